@@ -1,0 +1,135 @@
+"""The engine: positions, cell and charges in; energy, forces and virial out."""
+
+import functools
+import threading
+from dataclasses import asdict
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from rbsog.cell import Cell
+from rbsog.inputs import check_step, finite_array
+from rbsog.lennard_jones import LennardJones, check_lennard_jones
+from rbsog.pairs import SpecialPairs, check_atom_count, merge_pairs
+from rbsog.result import Result
+from rbsog.serial import SerialDriver
+from rbsog.settings import Settings
+from rbsog.summary import Summary
+
+
+class Engine:
+    """Periodic Coulomb and Lennard-Jones interactions, in eV, angstrom and e.
+
+    >>> engine = Engine(P=500, exclusions=bonds)
+    >>> result = engine.compute(positions, cell, charges)
+
+    The keywords are in docs/reference.md. With an mpi4py `comm`, every rank passes the whole system
+    and gets the whole result; `rbsog.mpi.Domain` holds only a part on each.
+    """
+
+    def __init__(
+        self,
+        *,
+        exclusions: ArrayLike | None = None,
+        special_pairs: SpecialPairs | None = None,
+        lennard_jones: LennardJones | None = None,
+        comm: Any = None,
+        **keywords: Any,
+    ) -> None:
+        own = ("exclusions", "special_pairs", "lennard_jones", "comm")
+        self._driver: Any
+        if comm is None:
+            self._settings = Settings.of(keywords, also=own)
+            self._driver = SerialDriver(self._settings)
+        else:
+            from rbsog.mpi.replicated import ReplicatedDriver  # importing it starts MPI
+
+            self._driver = ReplicatedDriver(comm, keywords, own)
+            self._settings = self._driver.settings
+        self._comm = comm
+        self._lock = threading.RLock()
+        self._cell: Cell | None = None
+        self._next_step = 0
+        self.set_interactions(
+            exclusions=exclusions, special_pairs=special_pairs, lennard_jones=lennard_jones
+        )
+
+    @property
+    def seed(self) -> int:
+        """The seed in use. Pass it to another engine to repeat a run."""
+        return self._settings.seed
+
+    def set_interactions(
+        self,
+        *,
+        exclusions: ArrayLike | None = None,
+        special_pairs: SpecialPairs | None = None,
+        lennard_jones: LennardJones | None = None,
+    ) -> None:
+        """Replace all three. The plan and the step count carry on."""
+        with self._lock:
+            with self._driver.checking():
+                special = merge_pairs(exclusions, special_pairs)
+                check_lennard_jones(lennard_jones, self._settings)
+            self._special, self._lennard_jones = special, lennard_jones
+            self._highest_index = int(special.pairs.max(initial=-1))
+            self._driver.set_interactions(special, lennard_jones)
+
+    def compute(
+        self,
+        positions: ArrayLike,
+        cell: ArrayLike,
+        charges: ArrayLike,
+        *,
+        step: int | None = None,
+        exact: bool = False,
+        per_atom: bool = False,
+        dipole: bool = False,
+    ) -> Result:
+        """Evaluate (n, 3) positions, wrapped or not, in a (3, 3) cell with a vector per row.
+
+        step
+            Selects the batch: calls with the same step use the same modes. By default it is one
+            more than in the last call.
+        exact
+            Sum every mode this once, whatever P is.
+        per_atom, dipole
+            Also return the potentials, energies and virials of the atoms; the dipole.
+        """
+        with self._lock:
+            with self._driver.checking():
+                step = self._next_step if step is None else check_step(step)
+                positions = finite_array("positions", positions, (None, 3))
+                charges = finite_array("charges", charges, (len(positions),))
+                check_atom_count(len(positions), self._highest_index, self._lennard_jones)
+                checked_cell = Cell.of(cell, self._cell)
+            result = self._driver.compute(
+                positions,
+                checked_cell,
+                charges,
+                step,
+                exact=exact,
+                per_atom=per_atom,
+                dipole=dipole,
+            )
+            self._cell, self._next_step = checked_cell, step + 1
+            return result
+
+    def summary(self) -> Summary:
+        """What was chosen for the last system: split, modes, method, precision, threads."""
+        with self._lock:
+            pipeline = self._driver.pipeline
+            summary = pipeline and pipeline.summary(len(self._special.pairs))
+        if not summary:
+            raise RuntimeError(
+                "the choices depend on the system: compute its energy or forces first"
+            )
+        return summary
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy has the same settings, seed and step, and builds its own lists and plan."""
+        interactions = {"special_pairs": self._special, "lennard_jones": self._lennard_jones}
+        rebuild = functools.partial(
+            Engine, comm=self._comm, **interactions, **asdict(self._settings)
+        )
+        return rebuild, (), {"_next_step": self._next_step}

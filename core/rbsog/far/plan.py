@@ -1,0 +1,160 @@
+"""Deciding how the modes are summed, from the noise that they would make in this system.
+
+No decision here depends on a timing, on the threads or on the number of processes.
+"""
+
+import bisect
+import functools
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.cell import Cell
+from rbsog.far.direct import DirectSum
+from rbsog.far.metropolis import Metropolis
+from rbsog.far.modes import Batch, Spectrum, spectrum_of
+from rbsog.far.nufft import NufftSum
+from rbsog.far.stratified import Allocation, Stratified
+from rbsog.runtime.memory import Array
+from rbsog.settings import Settings
+from rbsog.split import Split
+from rbsog.team import Team
+from rbsog.units import COULOMB
+
+# A crystal at rest has no long waves, but will have: assume |rho|^2 >= this x k^2 sum q^2, half of
+# what water has at room temperature. In angstrom^2.
+_THERMAL_FLOOR = 0.002
+_OUTSTANDING = 8.0  # a family with this many times the usual |rho|^2 is structure, not chance
+_SAMPLING_COST = 5e4  # nanoseconds per step to draw a batch and prepare it
+_PILOT_CHAINS, _PILOT_LENGTH = 8, 1000
+
+
+@dataclass(frozen=True)
+class Census:
+    """What the plan needs to know of the whole system."""
+
+    atoms: int
+    net_charge: float
+    square_charge: float  # sum q^2
+
+    @classmethod
+    def of(cls, charges: Array) -> "Census":
+        return cls(len(charges), float(charges.sum()), float(np.einsum("i,i", charges, charges)))
+
+
+@dataclass(frozen=True)
+class Plan:
+    """How to sample. It holds integer modes, so it outlives small changes of the cell."""
+
+    sampler: Stratified | Metropolis | None = None  # None sums every mode
+    batch_size: int | None = None
+    noise: float = 0.0  # predicted, in eV per angstrom
+    quiet_batch_size: int | None = None  # the P that meets `noise`; None if only "all" does
+
+
+def force_powers(spectrum: Spectrum, rho2: Array, cell: Cell, census: Census) -> Array:
+    """The mean square force that each mode exerts on an atom, given its |rho|^2.
+
+    Different modes are nearly orthogonal over the atoms, so these add up.
+    """
+    factor = 2 * (COULOMB / cell.volume) ** 2 * census.square_charge / max(1, census.atoms)
+    return factor * spectrum.values**2 * spectrum.squares * rho2
+
+
+def full_sum(settings: Settings, modes: Batch, atoms: int, dtype: DTypeLike) -> tuple[str, float]:
+    """The name and cost of the cheaper way to sum every mode."""
+    costs = {
+        "direct": DirectSum.cost(atoms, len(modes.families), dtype),
+        "nufft": NufftSum.cost(atoms, len(modes.families), settings.tolerance),
+    }
+    name = min(costs, key=costs.__getitem__) if settings.far_sum == "auto" else settings.far_sum
+    return name, costs[name]
+
+
+def make_plan(
+    settings: Settings,
+    split: Split,
+    modes: Batch,
+    cell: Cell,
+    census: Census,
+    measure: Callable[[], Array],
+    dtype: DTypeLike,
+    team: Team,
+) -> Plan:
+    """`measure` returns the structure factors of all `modes`."""
+    total, requested = int(modes.weights.sum()), settings.P
+    stratified = settings.sampler == "stratified"
+    covered = stratified and isinstance(requested, int) and requested >= total
+    if requested == "all" or covered or not total or not census.square_charge:
+        return Plan()
+
+    spectrum = spectrum_of(modes.families, cell, split)
+    expected, measured = _powers(modes, spectrum, abs(measure()) ** 2, cell, census)
+    sizes = modes.weights.sum(axis=1)
+    allocation = Allocation(sizes, expected.sum(axis=1))
+    chain = functools.partial(Metropolis, modes, spectrum.values, cell, split.widths[0])
+
+    if stratified:
+        by_family = measured.sum(axis=1)
+
+        def noise_at(size: int) -> float:
+            return math.sqrt(((1 / allocation.probabilities(size) - 1) * by_family).sum())
+    else:
+        variance = _chain_variance(chain(_PILOT_LENGTH, 0, Team()), measured)
+
+        def noise_at(size: int) -> float:
+            return math.sqrt(variance / size)
+
+    # Steps of 9%, so that different frames of one run mostly agree on P.
+    ladder = sorted({round(2 ** (n / 8)) for n in range(int(8 * math.log2(total)) + 1)} - {total})
+    rung = bisect.bisect_left(ladder, True, key=lambda size: noise_at(size) <= settings.noise)
+    quiet = ladder[rung] if rung < len(ladder) else None
+
+    size = requested if isinstance(requested, int) else quiet
+    if size is None:
+        return Plan()
+    probabilities = allocation.probabilities(size)
+    if requested == "auto":
+        families = float(probabilities.sum()) if stratified else min(size, len(sizes))
+        cost = _SAMPLING_COST + DirectSum.cost(census.atoms, families, dtype)
+        if cost >= full_sum(settings, modes, census.atoms, dtype)[1]:
+            return Plan()
+    seed = settings.seed
+    sampler = Stratified(modes, probabilities, seed) if stratified else chain(size, seed, team)
+    return Plan(sampler, size, noise_at(size), quiet)
+
+
+def _powers(
+    modes: Batch, spectrum: Spectrum, rho2: Array, cell: Cell, census: Census
+) -> tuple[Array, Array]:
+    """The force powers to sample by, and those to predict the noise from.
+
+    In a liquid |rho|^2 goes as k^2, and one frame is a noisy sample of that. So the first follow
+    k^2 except where a family stands out, as in a membrane or crystal; the second are as measured.
+    """
+    smooth = modes.weights * force_powers(spectrum, spectrum.squares, cell, census)
+    measured = modes.weights * force_powers(spectrum, rho2, cell, census)
+    ratios = measured.sum(axis=1) / smooth.sum(axis=1)
+    strong = smooth.sum(axis=1) >= np.median(smooth.sum(axis=1))
+    usual, floor = float(np.median(ratios[strong])), _THERMAL_FLOOR * census.square_charge
+    if usual < floor:
+        usual, measured = floor, np.maximum(measured, floor * smooth)
+    return np.where(ratios[:, None] > _OUTSTANDING * usual, measured, usual * smooth), measured
+
+
+def _chain_variance(pilot: Metropolis, powers: Array) -> float:
+    """P times the mean square error of a chain of length P, with its correlations."""
+    listed = pilot.target > 0
+    target, powers = pilot.target[listed], powers.ravel()[listed]
+    independent = float((powers * (1 / target - 1)).sum())
+    repeats = []
+    for step in range(_PILOT_CHAINS):
+        # A run of n visits to a mode adds n^2 to the variance, where n independent ones add n.
+        chain = pilot.chain(step)[:-1]
+        starts = np.flatnonzero(np.diff(chain, prepend=-1))
+        runs, modes = np.diff(starts, append=len(chain)), np.cumsum(listed)[chain[starts]] - 1
+        repeats.append((runs * (runs - 1) * powers[modes] / target[modes] ** 2).sum() / len(chain))
+    return independent + float(np.mean(repeats))

@@ -1,0 +1,67 @@
+"""Checks that turn what users pass into clean arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from rbsog.runtime.memory import Array
+
+
+def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array:
+    """A contiguous float64 array of this shape, where None is any length. It may be `values`."""
+    if values is None:
+        raise ValueError(f"there are no {name}: pass one entry per atom")
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("they are complex")
+        array = np.require(values, np.float64, "CWE")
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be an array of real numbers: {error}") from None
+    if array.shape == (0,) and len(shape) > 1:
+        array = array.reshape(0, *(length or 0 for length in shape[1:]))
+    if array.ndim != len(shape) or any(
+        wanted not in (None, found) for wanted, found in zip(shape, array.shape, strict=True)
+    ):
+        expected = str(shape).replace("None", "n")
+        raise ValueError(f"{name} must have shape {expected}, not {array.shape}")
+    if not np.isfinite(array).all():
+        index = np.argwhere(~np.isfinite(array))[0, 0]
+        raise ValueError(
+            f"{name} must be finite, but entry {index} is {array[index]}. Check the input or, "
+            "if a simulation has blown up, its time step and starting structure."
+        )
+    return array
+
+
+def one_or_each(name: str, values: Any, count: int) -> Array:
+    """A copy of `count` numbers, where one number stands for all."""
+    spread = np.full(count, values) if np.ndim(values) == 0 else values
+    return finite_array(name, spread, (count,)).copy()
+
+
+def index_pairs(name: str, values: Any) -> Array:
+    """An (n, 2) int64 array of pairs of distinct atoms, the lower index first."""
+    try:
+        pairs = np.asarray(values if hasattr(values, "shape") else list(values))
+    except (TypeError, ValueError):
+        raise ValueError(
+            f"{name} must be index pairs of shape (n, 2), not {values!r:.80}"
+        ) from None
+    if pairs.size == 0:
+        return np.empty((0, 2), np.int64)
+    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        raise ValueError(f"{name} must be index pairs of shape (n, 2), not {pairs.shape}")
+    if pairs.dtype.kind not in "iuf" or not (np.isfinite(pairs) & (pairs == np.rint(pairs))).all():
+        raise ValueError(f"{name} must hold integer atom indices, not {pairs.dtype} values")
+    pairs = np.ascontiguousarray(np.sort(pairs.astype(np.int64), axis=1))
+    if pairs.min() < 0:
+        raise ValueError(f"{name} has the index {pairs.min()}, out of range: count atoms from 0")
+    if (same := pairs[:, 0] == pairs[:, 1]).any():
+        raise ValueError(f"{name} pairs atom {pairs[same][0, 0]} with itself: remove that pair")
+    return pairs
+
+
+def check_step(step: Any) -> int:
+    if isinstance(step, bool) or not isinstance(step, int | np.integer) or step < 0:
+        raise ValueError(f"step must be a non-negative integer, not {step!r}")
+    return int(step)

@@ -1,0 +1,110 @@
+"""The life of the two pair lists: when they are built, and the proof that they miss no pair."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from rbsog.cell import Cell, transform
+from rbsog.near.clusters import build_tree
+from rbsog.near.prune import allocate_rows, prune
+from rbsog.near.search import search
+from rbsog.near.special import nearest_images
+from rbsog.region import Region
+from rbsog.runtime.compiler import kernel
+from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import in_parallel
+from rbsog.runtime.triples import minus, norm2, row, times
+
+# In units of the cutoff, chosen on water at 2 fs. They change the speed and never the result.
+OUTER_RADIUS = 1.3
+INNER_RADIUS = 1.08
+LEAST_RADIUS = 1.03  # an inner list shorter than this would not last a step
+ROUNDING = 1e-4  # pruning measures distances in single precision
+
+
+@dataclass(frozen=True)
+class Snapshot:
+    """The configuration for which a list holds every pair within `radius` cutoffs."""
+
+    fractional: Array
+    cell: Cell
+    cutoff: float
+    radius: float
+
+    def drift(self, fractional: Array) -> float:
+        """How far the farthest of these atoms has moved since, in cutoffs of that cell."""
+        return _largest_move(fractional, self.fractional, self.cell.matrix) / self.cutoff
+
+    def reach(self, cell: Cell, drift: float) -> float:
+        """The radius within which the list still holds every pair: two atoms may have closed in on
+        each other, and the cell may have shrunk."""
+        return (self.radius - 2 * drift) * cell.stretch_since(self.cell)[0]
+
+
+class PairLists:
+    """An outer list, fixed at construction, and the inner list that is kept pruned from it."""
+
+    def __init__(
+        self,
+        region: Region,
+        fractional: Array,
+        cell: Cell,
+        cutoff: float,
+        width: int,
+        threads: int,
+        workspace: Workspace,
+    ) -> None:
+        radius = OUTER_RADIUS * cutoff
+        fractional = fractional[: region.clustered]
+        tree = build_tree(transform(fractional, cell.matrix), region.owned, width)
+        shifts, distances = nearest_images(fractional, region.hidden, cell)
+        hidden = region.hidden, shifts
+        self.atoms = tree.atoms
+        self.pairs = search(tree, cell, region.periodic, radius, hidden, width, workspace)
+        self.rows = allocate_rows(self.pairs, width, workspace)
+        self._outer = Snapshot(fractional.copy(), cell, cutoff, OUTER_RADIUS)
+        self._inner: Snapshot | None = None
+
+        # A mask hides one image of a pair. If another could become the nearest while it matters,
+        # which takes a small cell, the list serves for this configuration alone.
+        turning = cell.heights.min() / 2 - (radius - cutoff)
+        self._fleeting = bool(((distances > turning) & (distances < radius)).any())
+
+        starts = self.pairs.starts
+        edges = np.searchsorted(starts, np.linspace(0, starts[-1], threads + 1))
+        self.shares = [(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        longest = int(np.diff(starts).max(initial=0))
+        self._touched = workspace.array("touched", np.uint32, threads, longest + 16, 3)
+
+    def drift(self, fractional: Array) -> float:
+        """The largest move of these atoms since the search, in cutoffs."""
+        return math.inf if self._fleeting else self._outer.drift(fractional)
+
+    def expired(self, cell: Cell, drift: float) -> bool:
+        return self._outer.reach(cell, drift) < LEAST_RADIUS
+
+    def refresh(self, sites: Array, fractional: Array, cell: Cell) -> None:
+        """Prune again, unless the inner list is certain to hold every pair within the cutoff."""
+        fractional = fractional[: len(self._outer.fractional)]
+        if self._inner and self._inner.reach(cell, self._inner.drift(fractional)) >= 1:
+            return
+        radius = min(INNER_RADIUS, self._outer.reach(cell, self._outer.drift(fractional)))
+
+        def task(thread: int) -> None:
+            share, scratch = self.shares[thread], self._touched[thread]
+            prune(self.pairs, *share, sites, self.atoms, radius + ROUNDING, scratch, self.rows)
+
+        self._inner = None
+        in_parallel(task, len(self.shares))
+        self._inner = Snapshot(fractional.copy(), cell, self._outer.cutoff, radius)
+
+
+@kernel
+def _largest_move(fractional: Array, before: Array, matrix: Array) -> float:
+    largest = 0.0
+    for atom in range(len(fractional)):
+        largest = max(
+            largest, norm2(times(minus(row(fractional, atom), row(before, atom)), matrix))
+        )
+    return math.sqrt(largest)

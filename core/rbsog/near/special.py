@@ -1,0 +1,114 @@
+"""Excluded and special pairs. The pair loop skips them; the far field does not, so F is taken back."""
+
+import math
+
+import numpy as np
+
+from rbsog.cell import Cell
+from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SIGMA
+from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.memory import Array
+from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
+from rbsog.units import COULOMB
+
+_TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
+
+
+def nearest_images(fractional: Array, pairs: Array, cell: Cell) -> tuple[Array, Array]:
+    """The shifts (n, 3) that bring each second atom nearest to the first, and the distances."""
+    shifts, distances = np.empty((len(pairs), 3), np.int64), np.empty(len(pairs))
+    _nearest_images(fractional, pairs, cell.matrix, cell.heights.min() / 2, shifts, distances)
+    return shifts, distances
+
+
+@kernel
+def _nearest_images(
+    fractional: Array, pairs: Array, matrix: Array, safe: float, shifts: Array, distances: Array
+) -> None:
+    for n in range(len(pairs)):
+        apart = minus(row(fractional, pairs[n, 1]), row(fractional, pairs[n, 0]))
+        shift = _nearest_shift(apart, matrix, safe)
+        shifts[n, 0], shifts[n, 1], shifts[n, 2] = shift
+        distances[n] = math.sqrt(norm2(times(plus(apart, shift), matrix)))
+
+
+@kernel
+def sum_special_pairs(
+    points: Array,
+    matrix: Array,
+    safe: float,
+    charges: Array,
+    pairs: Array,
+    terms: Array,
+    polynomial: Array,
+    cutoff: float,
+    forces: Array,
+    totals: Array,
+    tallies: Array,
+) -> None:
+    """Add to `forces`, `totals` (see `collect`) and, unless it is empty, `tallies` (atoms, 8).
+
+    ``points @ matrix`` are positions. With ``safe = 0`` they are taken as they are; otherwise
+    `safe` is half the cell's least height, and the nearest image is taken.
+    """
+    for n in range(len(pairs)):
+        i, j = pairs[n, 0], pairs[n, 1]
+        apart = minus(row(points, j), row(points, i))
+        shift = _nearest_shift(apart, matrix, safe) if safe else (0.0, 0.0, 0.0)
+        d = times(plus(apart, shift), matrix)
+        r2, product = norm2(d), charges[i] * charges[j]
+
+        # `shape` multiplies q_i q_j in the energy, and f is the force divided by r.
+        far, slope = _far_kernel(polynomial, cutoff, r2)
+        shape = -COULOMB * far
+        u, f = product * shape, 2 * COULOMB * product * slope
+        if terms[n, COULOMB_SCALE] or terms[n, CHARGE_PRODUCT] or terms[n, EPSILON]:
+            inverse_r2 = 1 / r2
+            bare = COULOMB * math.sqrt(inverse_r2)
+            shape += terms[n, COULOMB_SCALE] * bare
+            coulomb = (terms[n, COULOMB_SCALE] * product + terms[n, CHARGE_PRODUCT]) * bare
+            ratio6 = (terms[n, SIGMA] ** 2 * inverse_r2) ** 3
+            attraction = 4 * terms[n, EPSILON] * ratio6
+            u += coulomb + attraction * (ratio6 - 1)
+            f += (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
+
+        totals[3, 0] += u
+        for a in range(3):
+            forces[i, a] -= f * d[a]
+            forces[j, a] += f * d[a]
+            for b in range(3):
+                totals[a, b] += f * d[a] * d[b]
+        if len(tallies):
+            x, y, z = d
+            shares = (u, f * x * x, f * y * y, f * z * z, f * y * z, f * x * z, f * x * y)
+            for atom, other in ((i, j), (j, i)):
+                tallies[atom, 0] += charges[other] * shape
+                for field in range(7):
+                    tallies[atom, 1 + field] += shares[field] / 2
+
+
+@inline
+def _far_kernel(polynomial: Array, cutoff: float, r2: float) -> tuple[float, float]:
+    """F and dF/d(r^2). Beyond the cutoff F is 1/r."""
+    scale = 1 / cutoff
+    t = r2 * scale**2 - 1
+    if t >= 0:
+        return 1 / math.sqrt(r2), -0.5 / (r2 * math.sqrt(r2))
+    value = slope = 0.0
+    for n in range(len(polynomial) - 1, -1, -1):
+        slope, value = slope * t + value, value * t + polynomial[n]
+    return value * scale, slope * scale**3
+
+
+@inline
+def _nearest_shift(apart: Triple, matrix: Array, safe: float) -> Triple:
+    apart = plus(apart, _TIE_BREAK)
+    best = rounded = minus((0.0, 0.0, 0.0), nearest_integers(apart))
+    shortest = norm2(times(plus(apart, best), matrix))
+    if shortest > safe * safe:  # in an oblique cell a neighbouring image may be nearer
+        for n in range(27):
+            shift = plus(rounded, (n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0))
+            length = norm2(times(plus(apart, shift), matrix))
+            if length < shortest:
+                best, shortest = shift, length
+    return best

@@ -1,0 +1,114 @@
+"""Pairs of atoms that do not interact as the rest do: exclusions and scaled 1-4 pairs."""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbsog.inputs import index_pairs, one_or_each
+from rbsog.lennard_jones import LennardJones, mix
+from rbsog.runtime.memory import Array
+
+COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON = range(4)  # the columns of PairTable.terms
+
+
+@dataclass(frozen=True, eq=False, init=False)
+class SpecialPairs:
+    """Pairs whose nearest images lose their normal interaction and get this one, with no cutoff:
+
+        (coulomb q_i q_j + charge_product) / r + lennard_jones LJ_ij(r) + LJ(r; sigma, epsilon)
+
+    Each parameter is one number or one per pair, in e^2, angstrom and eV. A pair takes either a
+    scale factor `lennard_jones` or its own `epsilon`. With ``periodic=False`` r is the plain
+    difference of the positions as given.
+    """
+
+    pairs: Array
+    coulomb: Array
+    lennard_jones: Array
+    charge_product: Array
+    sigma: Array
+    epsilon: Array
+    periodic: bool
+
+    def __init__(
+        self,
+        pairs: ArrayLike,
+        *,
+        coulomb: ArrayLike = 0.0,
+        lennard_jones: ArrayLike = 0.0,
+        charge_product: ArrayLike = 0.0,
+        sigma: ArrayLike = 0.0,
+        epsilon: ArrayLike = 0.0,
+        periodic: bool = True,
+    ) -> None:
+        indices = index_pairs("special pairs", pairs)
+        terms = {
+            "coulomb": coulomb,
+            "lennard_jones": lennard_jones,
+            "charge_product": charge_product,
+            "sigma": sigma,
+            "epsilon": epsilon,
+        }
+        each = {name: one_or_each(name, value, len(indices)) for name, value in terms.items()}
+        vars(self).update(each, pairs=indices, periodic=bool(periodic))
+        if (self.lennard_jones * self.epsilon).any():
+            raise ValueError("give a pair either a lennard_jones scale or an epsilon, not both")
+        if len(np.unique(pair_keys(indices))) < len(indices):
+            raise ValueError("a special pair is listed twice: list each once, in either order")
+
+
+class PairTable(NamedTuple):
+    """Exclusions and special pairs together, as the near field reads them."""
+
+    pairs: Array  # (n, 2) atom indices
+    terms: Array  # (n, 4)
+    periodic: bool = True
+
+
+def pair_keys(pairs: Array) -> Array:
+    """One integer for each pair."""
+    return pairs[:, 0] << 32 | pairs[:, 1]
+
+
+def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
+    """Add the exclusions, which may repeat, as pairs with no interaction. Special pairs win."""
+    if special is not None and not isinstance(special, SpecialPairs):
+        raise TypeError(f"special_pairs must be an rbsog.SpecialPairs, not {special!r:.60}")
+    special = SpecialPairs(()) if special is None else special
+    excluded = index_pairs("exclusions", () if exclusions is None else exclusions)
+    pairs = np.vstack([special.pairs, excluded])
+    kept = np.unique(pair_keys(pairs), return_index=True)[1]
+    terms = {
+        name: np.pad(values, (0, len(excluded)))[kept]
+        for name, values in vars(special).items()
+        if name not in ("pairs", "periodic")
+    }
+    return SpecialPairs(pairs[kept], periodic=special.periodic, **terms)
+
+
+def tabulate_pairs(
+    pairs: Array, special: dict[str, Array], lennard_jones: LennardJones | None, periodic: bool
+) -> PairTable:
+    """Resolve scale factors. `special` holds the per-pair fields of `SpecialPairs`."""
+    sigma, epsilon, scale = special["sigma"], special["epsilon"], special["lennard_jones"]
+    if lennard_jones is not None and scale.any():
+        first, second = ((lennard_jones.sigma[i], lennard_jones.epsilon[i]) for i in pairs.T)
+        mixed = mix(lennard_jones.mixing, first, second)
+        sigma, epsilon = np.where(scale != 0, mixed[0], sigma), epsilon + scale * mixed[1]
+    terms = np.column_stack([special["coulomb"], special["charge_product"], sigma, epsilon])
+    return PairTable(np.ascontiguousarray(pairs), terms, periodic)
+
+
+def check_atom_count(count: int, highest_index: int, lennard_jones: LennardJones | None) -> None:
+    if highest_index >= count:
+        raise ValueError(
+            f"an excluded or special pair has the index {highest_index}, out of range for "
+            f"{count} atoms: indices run from 0 to {count - 1}"
+        )
+    if lennard_jones is not None and len(lennard_jones.sigma) != count:
+        raise ValueError(
+            f"there are Lennard-Jones parameters for {len(lennard_jones.sigma)} atoms and "
+            f"positions for {count}: give one sigma and epsilon per atom"
+        )

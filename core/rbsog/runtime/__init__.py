@@ -1,0 +1,1 @@
+"""What the kernels stand on: vectors, compilation, threads and memory. No physics."""

@@ -1,0 +1,56 @@
+"""What an engine has chosen, for people to read."""
+
+from dataclasses import dataclass
+
+from rbsog.boundary import NEUTRAL
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Print it. Lengths are in angstrom, noise in eV per angstrom, times in seconds."""
+
+    atoms: int
+    net_charge: float
+    boundary: str
+    cutoff: float
+    tolerance: float
+    base: float
+    sigma: float
+    near_kernel: str
+    lennard_jones: str
+    special_pairs: int
+    modes: int
+    method: str  # "stratified" or "metropolis"; or for the full sum "direct" or "nufft"
+    batch_size: int | None
+    noise: float
+    acceptance: float | None
+    seed: int
+    precision: str
+    instruction_set: str
+    lanes: int
+    threads: int
+    ranks: int
+    evaluations: int
+    seconds: dict[str, float]  # spent so far on "list", "near", "far" and "other"
+
+    def __str__(self) -> str:
+        charge = "neutral"
+        if abs(self.net_charge) > NEUTRAL:
+            background = "" if self.boundary == "slab" else " in a neutralising background"
+            charge = f"net charge {self.net_charge:+.6g} e{background}"
+        method = f"exact: all {self.modes:,} modes by the {self.method} sum"
+        if self.batch_size is not None:
+            method = f"{self.method} batches of P = {self.batch_size:,} of {self.modes:,} modes"
+            method += "" if self.acceptance is None else f", {self.acceptance:.0%} accepted"
+        rows = {
+            "system": f"{self.atoms:,} atoms, {charge}, {self.boundary} boundary",
+            "split": f"cutoff {self.cutoff:g} A, tolerance {self.tolerance:g}: "
+            f"b = {self.base:.5f}, sigma = {self.sigma:.5f} A",
+            "near field": f"{self.near_kernel} kernel, Lennard-Jones {self.lennard_jones}, "
+            f"{self.special_pairs:,} excluded or special pairs",
+            "far field": method,
+            "noise": f"{self.noise:.2g} eV/A RMS per atom, seed {self.seed}",
+            "arithmetic": f"{self.precision} precision, {self.lanes} lanes "
+            f"({self.instruction_set}), {self.threads} thread(s), {self.ranks} rank(s)",
+        }
+        return "\n".join(f"{name:<11} {text}" for name, text in rows.items())

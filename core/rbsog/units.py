@@ -1,0 +1,3 @@
+"""The engine works in eV, angstrom and elementary charges."""
+
+COULOMB = 14.399645351950548  # e^2 / (4 pi epsilon_0) in eV angstrom: CODATA 2014, as in ASE

@@ -1,0 +1,65 @@
+"""The vacuum that keeps a slab apart from its images: finding it, and adding it."""
+
+import math
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from rbsog.boundary import slab_normal
+from rbsog.cell import Cell
+from rbsog.inputs import finite_array
+from rbsog.runtime.memory import Array
+from rbsog.settings import Settings
+from rbsog.team import Team
+
+_BINS = 512
+
+
+def gather_slab(positions: Array, cell: Cell, settings: Settings, team: Team) -> Array:
+    """Move atoms by lattice vectors so that the widest gap lies outside the slab."""
+    axis = settings.slab_axis
+    normal, height = slab_normal(cell.given, axis)
+    layer = np.einsum("ij,j->i", positions, normal / height)
+    bins = np.floor(layer * _BINS).astype(int) % _BINS
+    occupied = np.flatnonzero(team.sum(np.bincount(bins, minlength=_BINS).astype(float)))
+    if not len(occupied):
+        return positions
+    gaps = np.diff(occupied, append=occupied[0] + _BINS)
+    middle = (occupied[gaps.argmax()] + (gaps.max() + 1) / 2) / _BINS
+
+    gap, enough = abs(height) * gaps.max() / _BINS, _vacuum_for(1e-2, cell.given, settings)
+    if gap < enough:
+        warnings.warn(
+            f'boundary="slab" has {gap:.1f} A of vacuum along axis {axis}, so the slab feels its '
+            f"images. Give it {enough:.0f} A for 1% accuracy, or "
+            f"{_vacuum_for(settings.tolerance, cell.given, settings):.0f} A for the tolerance.",
+            stacklevel=2,
+        )
+    return positions - np.outer(np.ceil(layer - middle), cell.given[axis])
+
+
+def pad_slab(
+    positions: ArrayLike, vectors: ArrayLike, settings: Settings, previous: Array | None
+) -> Array:
+    """The cell with its open axis replaced by a normal that leaves enough vacuum.
+
+    The `previous` padding is kept while it serves, since a new one costs new lists and modes.
+    """
+    padded, axis = np.array(vectors, dtype=float), settings.slab_axis
+    normal, _ = slab_normal(padded, axis)
+    z = np.einsum("ij,j->i", finite_array("positions", positions, (None, 3)), normal)
+    thickness = float(np.ptp(z)) if len(z) else 0.0
+    # The vacuum must also be the widest gap, for `gather_slab` to recognise it.
+    needed = thickness + max(_vacuum_for(settings.tolerance, padded, settings), 1.1 * thickness)
+    height = 0.0 if previous is None else float(np.linalg.norm(previous[axis]))
+    padded[axis] = normal * (height if needed <= height <= 1.5 * needed else 1.15 * needed)
+    return padded
+
+
+def _vacuum_for(error: float, vectors: Array, settings: Settings) -> float:
+    """Images interact as exp(-2 pi gap / L), with L the longest wavelength in the plane."""
+    in_plane = vectors.copy()
+    in_plane[settings.slab_axis] = slab_normal(vectors, settings.slab_axis)[0]
+    wavelength = Cell.of(in_plane).heights.max()
+    return max(settings.cutoff, wavelength * math.log(1 / error) / (2 * math.pi))
