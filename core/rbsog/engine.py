@@ -11,6 +11,7 @@ from rbsog.cell import Cell
 from rbsog.inputs import check_step, finite_array
 from rbsog.lennard_jones import LennardJones, check_lennard_jones
 from rbsog.pairs import SpecialPairs, check_atom_count, merge_pairs
+from rbsog.pipeline import summary_of
 from rbsog.result import Result
 from rbsog.serial import SerialDriver
 from rbsog.settings import Settings
@@ -118,13 +119,7 @@ class Engine:
     def summary(self) -> Summary:
         """What was chosen for the last system: split, modes, method, precision, threads."""
         with self._lock:
-            pipeline = self._driver.pipeline
-            summary = pipeline and pipeline.summary(len(self._special.pairs))
-        if not summary:
-            raise RuntimeError(
-                "the choices depend on the system: compute its energy or forces first"
-            )
-        return summary
+            return summary_of(self._driver.pipeline)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings, seed and step, and builds its own lists and plan."""

@@ -85,6 +85,15 @@ def check_lennard_jones(lennard_jones: LennardJones | None, settings: Settings) 
         )
 
 
+def describe(lennard_jones: LennardJones | None) -> str:
+    if lennard_jones is None:
+        return "off"
+    extras = [name for name in ("switch", "shift") if getattr(lennard_jones, name)]
+    return " + ".join(
+        [lennard_jones.mixing, *extras, *["tail"] * (lennard_jones.tail is not False)]
+    )
+
+
 def mix(rule: str, first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
     """The (sigma, epsilon) of pairs, from those of their atoms."""
     a, b = first[0], second[0]

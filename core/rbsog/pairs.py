@@ -11,6 +11,7 @@ from rbsog.lennard_jones import LennardJones, mix
 from rbsog.runtime.memory import Array
 
 COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON = range(4)  # the columns of PairTable.terms
+TERM_NAMES = ("coulomb", "lennard_jones", "charge_product", "sigma", "epsilon")  # of SpecialPairs
 
 
 @dataclass(frozen=True, eq=False, init=False)
@@ -44,13 +45,9 @@ class SpecialPairs:
         periodic: bool = True,
     ) -> None:
         indices = index_pairs("special pairs", pairs)
-        terms = {
-            "coulomb": coulomb,
-            "lennard_jones": lennard_jones,
-            "charge_product": charge_product,
-            "sigma": sigma,
-            "epsilon": epsilon,
-        }
+        terms = dict(
+            zip(TERM_NAMES, (coulomb, lennard_jones, charge_product, sigma, epsilon), strict=True)
+        )
         each = {name: one_or_each(name, value, len(indices)) for name, value in terms.items()}
         vars(self).update(each, pairs=indices, periodic=bool(periodic))
         if (self.lennard_jones * self.epsilon).any():
@@ -80,11 +77,7 @@ def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
     excluded = index_pairs("exclusions", () if exclusions is None else exclusions)
     pairs = np.vstack([special.pairs, excluded])
     kept = np.unique(pair_keys(pairs), return_index=True)[1]
-    terms = {
-        name: np.pad(values, (0, len(excluded)))[kept]
-        for name, values in vars(special).items()
-        if name not in ("pairs", "periodic")
-    }
+    terms = {name: np.pad(getattr(special, name), (0, len(excluded)))[kept] for name in TERM_NAMES}
     return SpecialPairs(pairs[kept], periodic=special.periodic, **terms)
 
 

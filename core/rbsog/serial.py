@@ -8,7 +8,7 @@ from rbsog.cell import Cell
 from rbsog.far.plan import Census
 from rbsog.lennard_jones import LennardJones, tail_of
 from rbsog.pairs import SpecialPairs, tabulate_pairs
-from rbsog.pipeline import Pipeline, working_dtype
+from rbsog.pipeline import Pipeline
 from rbsog.region import Halo, Region
 from rbsog.result import Result
 from rbsog.runtime.memory import Array
@@ -37,26 +37,21 @@ class SerialDriver:
     def compute(
         self, positions: Array, cell: Cell, charges: Array, step: int, **wanted: bool
     ) -> Result:
-        dtype = working_dtype(self._settings, cell)
-        if self.pipeline is None or self.pipeline.dtype is not dtype:
-            self.pipeline = Pipeline(self._settings, dtype, Team())
-        pipeline = self.pipeline
-        pipeline.start_clock()
-
+        self.pipeline = pipeline = Pipeline.begin_step(self.pipeline, self._settings, cell, Team())
         tracker, self._tracker = self._tracker, None
         if tracker is None or not tracker.follow(positions, cell):
-            pipeline.forget_lists()
-            pipeline.far.forget_plan()
+            pipeline.forget(plan=True)
+            pipeline.check_workload(len(positions), cell)
             start = join_molecules(positions, self._special.pairs, cell)
             if self._settings.boundary == "slab":
                 start = gather_slab(start, cell, self._settings, Team())
             tracker = Tracker.start(start, cell)
         self._tracker = tracker
         if self._region is None or self._region.owned != len(positions):
-            pipeline.forget_lists()
+            pipeline.forget(plan=False)
             self._region = self._whole_cell(len(positions))
-        if pipeline.expired(cell, pipeline.drift(tracker)):
-            pipeline.forget_lists()
+        if pipeline.expired(tracker):
+            pipeline.forget(plan=False)
             pipeline.check_workload(len(positions), cell)
             tracker.wrap()
             pipeline.arrange(self._region, tracker, charges)

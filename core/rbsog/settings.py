@@ -14,6 +14,7 @@ CHOICES = {
     "precision": ("auto", "single", "double"),
     "near_kernel": ("polynomial", "table"),
     "far_sum": ("auto", "direct", "nufft"),
+    "part": ("both", "near", "far"),
 }
 TABLE_KEYS = ("terms", "core_radius", "exponent_bits", "mantissa_bits")
 SINGLE_PRECISION_LIMIT = 1e-5  # rounding in float32 leaves errors of about a tenth of this
@@ -36,6 +37,7 @@ class Settings:
     near_kernel: str = "polynomial"
     table: Mapping[str, float] | None = None
     far_sum: str = "auto"
+    part: str = "both"
     threads: int | None = None
 
     @classmethod

@@ -18,7 +18,6 @@ class Summary:
     sigma: float
     near_kernel: str
     lennard_jones: str
-    special_pairs: int
     modes: int
     method: str  # "stratified" or "metropolis"; or for the full sum "direct" or "nufft"
     batch_size: int | None
@@ -46,8 +45,7 @@ class Summary:
             "system": f"{self.atoms:,} atoms, {charge}, {self.boundary} boundary",
             "split": f"cutoff {self.cutoff:g} A, tolerance {self.tolerance:g}: "
             f"b = {self.base:.5f}, sigma = {self.sigma:.5f} A",
-            "near field": f"{self.near_kernel} kernel, Lennard-Jones {self.lennard_jones}, "
-            f"{self.special_pairs:,} excluded or special pairs",
+            "near field": f"{self.near_kernel} kernel, Lennard-Jones {self.lennard_jones}",
             "far field": method,
             "noise": f"{self.noise:.2g} eV/A RMS per atom, seed {self.seed}",
             "arithmetic": f"{self.precision} precision, {self.lanes} lanes "

@@ -4,13 +4,14 @@ import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.cell import Cell
 from rbsog.far.direct import DirectSum
-from rbsog.far.modes import Batch, Spectrum, list_modes, spectrum_of
+from rbsog.far.modes import Batch, Spectrum, list_modes, mode_reach, spectrum_of
 from rbsog.far.nufft import NufftSum
 from rbsog.far.plan import Census, Plan, force_powers, full_sum, make_plan
 from rbsog.result import VOIGT, NoiseWarning, Sums
@@ -39,6 +40,15 @@ class Pending:
     exact: bool
 
 
+class Sampling(NamedTuple):
+    """The fields of `Result` that describe the batch."""
+
+    noise: float = 0.0
+    exact: bool = True
+    modes: int = 0
+    acceptance: float | None = None
+
+
 class FarField:
     """`prepare`, `begin`, and after the near field, which hides the communication, `finish`."""
 
@@ -55,6 +65,9 @@ class FarField:
     @property
     def plan(self) -> Plan:
         return self._plan or Plan()
+
+    def check_workload(self, cell: Cell) -> None:
+        mode_reach(cell, self._limit)
 
     def forget_plan(self) -> None:
         """The next step has a configuration unlike the last."""
@@ -103,8 +116,10 @@ class FarField:
         waiting = self._start(batch, summations, fractional, charges)
         return Pending(batch, summations, waiting, exact=sampler is None)
 
-    def finish(self, pending: Pending, rho: Array, sums: Sums, charges: Array, cell: Cell) -> float:
-        """Add energy (Eq. 3.7), forces (Eq. 3.9) and virial. Return the noise."""
+    def finish(
+        self, pending: Pending, rho: Array, sums: Sums, charges: Array, cell: Cell
+    ) -> Sampling:
+        """Add energy (Eq. 3.7), forces (Eq. 3.9) and virial."""
         batch = pending.batch
         spectrum = self._spectrum_of(batch.families, cell)
         k, rho2 = spectrum.wavevectors, rho.real**2 + rho.imag**2
@@ -131,15 +146,16 @@ class FarField:
             sums.add_per_atom(potentials, energies, np.column_stack(virials))
         potential(spectrum.values, sums.forces)
 
+        modes = int(np.count_nonzero(batch.weights))
         if pending.exact:
-            return 0.0
+            return Sampling(modes=modes)
         if self._step != self._observed_step:
             # For weights w of mean one, w (w - 1) estimates the variance of w without bias.
             powers = force_powers(spectrum, rho2, cell, self.census)
             variance = float((batch.weights * (batch.weights - 1) * powers).sum())
             self._variance += (variance - self._variance) / _MEMORY
             self._observed_step, self._age = self._step, self._age + 1
-        return self.noise
+        return Sampling(self.noise, False, modes, batch.acceptance)
 
     @property
     def noise(self) -> float:
@@ -147,8 +163,8 @@ class FarField:
         return math.sqrt(max(0.0, self._variance))
 
     @property
-    def full_sum_name(self) -> str:
-        return self._full[0].name
+    def method(self) -> str:
+        return self._settings.sampler if self.plan.sampler else self._full[0].name
 
     def _list_modes(self, cell: Cell, census: Census, threads: int) -> None:
         self._listed_for = self._plan = None

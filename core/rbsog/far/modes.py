@@ -38,8 +38,8 @@ class Spectrum(NamedTuple):
     slopes: Array
 
 
-def list_modes(cell: Cell, limit: float) -> Batch:
-    """Every mode with 0 < |k| <= limit, at weight one."""
+def mode_reach(cell: Cell, limit: float) -> Array:
+    """The highest index along each axis of a mode with |k| <= limit, unless that is absurd."""
     reach = np.floor(limit * cell.lengths / (2 * math.pi))
     count = max(cell.volume * limit**3 / (12 * math.pi**2), np.prod(reach + 1))
     if count > MAX_MODES or reach.max() > MAX_INDEX:
@@ -49,7 +49,12 @@ def list_modes(cell: Cell, limit: float) -> Batch:
             f"{MAX_MODES:.0e} and {MAX_INDEX}. Lengthen the cutoff, loosen the tolerance or shrink "
             "the cell, and check their units."
         )
-    families = np.ascontiguousarray(np.indices((reach + 1).astype(int)).reshape(3, -1).T)
+    return reach.astype(int)
+
+
+def list_modes(cell: Cell, limit: float) -> Batch:
+    """Every mode with 0 < |k| <= limit, at weight one."""
+    families = np.ascontiguousarray(np.indices(mode_reach(cell, limit) + 1).reshape(3, -1).T)
     a, b, c = (families > 0).T
     # A member is distinct if it negates no zero, and in the half space if it begins with a plus.
     members = np.column_stack([a | b | c, c & (a | b), b & a, b & c & a])

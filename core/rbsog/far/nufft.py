@@ -71,4 +71,4 @@ class NufftSum:
 
 def _accuracy(tolerance: float) -> tuple[float, float]:
     """FINUFFT's tolerance and upsampling. The far field is a small part of the force."""
-    return min(1e-2, 10 * tolerance), 2.0
+    return 2 * tolerance, 2.0

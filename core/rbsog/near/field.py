@@ -21,23 +21,23 @@ from rbsog.units import COULOMB
 
 
 class NearField:
-    """`arrange` for a region, then `place` and `add_to` at each step until `lists` expire."""
+    """`arrange` for a region, then `place` and `add_to` at each step until it has `expired`."""
 
     def __init__(self, settings: Settings, split: Split, dtype: DTypeLike) -> None:
-        self.lists: PairLists | None = None
+        self._lists: PairLists | None = None
         self.polynomial = fit_far_kernel(split.base, settings.tolerance)
         self.table: CoreShell | None = None
         if settings.near_kernel == "table":
             self.table = build_table(split, settings.tolerance, settings.table or {}, dtype)
         # Errors at bond lengths add up over all molecules alike, so they get a closer fit.
-        self._bonded_polynomial = np.array(fit_far_kernel(split.base, settings.tolerance / 100))
+        self._bonded_polynomial = np.array(fit_far_kernel(split.base, settings.tolerance / 30))
         self._cutoff, self._dtype, self._width = split.cutoff, dtype, lane_count(dtype)
         self._energy_unit = COULOMB / split.cutoff
         self._workspace = Workspace()
 
     def arrange(self, region: Region, fractional: Array, cell: Cell, threads: int) -> None:
         """Build the outer list. `fractional` holds the region's ghosts too."""
-        self.lists = None
+        self._lists = None
         lists = PairLists(
             region, fractional, cell, self._cutoff, self._width, threads, self._workspace
         )
@@ -52,19 +52,22 @@ class NearField:
             depth = np.sqrt(4 * lj.epsilon / self._energy_unit)
             self._variant = (geometric, lj.switch and lj.switch / self._cutoff, lj.shift or None)
         fill_constants(self._sites, lists.atoms, lists.pairs, size, depth)
-        self.lists = lists
+        self._lists = lists
+
+    def expired(self, fractional: Array, cell: Cell) -> bool:
+        return self._lists is None or self._lists.expired(fractional, cell)
 
     def place(self, fractional: Array, charges: Array, cell: Cell) -> None:
         """Move the clusters to these positions, and keep the inner list complete."""
-        assert self.lists is not None
+        assert self._lists is not None
         matrix = cell.matrix / self._cutoff
-        place(fractional, charges, matrix, self.lists.atoms, self.lists.pairs, self._sites)
-        self.lists.refresh(self._sites, fractional, cell)
+        place(fractional, charges, matrix, self._lists.atoms, self._lists.pairs, self._sites)
+        self._lists.refresh(self._sites, fractional, cell)
 
     def add_to(self, sums: Sums) -> None:
         """Sum the listed pairs into `sums`, which must be fresh."""
-        assert self.lists is not None
-        lists, sites, dtype, width = self.lists, self._sites, self._dtype, self._width
+        assert self._lists is not None
+        lists, sites, dtype, width = self._lists, self._sites, self._dtype, self._width
         threads = len(lists.shares)
         own = self._workspace.array("own", dtype, len(lists.rows.bounds), 4)
         reactions = self._workspace.array("reactions", dtype, threads, len(sites), 3, width)

@@ -1,5 +1,6 @@
 """The life of the two pair lists: when they are built, and the proof that they miss no pair."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -32,13 +33,10 @@ class Snapshot:
     cutoff: float
     radius: float
 
-    def drift(self, fractional: Array) -> float:
-        """How far the farthest of these atoms has moved since, in cutoffs of that cell."""
-        return _largest_move(fractional, self.fractional, self.cell.matrix) / self.cutoff
-
-    def reach(self, cell: Cell, drift: float) -> float:
-        """The radius within which the list still holds every pair: two atoms may have closed in on
-        each other, and the cell may have shrunk."""
+    def reach(self, fractional: Array, cell: Cell) -> float:
+        """The radius within which the list still holds every pair: the two atoms that have moved
+        farthest may have closed in on each other, and the cell may have shrunk."""
+        drift = _largest_move(fractional, self.fractional, self.cell.matrix) / self.cutoff
         return (self.radius - 2 * drift) * cell.stretch_since(self.cell)[0]
 
 
@@ -73,23 +71,19 @@ class PairLists:
 
         starts = self.pairs.starts
         edges = np.searchsorted(starts, np.linspace(0, starts[-1], threads + 1))
-        self.shares = [(int(a), int(b)) for a, b in zip(edges[:-1], edges[1:], strict=True)]
+        self.shares = [(int(a), int(b)) for a, b in itertools.pairwise(edges)]
         longest = int(np.diff(starts).max(initial=0))
         self._touched = workspace.array("touched", np.uint32, threads, longest + 16, 3)
 
-    def drift(self, fractional: Array) -> float:
-        """The largest move of these atoms since the search, in cutoffs."""
-        return math.inf if self._fleeting else self._outer.drift(fractional)
-
-    def expired(self, cell: Cell, drift: float) -> bool:
-        return self._outer.reach(cell, drift) < LEAST_RADIUS
+    def expired(self, fractional: Array, cell: Cell) -> bool:
+        return self._fleeting or self._outer.reach(fractional, cell) < LEAST_RADIUS
 
     def refresh(self, sites: Array, fractional: Array, cell: Cell) -> None:
         """Prune again, unless the inner list is certain to hold every pair within the cutoff."""
         fractional = fractional[: len(self._outer.fractional)]
-        if self._inner and self._inner.reach(cell, self._inner.drift(fractional)) >= 1:
+        if self._inner and self._inner.reach(fractional, cell) >= 1:
             return
-        radius = min(INNER_RADIUS, self._outer.reach(cell, self._outer.drift(fractional)))
+        radius = min(INNER_RADIUS, self._outer.reach(fractional, cell))
 
         def task(thread: int) -> None:
             share, scratch = self.shares[thread], self._touched[thread]

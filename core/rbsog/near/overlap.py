@@ -32,6 +32,8 @@ def check_overlap(
     pairs = suspects[np.column_stack([first, nearest[first, rank]])]
     pairs = pairs[region.names[pairs[:, 0]] < region.names[pairs[:, 1]]]
 
+    pairs = pairs[pairs.min(axis=1) < region.owned]
+
     def keys(local: Array) -> Array:
         return pair_keys(np.sort(region.names[local], axis=1))
 

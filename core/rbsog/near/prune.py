@@ -12,10 +12,10 @@ from rbsog.runtime.vector import bits_of, lanes, load, where, zeros
 
 
 class Rows(NamedTuple):
-    """The atom in slot i meets ``clusters[bounds[i, 0]:bounds[i, 1]]``: an even number of them."""
+    """The atom in slot i has the entries ``bounds[i, 0]:bounds[i, 1]``: an even number of them."""
 
     bounds: Array
-    clusters: Array
+    offsets: Array  # of a cluster's forces, 3 x width x its number; its sites are at twice that
     masks: Array  # one bit for each lane that it sees
 
 
@@ -25,7 +25,7 @@ def allocate_rows(pairs: ClusterPairs, width: int, workspace: Workspace) -> Rows
     capacity = (int(pairs.starts[-1]) + owned) * width + 1
     return Rows(
         workspace.array("row bounds", np.int64, owned * width, 2),
-        workspace.array("row clusters", np.uint32, capacity),
+        workspace.array("row offsets", np.uint32, capacity),
         workspace.array("row masks", np.uint16, capacity),
     )
 
@@ -57,7 +57,7 @@ def prune(
                 r2 = dx * dx + dy * dy + dz * dz
                 nearest = where(r2 < nearest, r2, nearest)
             within = bits_of(nearest < radius * radius)
-            touched[count, 0], touched[count, 1] = j, within
+            touched[count, 0], touched[count, 1] = 3 * width * j, within
             touched[count, 2] = pairs.mask_rows[pair]
             count += np.uint64(within != 0)
 
@@ -66,10 +66,10 @@ def prune(
             start = entry
             if atoms[i * width + lane] >= 0:
                 for n in range(count):
-                    rows.clusters[entry] = touched[n, 0]
+                    rows.offsets[entry] = touched[n, 0]
                     rows.masks[entry] = pairs.masks[touched[n, 2], lane]
                     entry += np.uint64(touched[n, 1] >> lane & 1)
             if (entry - start) & np.uint64(1):
-                rows.clusters[entry], rows.masks[entry] = i, 0
+                rows.offsets[entry], rows.masks[entry] = 3 * width * i, 0
                 entry += np.uint64(1)
             rows.bounds[i * width + lane, 0], rows.bounds[i * width + lane, 1] = start, entry

@@ -14,8 +14,8 @@ from typing import Any, TypeAlias
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import lower_builtin, models, register_model, type_callable
 from numba.extending import intrinsic as numba_intrinsic
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
 
@@ -88,6 +88,10 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: A
     data = context.make_array(signature.args[0])(context, builder, values[0]).data
     index = context.cast(builder, values[1], signature.args[1], types.intp)
     return builder.bitcast(builder.gep(data, [index], inbounds=True), pointee.as_pointer())
+
+
+def _suffix(vector: Any) -> str:
+    return f"v{vector.count}f{vector.dtype.bitwidth}"
 
 
 def _call(builder: Any, name: str, *values: Any) -> Any:
@@ -295,6 +299,16 @@ def mask_of(typer: Any, bits: Any, like: Any) -> Any:
 
 
 @intrinsic
+def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
+    """a * b + c, for where LLVM would share the product between two sums and not fuse it."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return _call(builder, f"llvm.fmuladd.{_suffix(c)}", *values)
+
+    return c(a, b, c), emit
+
+
+@intrinsic
 def rsqrt(typer: Any, vector: Any) -> Any:
     """1 / sqrt(x), to a few units in the last place."""
 
@@ -311,8 +325,7 @@ def rsqrt(typer: Any, vector: Any) -> Any:
             return x.type([number] * vector.count)
 
         if vector.dtype == types.float64 or _RSQRT_ESTIMATE is None:
-            name = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}"
-            return builder.fdiv(full(1.0), _call(builder, name, x))
+            return builder.fdiv(full(1.0), _call(builder, f"llvm.sqrt.{_suffix(vector)}", x))
         y = estimate(builder, x)  # and one Newton step: y (3 - x y^2) / 2
         error = builder.fsub(
             builder.fmul(builder.fmul(x, y), y, flags=_FUSE), full(3.0), flags=_FUSE
@@ -329,7 +342,7 @@ def horner(typer: Any, coefficients: Any, x: Any) -> Any:
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         def times_x_plus(a: Any, b: Any) -> Any:
-            return builder.fadd(builder.fmul(a, values[1], flags=_FUSE), b, flags=_FUSE)
+            return _call(builder, f"llvm.fmuladd.{_suffix(x)}", a, values[1], b)
 
         numbers = cgutils.unpack_tuple(builder, values[0])
         *terms, second, slope = _spread(context, builder, x(*coefficients), numbers, x)

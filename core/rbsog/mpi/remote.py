@@ -1,0 +1,68 @@
+"""For hosts that run on rank 0 alone: the other ranks repeat its calls to the engine."""
+
+import atexit
+import contextlib
+import itertools
+import sys
+import threading
+import weakref
+from typing import Any
+
+from rbsog.engine import Engine
+from rbsog.mpi.team import MPITeam
+from rbsog.result import Result
+from rbsog.summary import Summary
+
+
+class Workers:
+    """On rank 0, a handle on the others. On them, the constructor serves and then exits."""
+
+    def __init__(self, comm: Any) -> None:
+        self.comm, self._orders = comm, MPITeam(comm).comm
+        self._engines: dict[int, Engine] = {}
+        self._numbers = itertools.count()
+        self._dropped: list[int] = []
+        self._lock = threading.Lock()
+        if comm.rank != 0:
+            while (order := self._orders.bcast(None)) is not None:
+                with contextlib.suppress(Exception):  # rank 0 raises it too, and decides
+                    self._obey(*order)
+            sys.exit(0)
+        atexit.register(self._orders.bcast, None)
+
+    def engine(self, **keywords: Any) -> "RemoteEngine":
+        number = next(self._numbers)
+        self.order(number, "__init__", keywords)
+        engine = RemoteEngine(self, number, self._engines[number])
+        weakref.finalize(engine, self._dropped.append, number)
+        return engine
+
+    def order(self, number: int, method: str, keywords: dict[str, Any]) -> Any:
+        with self._lock:
+            dropped = [self._dropped.pop() for _ in range(len(self._dropped))]
+            self._orders.bcast((number, method, keywords, dropped))
+            return self._obey(number, method, keywords, dropped)
+
+    def _obey(self, number: int, method: str, keywords: dict[str, Any], dropped: list[int]) -> Any:
+        for stale in dropped:
+            del self._engines[stale]
+        if method == "__init__":
+            self._engines[number] = Engine(comm=self.comm, **keywords)
+            return None
+        return getattr(self._engines[number], method)(**keywords)
+
+
+class RemoteEngine:
+    """An `Engine` of all ranks that rank 0 calls alone, by keyword."""
+
+    def __init__(self, workers: Workers, number: int, own: Engine) -> None:
+        self._workers, self._number, self._own = workers, number, own
+
+    def set_interactions(self, **keywords: Any) -> None:
+        self._workers.order(self._number, "set_interactions", keywords)
+
+    def compute(self, **keywords: Any) -> Result:
+        return self._workers.order(self._number, "compute", keywords)
+
+    def summary(self) -> Summary:
+        return self._own.summary()
