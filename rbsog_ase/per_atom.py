@@ -1,0 +1,42 @@
+"""Per-atom values, in the forms that ASE users hold them."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from ase import Atoms
+from ase.data import atomic_numbers
+
+from rbsog.inputs import finite_array, one_or_each
+from rbsog.runtime.memory import Array
+
+
+def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
+    """From one number, one per atom, the name of an array, or a mapping by element or LAMMPS type."""
+    if isinstance(given, str):
+        return finite_array(name, named_array(given, atoms), (len(atoms),))
+    if not isinstance(given, Mapping):
+        return one_or_each(name, given, len(atoms))
+
+    by_type = all(str(key).isdigit() for key in given) and len(given) > 0
+    if by_type:
+        kinds, table = named_array("type", atoms), {int(key): given[key] for key in given}
+    elif unknown := [key for key in given if key not in atomic_numbers]:
+        raise ValueError(f"{name} has the key {unknown[0]!r}: use element symbols, or LAMMPS types")
+    else:
+        kinds, table = atoms.numbers, {atomic_numbers[key]: given[key] for key in given}
+    present, first, which = np.unique(kinds, return_index=True, return_inverse=True)
+    for kind, atom in zip(present, first, strict=True):
+        if kind not in table:
+            key = int(kind) if by_type else atoms.symbols[int(atom)]
+            raise ValueError(f"{name} has no entry for {key!r}: add one, even if it is zero")
+    return finite_array(name, [table[kind] for kind in present], (None,))[which]
+
+
+def named_array(name: str, atoms: Atoms) -> Array:
+    if name not in atoms.arrays:
+        raise ValueError(
+            f"the atoms have no array {name!r}, only {', '.join(map(repr, atoms.arrays))}. "
+            f"Add it with atoms.set_array({name!r}, values), or pass the values themselves."
+        )
+    return atoms.arrays[name]
