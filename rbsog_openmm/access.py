@@ -1,0 +1,126 @@
+"""Reaching the force inside a Context or a System.
+
+For a Context these functions describe its present state, at no cost to a run: the next step reuses
+the evaluation. For a System they describe the last evaluation by any of its Contexts.
+"""
+
+import dataclasses
+import math
+import threading
+from typing import Any
+
+import numpy as np
+import openmm
+from openmm import unit
+
+from rbsog import Result, Summary
+from rbsog.inputs import finite_array
+from rbsog_openmm.callback import Callback, listeners
+from rbsog_openmm.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
+
+Holder = openmm.Context | openmm.System
+
+
+def get_summary(holder: Holder) -> Summary:
+    """What was chosen: split, modes, method, precision, threads. Print it."""
+    summaries = {c.model.settings["part"]: c.engine.summary() for c in _one_force(holder, True)}
+    if summaries.keys() == {"near", "far"}:
+        return dataclasses.replace(summaries["far"], near_kernel=summaries["near"].near_kernel)
+    return summaries.popitem()[1]
+
+
+def get_seed(holder: Holder) -> int:
+    """The seed in use. Pass it as `seed` to repeat a run."""
+    return _one_force(holder, False)[0].model.settings["seed"]
+
+
+def get_noise(holder: Holder) -> unit.Quantity:
+    """The estimated RMS random force on a particle. It is zero if the sum was exact."""
+    return noise_of(results_of(holder)) * FORCE_UNIT
+
+
+def get_virial(holder: Holder) -> unit.Quantity:
+    """-dE/d(strain) of the RBSOG force alone, (3, 3), with particles scaled one by one."""
+    return unit.Quantity(virial_of(results_of(holder)), unit.kilojoule_per_mole)
+
+
+def set_charges(holder: Holder, charges: Any, exception_charge_products: Any = None) -> None:
+    """Change the charges, before any offsets, in every Context of the System.
+
+    As in OpenMM, exceptions keep their charge products unless new ones are given. A System that is
+    serialised or copied afterwards still has the charges that it was built with.
+    """
+    callbacks = _one_force(holder, False)
+    particles, exceptions = (
+        callbacks[0].model.particles.copy(),
+        callbacks[0].model.exceptions.copy(),
+    )
+    charges = strip("charges", charges, unit.elementary_charge)
+    particles[:, 0] = finite_array("charges", charges, (len(particles),))
+    if exception_charge_products is not None:
+        products = strip("charge products", exception_charge_products, unit.elementary_charge**2)
+        exceptions[:, 0] = finite_array("charge products", products, (len(exceptions),))
+    for callback in callbacks:
+        callback.update(particles=particles, exceptions=exceptions)
+    if isinstance(holder, openmm.Context):  # so that the integrator drops the forces it has kept
+        holder.setPositions(holder.getState(positions=True).getPositions(asNumpy=True))
+
+
+def results_of(holder: Holder) -> list[Result]:
+    results = [callback.result for callback in _callbacks(holder, True)]
+    if any(result is None for result in results):
+        raise RuntimeError("the force has not been evaluated yet: pass a Context with positions")
+    return [result for result in results if result]
+
+
+def noise_of(results: list[Result]) -> float:
+    return math.hypot(*(result.noise for result in results)) * FORCE_FACTOR
+
+
+def virial_of(results: list[Result]) -> Any:
+    return sum(result.virial for result in results) * KJ_MOL_PER_EV
+
+
+def _one_force(holder: Holder, evaluate: bool) -> list[Callback]:
+    """One callback, or the near and the far one of a force that spans two groups."""
+    callbacks = _callbacks(holder, evaluate)
+    if len(callbacks) > 1 and sorted(c.model.settings["part"] for c in callbacks) != [
+        "far",
+        "near",
+    ]:
+        raise ValueError("the System has several RBSOG forces, so it is unclear which is meant")
+    return callbacks
+
+
+def _callbacks(holder: Holder, evaluate: bool) -> list[Callback]:
+    """Have OpenMM call the System's Python forces, and note which of them are ours."""
+    if not isinstance(holder, Holder):
+        raise TypeError(f"expected an openmm Context or System, not {type(holder).__name__}")
+    system = holder.getSystem() if isinstance(holder, openmm.Context) else holder
+    groups = {f.getForceGroup() for f in system.getForces() if isinstance(f, openmm.PythonForce)}
+    heard: dict[Callback, bool] = {}
+    thread, live = threading.get_ident(), isinstance(holder, openmm.Context)
+
+    def listener(callback: Callback) -> bool:
+        heard[callback] = here = threading.get_ident() == thread
+        return here and not (live and evaluate)
+
+    if groups:
+        context = holder if live else _scratch_context(system)
+        listeners.append(listener)
+        try:
+            context.getState(energy=True, groups=groups)
+        finally:
+            listeners.remove(listener)
+    if not heard:
+        raise ValueError("this System has no RBSOG force: use the one that replace_pme returned")
+    # GPU platforms call from a thread of their own.
+    return [callback for callback, here in heard.items() if here] or list(heard)
+
+
+def _scratch_context(system: openmm.System) -> openmm.Context:
+    platform = openmm.Platform.getPlatformByName("Reference")
+    context = openmm.Context(system, openmm.VerletIntegrator(0.001), platform)
+    box = np.array([v.value_in_unit(unit.nanometer) for v in system.getDefaultPeriodicBoxVectors()])
+    context.setPositions(np.random.default_rng(0).random((system.getNumParticles(), 3)) @ box)
+    return context

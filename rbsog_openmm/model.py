@@ -1,0 +1,86 @@
+"""All that defines the force, as plain data in OpenMM's units, and its translation for the engine."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from openmm import unit
+
+from rbsog import LennardJones, SpecialPairs
+from rbsog.lennard_jones import tail_shares_with_self_pairs
+from rbsog.runtime.memory import Array
+from rbsog.settings import Settings, positive
+from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
+
+_TO_ENGINE = np.array([1, ANGSTROMS_PER_NM, 1 / KJ_MOL_PER_EV])
+
+
+@dataclass(frozen=True)
+class Model:
+    """Rows of parameters are (charge or charge product, sigma, epsilon), as in NonbondedForce."""
+
+    settings: dict[str, Any]  # the engine's keywords, in its units
+    particles: Array  # (atoms, 3)
+    exception_pairs: Array  # (exceptions, 2)
+    exceptions: Array  # (exceptions, 3)
+    periodic_exceptions: bool
+    switch: float | None
+    dispersion_correction: bool
+    parallel: bool  # use the MPI workers, if this process has any
+    defaults: dict[str, float] = field(default_factory=dict)  # of the global parameters
+    # For each global parameter, rows of (index, then the three scales).
+    particle_offsets: dict[str, Array] = field(default_factory=dict)
+    exception_offsets: dict[str, Array] = field(default_factory=dict)
+
+    def resolve(self, parameters: Mapping[str, float]) -> tuple[Array, Array]:
+        """The particles' and the exceptions' rows at these global parameters, in engine units."""
+        tables = self.particles.copy(), self.exceptions.copy()
+        for table, offsets in zip(
+            tables, (self.particle_offsets, self.exception_offsets), strict=True
+        ):
+            for name, rows in offsets.items():
+                np.add.at(table, rows[:, 0].astype(int), parameters[name] * rows[:, 1:])
+            table *= _TO_ENGINE
+        return tables
+
+    def interactions(self, particles: Array, exceptions: Array) -> dict[str, Any]:
+        """The arguments of `Engine.set_interactions`, from `resolve`'s rows."""
+        product, sigma, epsilon = exceptions.T
+        special = SpecialPairs(
+            self.exception_pairs,
+            charge_product=product,
+            sigma=sigma,
+            epsilon=epsilon,
+            periodic=self.periodic_exceptions,
+        )
+        lennard_jones = self._lennard_jones(particles)
+        if self.dispersion_correction:
+            # As in OpenMM, the correction is that of the default parameters.
+            at_defaults = self._lennard_jones(self.resolve(self.defaults)[0])
+            tail = tail_shares_with_self_pairs(at_defaults, self.settings["cutoff"])
+            lennard_jones = lennard_jones.replace(tail=tail)
+        used = particles[:, 2].any() or np.any(lennard_jones.tail)
+        return {"special_pairs": special, "lennard_jones": lennard_jones if used else None}
+
+    def _lennard_jones(self, particles: Array) -> LennardJones:
+        switch = self.switch * ANGSTROMS_PER_NM if self.switch else None
+        sigma = np.where(particles[:, 2] == 0, 0, particles[:, 1])
+        return LennardJones(sigma, particles[:, 2], switch=switch)
+
+
+def engine_settings(keywords: Mapping[str, Any], also: tuple[str, ...]) -> dict[str, Any]:
+    """Check the shared keywords, and convert those that have units."""
+    converted = dict(keywords)
+
+    def length(name: str, value: Any) -> float:
+        return ANGSTROMS_PER_NM * positive(name, strip(name, value, unit.nanometer))
+
+    if "cutoff" in converted:
+        converted["cutoff"] = length("cutoff", converted["cutoff"])
+    if "noise" in converted:
+        noise = strip("noise", converted["noise"], FORCE_UNIT)
+        converted["noise"] = positive("noise", noise) / FORCE_FACTOR
+    if isinstance(table := converted.get("table"), Mapping) and "core_radius" in table:
+        converted["table"] = {**table, "core_radius": length("core_radius", table["core_radius"])}
+    return asdict(Settings.of(converted, also))

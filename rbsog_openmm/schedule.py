@@ -1,0 +1,49 @@
+"""Which batch a call gets. OpenMM does not say who is calling, so it is read from what has changed.
+
+- A new step count gets that step's batch. Step 0 is exact, for the minimiser and for single points.
+- A new box within a step is a barostat's trial. It keeps the batch, so that the noise cancels in
+  the energy difference.
+- Atoms that move within one step and box are being minimised, or are in an inner step of an MTS
+  integrator. Noise would stall the first, so they get the exact sum.
+- Integrators that end a step with a force, like velocity Verlet, meet those positions again under
+  the next count. They keep their batch, and the new one goes to the next move. So it does not
+  matter whether a reporter has looked in between.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from rbsog.runtime.memory import Array
+
+_BOXES_KEPT = 16
+
+
+class Choice(NamedTuple):
+    step: int
+    exact: bool
+
+
+class Schedule:
+    def __init__(self) -> None:
+        self._count, self._time = -1, 0.0
+        self._choice = Choice(0, True)
+        self._unspent = False  # whether this count's batch is still to be used
+        self._seen: dict[bytes, Array] = {}  # the last positions in each box, at this count
+
+    def choose(self, count: int, time: float, box: Array, positions: Array) -> Choice:
+        before = self._seen.get(box.tobytes())
+        still = before is not None and np.array_equal(before, positions)
+        if count != self._count:
+            stepped = count == self._count + 1 and time != self._time
+            self._unspent = stepped and still and not self._unspent
+            self._seen = {}
+            if not self._unspent:
+                self._choice = Choice(count, exact=count == 0)
+        elif before is not None and not still:
+            self._choice, self._unspent = Choice(count, exact=not self._unspent), False
+        self._count, self._time = count, time
+        self._seen[box.tobytes()] = positions
+        if len(self._seen) > _BOXES_KEPT:
+            del self._seen[next(iter(self._seen))]
+        return self._choice

@@ -1,0 +1,42 @@
+"""The format in which a serialised System holds the force: builtin types only, and a version.
+
+Every released version must stay readable. To change `Model`, raise VERSION, add a step to `decode`
+that upgrades the last format, and keep a sample of each in tests/data.
+"""
+
+import zlib
+from typing import Any
+
+import numpy as np
+
+from rbsog_openmm.model import Model
+
+VERSION = 1
+
+
+def encode(model: Model) -> dict[str, Any]:
+    return {"version": VERSION, "model": _pack(vars(model))}
+
+
+def decode(stored: dict[str, Any]) -> Model:
+    if stored["version"] > VERSION:
+        raise ValueError(
+            f"this System holds an RBSOG force of format {stored['version']}, and this release reads "
+            f"up to {VERSION}. Upgrade rbsog."
+        )
+    return Model(**_unpack(stored["model"]))
+
+
+def _pack(value: Any) -> Any:
+    """An array becomes the tuple (little-endian dtype, shape, deflated bytes)."""
+    if isinstance(value, np.ndarray):
+        dtype = "<i8" if value.dtype.kind == "i" else "<f8"
+        return dtype, list(value.shape), zlib.compress(value.astype(dtype).tobytes(), 1)
+    return {key: _pack(item) for key, item in value.items()} if isinstance(value, dict) else value
+
+
+def _unpack(value: Any) -> Any:
+    if isinstance(value, tuple):
+        dtype, shape, data = value
+        return np.frombuffer(zlib.decompress(data), dtype).reshape(shape).copy()
+    return {key: _unpack(item) for key, item in value.items()} if isinstance(value, dict) else value
