@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.geometry import find_mic
 from scipy import sparse
 
 from rbsog import LennardJones, SpecialPairs
@@ -16,6 +17,7 @@ from rbsog_ase.per_atom import named_array, per_atom
 
 _LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail")
 _MOST_EXCLUSIONS = 10**8
+_LONGEST_BOND = 4.0  # angstrom
 
 
 def check_topology(parameters: Mapping[str, Any]) -> None:
@@ -109,20 +111,27 @@ def _pairs_within(molecules: Any, atoms: Atoms) -> Array:
 def _lammps_bonds(atoms: Atoms) -> Array:
     """ASE's reader of data files writes each atom's bonds as "partner(type),partner(type)"."""
     texts = named_array("bonds", atoms)
-    ids = atoms.arrays.get("id")
-    if ids is not None and (np.diff(ids) <= 0).any():
+    found = [(i, int(j)) for i, text in enumerate(texts) for j in re.findall(r"(\d+)\(", text)]
+    bonds = np.array(found, np.int64).reshape(-1, 2)
+    if not _bonds_fit(bonds, atoms):
         raise ValueError(
-            "the atoms were repeated or reordered after they were read, and ASE does not renumber "
-            "their bonds. Replicate the data file in LAMMPS, or pass index pairs as exclusions."
+            "the bonds do not fit the atoms: ASE does not renumber them when atoms are repeated, "
+            "reordered or removed. Edit the data file instead, or pass index pairs as exclusions."
         )
-    bonds = [(i, int(j)) for i, text in enumerate(texts) for j in re.findall(r"(\d+)\(", text)]
-    pairs = index_pairs("bonds", bonds)
-    if pairs.max(initial=-1) >= len(atoms):
-        raise ValueError(
-            f"a bond has the index {pairs.max()}, out of range for {len(atoms)} atoms: ASE does not "
-            "renumber bonds when atoms are removed. Pass index pairs as exclusions."
-        )
-    return pairs
+    return bonds
+
+
+def _bonds_fit(bonds: Array, atoms: Atoms) -> bool:
+    if bonds.max(initial=-1) >= len(atoms) or (bonds[:, 0] == bonds[:, 1]).any():
+        return False
+    as_read = np.arange(1, len(atoms) + 1)
+    ids = atoms.arrays.get("id", as_read)
+    if np.array_equal(ids, as_read) or not len(bonds):
+        return True
+    # A file may have such ids too, so let the bond lengths decide.
+    vectors = atoms.positions[bonds[:, 1]] - atoms.positions[bonds[:, 0]]
+    longest = find_mic(vectors, atoms.cell, atoms.pbc)[1].max()
+    return len(np.unique(ids)) == len(ids) and longest < _LONGEST_BOND
 
 
 def _bonded_neighbours(bonds: Array, count: int) -> tuple[Array, Array]:

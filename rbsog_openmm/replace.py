@@ -14,6 +14,8 @@ from rbsog_openmm.force import NAME, force_of
 from rbsog_openmm.model import Model, engine_settings
 from rbsog_openmm.parallel import serve
 
+# The force error grows as cutoff^-3. Below this many angstroms, the default tolerance makes up for it.
+_SHORT_CUTOFF = 8.0
 _OTHER_ELECTROSTATICS = {
     "AmoebaMultipoleForce": "AMOEBA's multipoles and induced dipoles",
     "HippoNonbondedForce": "HIPPO's multipoles and induced dipoles",
@@ -36,6 +38,8 @@ def replace_pme(
     index = find_pme(system)
     cutoff = system.getForce(index).getCutoffDistance()
     settings = engine_settings({"cutoff": cutoff, **keywords}, ("lennard_jones", "comm"))
+    if "tolerance" not in keywords and settings["cutoff"] < _SHORT_CUTOFF:
+        settings["tolerance"] /= 10
     swapped = copy.deepcopy(system)
     nonbonded = swapped.getForce(index)
     model = _read(nonbonded, settings, parallel=comm is not None)

@@ -63,11 +63,14 @@ class Split:
         return 2 * math.pi * self.cutoff**2 - float((self.weights * inside).sum())
 
     def wavenumber_cutoff(self, tolerance: float) -> float:
-        """The |k| beyond which all modes together add tolerance / r_c to F(0)."""
+        """The |k| beyond which all modes together add a fifth of tolerance / r_c to F(0).
+
+        Unlike the kernel's own error, leaving them out lowers every atom's energy alike.
+        """
 
         def excess(k: float) -> float:
             beyond = self.weights * gammaincc(1.5, (k * self.widths / 2) ** 2)
-            return float(beyond.sum()) * self.cutoff - tolerance
+            return float(beyond.sum()) * self.cutoff - tolerance / 5
 
         return brentq(excess, 0.0, 20 / self.widths[0])
 

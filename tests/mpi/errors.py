@@ -1,0 +1,77 @@
+"""An error on one rank is raised on all, and afterwards they carry on."""
+
+import sys
+
+import numpy as np
+import pytest
+from mpi4py import MPI
+
+from rbsog import Engine
+from rbsog.mpi import Domain
+from rbsog.near import field
+from rbsog_ase import RBSOGCalculator
+from systems import frame_of, rock_salt
+
+WORLD = MPI.COMM_WORLD
+ODD_ONE = WORLD.rank == 1
+
+atoms = rock_salt(3, rattle=0.1)
+calculator = RBSOGCalculator(P="all", comm=WORLD)
+expected = calculator.get_forces(atoms)
+if "die" in sys.argv:
+    print(1 / (not ODD_ONE))
+
+
+def fails_everywhere(spoil, message, everywhere=False, error=ValueError):
+    bad = atoms.copy()
+    bad.positions += 0.1
+    if ODD_ONE or everywhere:
+        spoil(bad)
+    with pytest.raises(error, match=message):
+        calculator.get_forces(bad)
+
+
+def recovers():
+    assert calculator.get_forces(atoms) == pytest.approx(expected, abs=1e-4)
+
+
+def out_of_memory(*arguments):
+    raise MemoryError("no room")
+
+
+for case in [
+    (lambda a: a.positions.__setitem__((7, 0), a.positions[7, 0] + 1e-12), "drifted apart"),
+    (lambda a: a.positions.__setitem__(7, np.nan), "must be finite"),
+    (lambda a: a.set_initial_charges(None), "no charges"),
+    (lambda a: a.set_pbc(False), "must be periodic"),
+    (lambda a: a.positions.__setitem__(7, a.positions[8]), "atoms 7 and 8 overlap", True),
+]:
+    fails_everywhere(*case)
+    recovers()
+
+with pytest.MonkeyPatch.context() as patch:
+    fails_everywhere(
+        lambda a: patch.setattr(field, "sum_pairs", out_of_memory), "no room", error=MemoryError
+    )
+recovers()
+
+with pytest.raises(ValueError, match="different keywords"):
+    Engine(comm=WORLD, P=10 + WORLD.rank)
+with pytest.raises(ValueError, match="P must be"):
+    Engine(comm=WORLD, P=0 if ODD_ONE else 10)
+
+positions, cell, charges = frame_of(atoms)
+ids = np.arange(len(atoms))[WORLD.rank :: WORLD.size]
+with pytest.raises(ValueError, match="two atoms have the id 0"):
+    Domain(WORLD, ids - ids[0], positions[ids], cell, charges[ids]).compute()
+with pytest.raises(ValueError, match="id 999"):
+    Domain(
+        WORLD, ids, positions[ids], cell, charges[ids], exclusions=[(0, 999)] * ODD_ONE
+    ).compute()
+domain = Domain(WORLD, ids, positions[ids], cell, charges[ids], P="all")
+domain.cell *= 1 + ODD_ONE
+with pytest.raises(ValueError, match="differ in the cell"):
+    domain.compute()
+domain.cell = cell
+assert domain.compute().forces == pytest.approx(expected[domain.ids], abs=1e-4)
+print("passed")

@@ -1,0 +1,118 @@
+"""Under any number of ranks, the same seed gives the serial result to rounding."""
+
+import numpy as np
+from ase import units
+from ase.md import VelocityVerlet
+from mpi4py import MPI
+
+from rbsog import Engine, SpecialPairs
+from rbsog.mpi import Domain
+from rbsog_ase import RBSOGCalculator
+from systems import (
+    CELLS,
+    Frame,
+    disordered,
+    frame_of,
+    neighbour_pairs,
+    random_lennard_jones,
+    rock_salt,
+)
+
+WORLD = MPI.COMM_WORLD
+DOUBLE = {"seed": 4, "noise": 100, "precision": "double"}
+
+
+def assert_close(found, expected, rounding=1e-11):
+    assert abs(np.subtract(found, expected)).max(initial=0) <= rounding * np.abs(expected).max(
+        initial=1
+    )
+
+
+def model(frame, periodic=True, distant=True):
+    pairs = neighbour_pairs(frame)[: None if distant else -2]
+    return {
+        "exclusions": pairs[::2],
+        "special_pairs": SpecialPairs(
+            pairs[1::2], coulomb=0.8, lennard_jones=0.5, periodic=periodic
+        ),
+        "lennard_jones": random_lennard_jones(len(frame.charges), switch=4.0, tail=True),
+    }
+
+
+def replicated(frame, steps, comm=WORLD, per_atom=False, rounding=1e-11, **keywords):
+    """The atoms stream through the cell, so they migrate, while the cell breathes."""
+    serial, parallel = Engine(**DOUBLE | keywords), Engine(comm=comm, **DOUBLE | keywords)
+    flow = [0.9, -0.7, 0.8] + 0.05 * np.random.default_rng(0).normal(size=frame.positions.shape)
+    for step in range(steps):
+        scale = 1 + 0.01 * np.sin(step)
+        now = (frame.positions + step * flow) * scale, frame.cell * scale, frame.charges
+        found, expected = (
+            e.compute(*now, per_atom=per_atom, dipole=True) for e in (parallel, serial)
+        )
+        for name in ["energy", "forces", "virial", "dipole", "noise"] + per_atom * [
+            "potentials",
+            "virials",
+            "energies",
+        ]:
+            assert_close(getattr(found, name), getattr(expected, name), rounding)
+    assert parallel.summary().ranks == comm.size
+
+
+def distributed(frame, steps):
+    """Each rank holds its own atoms; all start on the last."""
+    count, whole = len(frame.charges), model(frame, distant=False)
+    ids = np.arange(count * (WORLD.rank == WORLD.size - 1))
+    velocities = [0.5, 0.4, -0.45] + 0.02 * np.random.default_rng(1).normal(size=(count, 3))
+    lj = whole["lennard_jones"]
+    own = whole | {"lennard_jones": lj.replace(sigma=lj.sigma[ids], epsilon=lj.epsilon[ids])}
+    atoms = ids, frame.positions[ids], frame.cell, frame.charges[ids]
+    domain = Domain(WORLD, *atoms, arrays={"velocities": velocities[ids]}, P=40, **own, **DOUBLE)
+    serial, held = Engine(P=40, **whole, **DOUBLE), set()
+    for step in range(steps):
+        found, expected = (
+            domain.compute(),
+            serial.compute(frame.positions + step * velocities, *frame[1:]),
+        )
+        assert_close(found.energy, expected.energy)
+        assert_close(found.virial, expected.virial)
+        assert_close(found.forces, expected.forces[domain.ids])
+        assert len(domain.ids) < 1.5 * count / WORLD.size
+        held |= set(domain.ids)
+        domain.positions += domain.arrays["velocities"]
+    assert WORLD.size == 1 or len(held) > 1.1 * len(domain.ids)
+
+    # A step without migration sums three times: checks, structure factors and totals.
+    domain.compute()
+    before = domain._team.traffic.copy()
+    domain.compute()
+    traffic = domain._team.traffic - before
+    assert traffic["reduction calls"] == 3
+    assert traffic["all-to-all calls"] == traffic["broadcast calls"] == 0
+
+
+def ase_dynamics():
+    ends = []
+    for comm in (None, WORLD):
+        atoms = rock_salt(3, rattle=0.1)
+        atoms.calc = RBSOGCalculator(P=30, sigma=2.8, epsilon=0.1, switch=8, comm=comm, **DOUBLE)
+        VelocityVerlet(atoms, 4 * units.fs).run(4)
+        ends.append(np.vstack([atoms.positions, atoms.get_stress(voigt=False)]))
+    assert_close(*ends)
+
+
+large, tiny = disordered(1.5 * CELLS["triclinic"], 4.1, net_charge=1), disordered(CELLS["tiny"])
+distributed(large, 10)
+replicated(large, 5, P=50, sampler="metropolis", **model(large, periodic=False))
+replicated(tiny, 3, P="all", per_atom=True, **model(tiny))  # domains far thinner than the cutoff
+replicated(
+    Frame(np.array([[1.0, 1, 1], [3, 1, 1]]), CELLS["cubic"], np.array([1.0, -1])),
+    2,
+    boundary="spherical",
+)
+replicated(tiny._replace(cell=tiny.cell * [[1], [1], [9]]), 2, boundary="slab", per_atom=True)
+replicated(large, 1, P="all", far_sum="nufft")
+replicated(large, 2, comm=WORLD.Split(WORLD.rank % 2), P=50, seed=WORLD.rank % 2)
+replicated(frame_of(rock_salt(11, rattle=0.1)), 1, threads=2, precision="single", rounding=1e-4)
+ase_dynamics()
+assert len(set(WORLD.allgather(Engine(comm=WORLD).seed))) == 1
+print("passed")

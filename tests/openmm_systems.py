@@ -1,0 +1,65 @@
+"""Systems built from the files that ship with OpenMM."""
+
+import functools
+from pathlib import Path
+
+import numpy as np
+import openmm
+from openmm import app, unit
+
+from reference import rms
+
+DATA = Path(app.__file__).parent / "data"
+
+
+@functools.cache
+def _solvated(model, forcefield, edge):
+    modeller = app.Modeller(app.Topology(), [])
+    packed = {"tip3pfb": "tip3p", "opc3": "tip3p", "tip4pfb": "tip4pew", "opc": "tip4pew"}
+    modeller.addSolvent(app.ForceField(*forcefield), packed.get(model, model), boxSize=[edge] * 3)
+    return modeller
+
+
+def water(model="spce", edge=2.1, forcefield=None, **options):
+    """Topology, System and positions."""
+    forcefield = forcefield or (f"{model}.xml",)
+    modeller = _solvated(model, forcefield, edge)
+    options = {"nonbondedMethod": app.PME, "nonbondedCutoff": 1.0} | options
+    system = app.ForceField(*forcefield).createSystem(modeller.topology, **options)
+    return modeller.topology, system, np.array(modeller.positions.value_in_unit(unit.nanometer))
+
+
+def nonbonded(system):
+    return next(force for force in system.getForces() if isinstance(force, openmm.NonbondedForce))
+
+
+def context_of(system, positions, integrator=None, platform="Reference"):
+    integrator = integrator or openmm.VerletIntegrator(0.001)
+    options = {"Threads": "1"} if platform == "CPU" else {}
+    context = openmm.Context(
+        system, integrator, openmm.Platform.getPlatformByName(platform), options
+    )
+    context.setPositions(positions)
+    context.computeVirtualSites()
+    return context
+
+
+def evaluate(context, groups=-1):
+    state = context.getState(energy=True, forces=True, groups=groups)
+    return state.getPotentialEnergy()._value, state.getForces(asNumpy=True)._value
+
+
+def positions_of(context):
+    return context.getState(positions=True).getPositions(asNumpy=True)._value
+
+
+def tight_pme(system, positions):
+    copy = openmm.XmlSerializer.clone(system)
+    nonbonded(copy).setEwaldErrorTolerance(1e-6)
+    return context_of(copy, positions)
+
+
+def assert_agree(context, reference, energy=1e-4, force=3e-4):
+    found, expected = evaluate(context), evaluate(reference)
+    assert abs(found[0] / expected[0] - 1) < energy
+    assert rms(found[1] - expected[1]) < force * rms(expected[1])

@@ -1,0 +1,185 @@
+"""Charges and topology from the files that users bring."""
+
+from io import StringIO
+
+import numpy as np
+import pytest
+from ase import io
+
+import reference
+from rbsog_ase import RBSOGCalculator
+from systems import frame_of, rock_salt
+
+EXTXYZ = """2
+Lattice="4 0 0 0 4 0 0 0 4" Properties=species:S:1:pos:R:3:{column}:{kind}:1 pbc="T T T"
+Cs 0 0 0 1
+Cl 2 2 2 -1
+"""
+CSCL = -1.762674773070988 * reference.COULOMB / (2 * 3**0.5)
+
+CIF = """data_fluorite
+_cell_length_a 5.46
+_cell_length_b 5.46
+_cell_length_c 5.46
+_cell_angle_alpha 90
+_cell_angle_beta 90
+_cell_angle_gamma 90
+_symmetry_space_group_name_H-M 'F m -3 m'
+_symmetry_Int_Tables_number 225
+{types}
+loop_
+_atom_site_label
+_atom_site_type_symbol
+_atom_site_fract_x
+_atom_site_fract_y
+_atom_site_fract_z
+_atom_site_occupancy
+Ca1 {ca} 0 0 0 1.0
+F1 {f} 0.25 0.25 0.25 {occupancy}
+"""
+TYPES = "loop_\n_atom_type_symbol\n_atom_type_oxidation_number\nF -1\nCa 2"
+FLUORITE = -4 * 5.038784879848 * reference.COULOMB / (5.46 * 3**0.5 / 4)
+
+# A chain of five atoms that crosses the boundary, listed out of order, and an ion.
+LAMMPS = """chain
+
+6 atoms
+4 bonds
+2 atom types
+1 bond types
+0 12 xlo xhi
+0 12 ylo yhi
+0 12 zlo zhi
+
+Masses
+
+1 12.011
+2 22.990
+
+Atoms # full
+
+3 1 1 -0.3 0.2 5.1 5.0
+1 1 1 0.4 9.8 5.0 5.0
+2 1 1 -0.5 11.0 5.9 5.1
+4 1 1 0.2 1.4 6.0 5.3
+5 1 1 -0.8 2.6 5.2 5.6
+6 2 2 1.0 6.0 1.0 9.0
+
+Bonds
+
+1 1 1 2
+2 1 3 2
+3 1 3 4
+4 1 4 5
+"""
+
+
+def energy(atoms, **keywords):
+    atoms.calc = RBSOGCalculator(P="all", tolerance=1e-10, **keywords)
+    return atoms.get_potential_energy()
+
+
+def extxyz(column, kind="R"):
+    return io.read(StringIO(EXTXYZ.format(column=column, kind=kind)), format="extxyz")
+
+
+def cif(types="", ca="Ca", f="F", occupancy=1.0, store_tags=True):
+    text = CIF.format(types=types, ca=ca, f=f, occupancy=occupancy)
+    return io.read(StringIO(text), format="cif", store_tags=store_tags)
+
+
+def chain():
+    return io.read(StringIO(LAMMPS), format="lammps-data")
+
+
+@pytest.mark.parametrize("kind", "RI")
+@pytest.mark.parametrize("column", ["initial_charges", "q"])
+def test_extxyz_columns_that_survive(column, kind):
+    assert energy(extxyz(column, kind)) == pytest.approx(CSCL, rel=1e-9)
+
+
+@pytest.mark.parametrize("column", ["charge", "charges"])
+def test_extxyz_columns_that_ase_loses_name_the_fix(column):
+    with pytest.raises(ValueError, match=r"atoms.set_initial_charges\(atoms.get_charges\(\)\)"):
+        energy(extxyz(column))
+    atoms = extxyz(column)
+    atoms.set_initial_charges(atoms.get_charges())
+    assert energy(atoms) == pytest.approx(CSCL, rel=1e-9)
+
+
+def test_ambiguous_columns_ask_for_a_choice():
+    atoms = extxyz("q")
+    atoms.set_initial_charges([0.5, -0.5])
+    with pytest.raises(ValueError, match="charges='q'"):
+        energy(atoms)
+    assert energy(atoms, charges="q") == pytest.approx(CSCL, rel=1e-9)
+
+
+def test_a_changed_column_is_noticed():
+    atoms = extxyz("q")
+    energy(atoms)
+    atoms.arrays["q"] *= 2
+    assert atoms.get_potential_energy() == pytest.approx(4 * CSCL, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "form", [{"types": TYPES}, {"ca": "Ca2+", "f": "F-"}, {"ca": "Ca+2", "f": "F1-"}]
+)
+def test_cif_oxidation_states(form):
+    assert energy(cif(**form)) == pytest.approx(FLUORITE, rel=1e-9)
+    assert energy(cif(**form).repeat((2, 1, 1))) == pytest.approx(2 * FLUORITE, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("form", "message"),
+    [
+        ({"types": TYPES, "store_tags": False}, "store_tags=True"),
+        ({}, "no oxidation state for 'Ca'"),
+        ({"types": TYPES, "occupancy": 0.5}, "partly occupied"),
+    ],
+)
+def test_cif_without_usable_charges(form, message):
+    with pytest.raises(ValueError, match=message):
+        energy(cif(**form))
+    assert energy(cif(**form), charges={"Ca": 2, "F": -1}) == pytest.approx(FLUORITE, rel=1e-9)
+
+
+def test_lammps_molecules():
+    pairs = np.transpose(np.triu_indices(5, 1))
+    expected = reference.ewald(*frame_of(chain()), pairs)[0]
+    assert energy(chain(), exclusions="molecules") == pytest.approx(expected, abs=1e-8)
+    assert energy(chain(), molecules=list("aaaaab")) == pytest.approx(expected, abs=1e-8)
+
+
+def test_lammps_bonds_and_types():
+    positions, cell, q = frame = frame_of(chain())
+    close, third = [(0, 1), (1, 2), (2, 3), (3, 4), (0, 2), (1, 3), (2, 4)], [(0, 3), (1, 4)]
+    scaled = reference.coulomb(0.8 * q[[0, 1]] * q[[3, 4]])
+    expected = (
+        reference.ewald(*frame, close + third)[0]
+        + reference.pair_terms(positions, cell, third, scaled)[0]
+    )
+    options = {"exclusions": "bonds", "scale14": (0.8, 0.5)}
+    assert energy(chain(), **options) == pytest.approx(expected, abs=1e-8)
+    by_type = energy(chain(), sigma={1: 3.4, 2: 2.2}, epsilon={1: 0.004, 2: 0.01}, **options)
+    by_hand = {"exclusions": close, "pairs14": third, "scale14": (0.8, 0.5)}
+    assert by_type == energy(
+        chain(), sigma={"C": 3.4, "Na": 2.2}, epsilon=[0.004] * 5 + [0.01], **by_hand
+    )
+
+
+@pytest.mark.parametrize(
+    "spoil",
+    [lambda a: a.repeat(2), lambda a: a[::-1], lambda a: a[1:], lambda a: a[[0, 2, 3, 4, 5]]],
+)
+def test_bonds_that_ase_has_not_renumbered_are_refused(spoil):
+    with pytest.raises(ValueError, match="renumber"):
+        energy(spoil(chain()), exclusions="bonds")
+
+
+def test_rounded_charges_count_as_neutral():
+    atoms = rock_salt(2)
+    clean = energy(atoms)
+    atoms.arrays["initial_charges"][0] += 1e-6
+    assert energy(atoms) == pytest.approx(clean, rel=1e-7)
+    assert "neutral," in str(atoms.calc.summary())

@@ -1,0 +1,261 @@
+"""A swapped System means what its NonbondedForce meant."""
+
+import numpy as np
+import openmm
+import pytest
+from openmm import app, unit
+
+from openmm_systems import DATA, assert_agree, context_of, evaluate, nonbonded, tight_pme, water
+from rbsog_openmm import (
+    RBSOGForce,
+    compare_with_pme,
+    get_summary,
+    get_virial,
+    replace_pme,
+    set_charges,
+)
+from reference import numerical_virial
+from systems import CELLS, disordered, neighbour_pairs
+
+TIGHT = {"energy": 2e-6, "force": 1e-5}  # about PME's own error
+
+
+def swapped(system, positions, **keywords):
+    return context_of(replace_pme(system, P="all", **keywords), positions)
+
+
+def mixture():
+    """Charged, triclinic, switched, with exceptions and offsets."""
+    positions, cell, charges = frame = disordered(1.1 * CELLS["triclinic"], net_charge=2)
+    system, force, random = openmm.System(), openmm.NonbondedForce(), np.random.default_rng(0)
+    system.setDefaultPeriodicBoxVectors(*cell / 10)
+    force.setNonbondedMethod(force.PME)
+    force.setUseSwitchingFunction(True)
+    force.setSwitchingDistance(0.7)
+    for charge in charges:
+        system.addParticle(10)
+        force.addParticle(charge, random.uniform(0.2, 0.3), random.choice([0, 0.4, 2.0]))
+    bonds = [
+        (i, j)
+        for i, j in neighbour_pairs(frame).tolist()
+        if np.linalg.norm(positions[i] - positions[j]) < 6
+    ]
+    for n, (i, j) in enumerate(bonds):
+        force.addException(i, j, n % 2 * 0.3, 0.25, n % 3 * 0.4)
+    force.addGlobalParameter("lambda", 0.25)
+    force.addParticleParameterOffset("lambda", 3, 0.7, 0.02, 1.5)
+    force.addParticleParameterOffset("lambda", 8, -0.2, 0, 0)
+    force.addExceptionParameterOffset("lambda", 0, -0.4, 0.01, 0.6)
+    system.addForce(force)
+    return system, positions / 10
+
+
+@pytest.mark.parametrize(
+    "model", ["spce", "tip3p", "tip3pfb", "opc3", "tip4pew", "tip4pfb", "opc", "tip5p", "swm4ndp"]
+)
+def test_water_models(model):
+    _, system, positions = water(model)
+    assert_agree(swapped(system, positions), tight_pme(system, positions))
+
+
+def test_a_short_cutoff_keeps_the_accuracy():
+    _, system, positions = water(nonbondedCutoff=0.5)
+    assert_agree(swapped(system, positions), tight_pme(system, positions))
+
+
+def test_solvated_protein():
+    pdb = app.PDBFile(str(DATA / "test.pdb"))
+    system = app.ForceField("amber14-all.xml", "amber14/tip3p.xml").createSystem(
+        pdb.topology, app.PME
+    )
+    assert_agree(swapped(system, pdb.positions), tight_pme(system, pdb.positions))
+
+
+@pytest.mark.parametrize("lennard_jones", [True, False])
+def test_offsets_switching_and_dispersion(lennard_jones):
+    system, positions = mixture()
+    before = openmm.XmlSerializer.serialize(system)
+    ours, theirs = (
+        swapped(system, positions, lennard_jones=lennard_jones, tolerance=1e-10),
+        tight_pme(system, positions),
+    )
+    assert openmm.XmlSerializer.serialize(system) == before
+    assert ours.getSystem().getNumForces() == 2 - lennard_jones
+    assert_agree(ours, theirs, **TIGHT)
+    for value in (0.0, 1.0):
+        ours.setParameter("lambda", value)
+        theirs.setParameter("lambda", value)
+        assert_agree(ours, theirs, **TIGHT)
+
+
+def test_periodic_exceptions_follow_their_flag():
+    system, positions = mixture()
+    split = (
+        positions + np.eye(len(positions))[:, [2]] * system.getDefaultPeriodicBoxVectors()[0]._value
+    )
+    whole = evaluate(swapped(system, positions))[0]
+    assert evaluate(swapped(system, split))[0] != pytest.approx(whole, rel=1e-3)
+    nonbonded(system).setExceptionsUsePeriodicBoundaryConditions(True)
+    assert_agree(swapped(system, split, tolerance=1e-10), tight_pme(system, split), **TIGHT)
+
+
+def test_ewald_systems_are_accepted():
+    _, system, positions = water(nonbondedMethod=app.Ewald)
+    assert_agree(swapped(system, positions), tight_pme(water()[1], positions))
+
+
+@pytest.mark.parametrize("lennard_jones", [True, False])
+def test_custom_lennard_jones_leaves_one_pair_loop_in_openmm(lennard_jones):
+    _, system, positions = water("tip3p", forcefield=("charmm36.xml", "charmm36/water.xml"))
+    context = swapped(system, positions, lennard_jones=lennard_jones)
+    kinds = [type(force).__name__ for force in context.getSystem().getForces()]
+    assert [kind for kind in kinds if "Nonbonded" in kind] == ["CustomNonbondedForce"]
+    assert get_summary(context).lennard_jones == "off"
+    assert_agree(context, tight_pme(system, positions))
+
+
+def test_force_groups():
+    system, positions = mixture()
+    nonbonded(system).setForceGroup(3)
+    whole = swapped(system, positions)
+    assert evaluate(whole, {0})[0] == 0
+    nonbonded(system).setReciprocalSpaceForceGroup(5)
+    parted = swapped(system, positions)
+    near, far = evaluate(parted, {3})[0], evaluate(parted, {5})[0]
+    assert near * far != 0
+    assert near + far == pytest.approx(evaluate(whole, {3})[0])
+    assert get_virial(parted)._value == pytest.approx(get_virial(whole)._value)
+    assert str(get_summary(parted)) == str(get_summary(whole)).replace(
+        str(get_summary(whole).seed), str(get_summary(parted).seed)
+    )
+
+
+def test_charges_change_in_a_live_context():
+    system, positions = mixture()
+    context, force = swapped(system, positions, tolerance=1e-10), nonbonded(system)
+    evaluate(context)
+    charges = np.random.default_rng(1).uniform(-1, 1, len(positions))
+    with pytest.raises(ValueError, match="shape"):
+        set_charges(context, charges[1:])
+    set_charges(context, charges * unit.elementary_charge)
+    for n, charge in enumerate(charges):
+        force.setParticleParameters(n, charge, *force.getParticleParameters(n)[1:])
+    assert_agree(context, tight_pme(system, positions), **TIGHT)
+
+
+def test_a_force_built_by_hand():
+    _, system, positions = water()
+    theirs, force = tight_pme(system, positions), nonbonded(system)
+    charges, sigma, epsilon = zip(
+        *map(force.getParticleParameters, range(len(positions))), strict=True
+    )
+    exceptions = [force.getExceptionParameters(n) for n in range(force.getNumExceptions())]
+    system.removeForce([f.getName() for f in system.getForces()].index("NonbondedForce"))
+    pairs = {"exclusions": [row[:2] for row in exceptions[5:]], "exceptions": exceptions[:9]}
+    system.addForce(
+        RBSOGForce(
+            charges,
+            sigma=sigma,
+            epsilon=epsilon,
+            dispersion_correction=True,
+            cutoff=10 * unit.angstrom,
+            P=100,
+            **pairs,
+        )
+    )
+    assert_agree(context_of(system, positions), theirs)
+
+
+def test_virial_is_the_strain_derivative():
+    system, positions = mixture()
+    context = swapped(system, positions, tolerance=1e-10)
+    box = np.array([vector._value for vector in system.getDefaultPeriodicBoxVectors()])
+    virial = get_virial(context).value_in_unit(unit.kilojoule_per_mole)
+    assert np.array_equal(get_virial(context.getSystem())._value, virial)
+
+    def energy(x, cell):  # turned so that the box is triangular, as OpenMM wants
+        triangular = np.linalg.cholesky(cell @ cell.T)
+        context.setPeriodicBoxVectors(*triangular)
+        context.setPositions(x @ np.linalg.inv(cell) @ triangular)
+        return evaluate(context)[0]
+
+    assert virial == pytest.approx(numerical_virial(energy, positions, box), abs=1e-3)
+
+
+@pytest.mark.parametrize("boundary", ["spherical", "slab"])
+def test_boundaries_add_the_dipole_term(boundary):
+    positions, charges = np.array([[0.1, 0.2, 0.3], [0.4, 0.1, 0.9]]), [1, -1]
+
+    def energy(kind):
+        system = openmm.System()
+        system.setDefaultPeriodicBoxVectors(*np.diag([2.0, 2.0, 6.0]))
+        [system.addParticle(1) for _ in charges]
+        system.addForce(RBSOGForce(charges, boundary=kind))
+        return evaluate(context_of(system, positions))[0]
+
+    dipole = charges @ positions
+    square = dipole[2] ** 2 if boundary == "slab" else dipole @ dipole / 3
+    assert energy(boundary) - energy("tinfoil") == pytest.approx(
+        138.935457644 * 2 * np.pi * square / 24
+    )
+
+
+def with_force(force):
+    system = water()[1]
+    system.addForce(force)
+    return system
+
+
+def without_direct_space():
+    system = water()[1]
+    nonbonded(system).setIncludeDirectSpace(False)
+    return system
+
+
+def nested():
+    force = openmm.CustomCVForce("e")
+    force.addCollectiveVariable("e", openmm.NonbondedForce())
+    return with_force(force)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: water(nonbondedMethod=app.LJPME)[1], "LJPME"),
+        (lambda: water(nonbondedMethod=app.NoCutoff)[1], "non-periodic"),
+        (lambda: water(nonbondedMethod=app.CutoffPeriodic)[1], "cutoff"),
+        (lambda: with_force(openmm.AmoebaMultipoleForce()), "AMOEBA"),
+        (lambda: replace_pme(water()[1]), "already"),
+        (without_direct_space, "direct space"),
+        (nested, "inside a CustomCVForce"),
+        (openmm.System, "missing"),
+    ],
+)
+def test_what_is_not_reproduced_is_refused(build, message):
+    with pytest.raises(ValueError, match=message):
+        replace_pme(build())
+
+
+def test_bad_input_leaves_the_context_usable():
+    _, system, positions = water()
+    with pytest.raises(TypeError, match="cutoff must be in nanometer"):
+        replace_pme(system, cutoff=1 * unit.kelvin)
+    with pytest.raises(TypeError, match="Did you mean 'lennard_jones'"):
+        replace_pme(system, lennardJones=False)
+    context = swapped(system, positions)
+    energy = evaluate(context)[0]
+    context.setPositions(np.vstack([positions[3:6], positions[3:]]))
+    with pytest.raises(openmm.OpenMMException, match="overlap"):
+        evaluate(context)
+    context.setPositions(positions)
+    assert evaluate(context)[0] == pytest.approx(energy, rel=1e-6)
+
+
+def test_comparison_report():
+    _, system, positions = water()
+    report = compare_with_pme(system, positions, P=[10, 60, "all"], steps=5, threads=1)
+    pme, coarse, fine, exact = report.rows
+    assert coarse.force_error > fine.force_error > exact.force_error
+    assert coarse.noise > fine.noise > exact.noise == 0
+    assert max(pme.force_error / 10, exact.force_error) < 3e-4
+    assert [line.split()[0] for line in str(report).splitlines()[1:5]] == ["PME"] + ["RBSOG"] * 3

@@ -1,0 +1,153 @@
+"""Threads, processes, vector widths and the kernel cache."""
+
+import copy
+import multiprocessing
+import os
+import pickle
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from rbsog import Engine
+from rbsog.runtime.target import INSTRUCTION_SET
+from reference import rms
+from systems import frame_of, random_lennard_jones, rock_salt
+
+FRAME = frame_of(rock_salt(8, rattle=0.2))
+
+
+def python(code, **environment):
+    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done
+
+
+def forces(seed, threads=2):
+    engine = Engine(P=300, seed=seed, noise=1, threads=threads)
+    return [engine.compute(*FRAME).forces for _ in range(3)]
+
+
+@pytest.mark.parametrize("far_sum", ["direct", "nufft"])
+def test_threads_agree_and_repeat(far_sum):
+    lj = random_lennard_jones(len(FRAME.charges))
+    engines = [Engine(P="all", threads=n, lennard_jones=lj, far_sum=far_sum) for n in (1, 3, 3)]
+    one, three, again = (engine.compute(*FRAME, per_atom=True) for engine in engines)
+    assert engines[1].summary().threads == 3
+    assert rms(three.forces - one.forces) < 1e-5 * rms(one.forces)
+    assert three.energies == pytest.approx(one.energies, abs=1e-4)
+    assert np.array_equal(three.forces, again.forces)
+
+
+def test_engines_in_python_threads_do_not_interfere():
+    with ThreadPoolExecutor(4) as pool:
+        assert np.array_equal(list(pool.map(forces, range(4))), [forces(seed) for seed in range(4)])
+
+
+def test_python_threads_may_share_an_engine():
+    engine = Engine(P="all")
+    scales = [1, 2, 3, 4] * 3
+    with ThreadPoolExecutor(4) as pool:
+        energies = list(
+            pool.map(lambda s: engine.compute(*FRAME[:2], s * FRAME.charges).energy, scales)
+        )
+    assert energies == pytest.approx(energies[0] * np.square(scales), rel=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("method", ["fork", "spawn"])
+def test_multiprocessing_after_threads_have_run(method):
+    expected = forces(0)
+    with multiprocessing.get_context(method).Pool(1) as pool:
+        assert np.array_equal(pool.apply_async(forces, (0,)).get(timeout=200), expected)
+
+
+def test_a_copy_carries_on():
+    engine = Engine(P=300, noise=1, exclusions=[(0, 1)])
+    engine.compute(*FRAME)
+    copies = copy.copy(engine), pickle.loads(pickle.dumps(engine))
+    expected = engine.compute(*FRAME).forces
+    assert all(np.array_equal(twin.compute(*FRAME).forces, expected) for twin in copies)
+
+
+NARROW = """
+import numpy as np, reference, systems
+from rbsog import Engine
+frame = systems.disordered(systems.CELLS["triclinic"])
+pairs, lj = systems.neighbour_pairs(frame), systems.random_lennard_jones(len(frame.charges))
+energy, forces = reference.ewald(*frame, pairs)
+i, j = pairs.T
+every = reference.lennard_jones(*frame[:2], 10, lj.sigma, lj.epsilon, lj.mixing)
+plain = reference.twelve_six((lj.sigma[i] + lj.sigma[j]) / 2, np.sqrt(lj.epsilon[i] * lj.epsilon[j]))
+lost = reference.pair_terms(*frame[:2], pairs, lambda r: plain(r) * (r.real < 10))
+for tolerance in (1e-4, 1e-10):
+    engine = Engine(P="all", tolerance=tolerance, exclusions=pairs, lennard_jones=lj)
+    result = engine.compute(*frame)
+    assert abs((result.energy - every[0] + lost[0]) / energy - 1) < 10 * tolerance
+    error = result.forces - every[1] + lost[1] - forces
+    assert reference.rms(error) < 20 * tolerance * reference.rms(forces)
+    print(engine.summary().instruction_set, engine.summary().lanes)
+"""
+
+
+@pytest.mark.parametrize(
+    ("cpu", "features", "expected"),
+    [("haswell", "+avx,+avx2,+fma", "AVX2 8 AVX2 4"), ("generic", "", "generic 4 generic 2")],
+)
+def test_narrower_vectors(cpu, features, expected):
+    if INSTRUCTION_SET not in ("AVX-512", "AVX2"):
+        pytest.skip("this CPU has no narrower path")
+    done = python(NARROW, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features)
+    assert done.stdout.split() == expected.split()
+
+
+ONE_KERNEL = """
+import numpy as np
+from rbsog.near.lists import _largest_move
+assert _largest_move(np.array([[3.0, 4, 0]]), np.zeros((1, 3)), np.eye(3)) == 5
+"""
+
+
+def test_cache_is_announced_reused_and_mended(tmp_path):
+    def compiles():
+        return "compiling" in python(ONE_KERNEL, RBSOG_CACHE_DIR=str(tmp_path)).stderr
+
+    assert [compiles(), compiles()] == [True, False]
+    for entry in tmp_path.rglob("*.nb?"):
+        entry.write_bytes(b"damaged")
+    assert [compiles(), compiles()] == [True, False]
+
+
+def test_works_with_no_writable_folder(tmp_path):
+    (blocked := tmp_path / "file").touch()
+    done = python(ONE_KERNEL, RBSOG_CACHE_DIR=str(blocked), XDG_CACHE_HOME=str(blocked))
+    assert "No folder is writable" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("module", "host", "extra"),
+    [
+        ("rbsog_ase", "ase", "ase"),
+        ("rbsog_openmm", "openmm", "openmm"),
+        ("rbsog.mpi", "mpi4py", "mpi"),
+    ],
+)
+def test_a_missing_host_is_named(module, host, extra):
+    code = f"""
+import sys
+sys.modules.update(ase=None, openmm=None, mpi4py=None)
+import rbsog
+try:
+    import {module}
+except ImportError as error:
+    print(error)
+"""
+    message = python(code).stdout
+    assert host in message.lower()
+    assert f".[{extra}]" in message
