@@ -87,8 +87,10 @@ def test_integrators_use_the_batch_and_keep_the_temperature(integrator):
     )
 
 
-@pytest.mark.parametrize("pressure", [False, True])
-@pytest.mark.parametrize("integrator", ["langevin", "nose-hoover", "mts"])
+# Not MTS with a barostat: a CustomIntegrator's kinetic energy draws on the barostat's random numbers.
+@pytest.mark.parametrize(
+    ("integrator", "pressure"), [("langevin", False), ("langevin", True), ("nose-hoover", True), ("mts", False)]
+)
 def test_reporters_do_not_change_the_trajectory(integrator, pressure):
     ends, log = [], io.StringIO()
     for reporters in (

@@ -1,0 +1,88 @@
+"""What the benchmarks share: stored results, tables, plots, subprocesses and fair timing."""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import time
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numpy as np
+from tqdm import trange
+
+from rbsog.runtime.memory import Array
+
+RESULTS = Path(__file__).parent / "results"
+FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+
+Key = TypeVar("Key")
+
+
+def rms(vectors: Array) -> float:
+    return float(np.sqrt((vectors**2).sum(axis=-1).mean()))
+
+
+def seconds(task: Callable[[], Any]) -> float:
+    start = time.perf_counter()
+    task()
+    return time.perf_counter() - start
+
+
+def alternate(tasks: Mapping[Key, Callable[[], float]], rounds: int) -> dict[Key, float]:
+    """The median of what each task returns. They take turns, so a noisy machine slows all alike."""
+    samples = [[task() for task in tasks.values()] for _ in trange(rounds, leave=False, disable=None)]
+    return dict(zip(tasks, map(statistics.median, zip(*samples, strict=True)), strict=True))
+
+
+def in_subprocess(
+    script: str, *arguments: Any, launcher: Sequence[str] = (), **environment: str
+) -> Any:
+    """Run a script, and return the JSON on the last line that it prints."""
+    command = [*launcher, sys.executable, script, *map(str, arguments)]
+    done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
+    return json.loads(done.stdout.splitlines()[-1])
+
+
+def use_cores(count: int, first: int = 0) -> None:
+    """Confine this process, so that no solver's helper threads find an idle core."""
+    if hasattr(os, "sched_setaffinity"):
+        os.sched_setaffinity(0, sorted(os.sched_getaffinity(0))[first : first + count])
+
+
+def remembered(name: str, compute: Callable[[], Any]) -> Any:
+    """A JSON result, computed unless an earlier run has left it. Delete the file to start over."""
+    path = RESULTS / f"{name}.json"
+    if not path.exists():
+        write_whole(path, json.dumps(compute()).encode())
+    return json.loads(path.read_text())
+
+
+def write_whole(path: Path, data: bytes) -> None:
+    """An interrupted run leaves the old file or the new one."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(path.name + ".partial")
+    partial.write_bytes(data)
+    partial.replace(path)
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
+    """As Markdown, ready for the docs."""
+    print()
+    for row in (header, ["---"] * len(header), *rows):
+        print("| " + " | ".join(f"{x:.3g}" if isinstance(x, float) else str(x) for x in row) + " |")
+
+
+def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.2) -> tuple[Any, Any]:
+    from matplotlib.figure import Figure  # timed subprocesses do without it
+
+    figure = Figure(figsize=(width * columns, height * rows), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False).ravel()
+
+
+def save(figure: Any, name: str) -> None:
+    FIGURES.mkdir(exist_ok=True)
+    figure.savefig(FIGURES / f"{name}.png", dpi=100)
+    print(f"\nwrote docs/figures/{name}.png")
