@@ -33,7 +33,9 @@ def seconds(task: Callable[[], Any]) -> float:
 
 def alternate(tasks: Mapping[Key, Callable[[], float]], rounds: int) -> dict[Key, float]:
     """The median of what each task returns. They take turns, so a noisy machine slows all alike."""
-    samples = [[task() for task in tasks.values()] for _ in trange(rounds, leave=False, disable=None)]
+    samples = [
+        [task() for task in tasks.values()] for _ in trange(rounds, leave=False, disable=None)
+    ]
     return dict(zip(tasks, map(statistics.median, zip(*samples, strict=True)), strict=True))
 
 

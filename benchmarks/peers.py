@@ -81,11 +81,15 @@ class Lammps:
         lines += [f"0 {10 * edge} {d}lo {d}hi" for d, edge in zip("xyz", box.edges, strict=True)]
         lines += [f"\nMasses\n\n1 {water.MASSES[0]}\n2 {water.MASSES[1]}\n\nAtoms # full\n"]
         for n, (x, y, z) in enumerate(10 * box.positions):
-            lines.append(f"{n + 1} {n // 3 + 1} {1 + (n % 3 > 0)} {water.CHARGES[n % 3]} {x} {y} {z}")
+            lines.append(
+                f"{n + 1} {n // 3 + 1} {1 + (n % 3 > 0)} {water.CHARGES[n % 3]} {x} {y} {z}"
+            )
         lines += ["\nVelocities\n"]
         lines += [f"{n + 1} {x} {y} {z}" for n, (x, y, z) in enumerate(box.velocities / 100)]
         lines += ["\nBonds\n"]
-        lines += [f"{2 * n + h} 1 {3 * n + 1} {3 * n + 1 + h}" for n in range(count) for h in (1, 2)]
+        lines += [
+            f"{2 * n + h} 1 {3 * n + 1} {3 * n + 1 + h}" for n in range(count) for h in (1, 2)
+        ]
         lines += ["\nAngles\n"]
         lines += [f"{n + 1} 1 {3 * n + 2} {3 * n + 1} {3 * n + 3}" for n in range(count)]
         return "\n".join(lines) + "\n"
@@ -117,7 +121,9 @@ class Gromacs:
     def run(self, steps: int) -> float:
         """By GROMACS's own clock, after a start-up of 10 steps."""
         self._mdrun(10 + steps, "-resetstep", "10")
-        nanoseconds_per_day = _number(r"Performance:\s*(\S+)", (self._folder / "md.log").read_text())
+        nanoseconds_per_day = _number(
+            r"Performance:\s*(\S+)", (self._folder / "md.log").read_text()
+        )
         return 86400 * water.TIMESTEP / nanoseconds_per_day
 
     def _mdrun(self, steps: int, *options: str) -> None:
@@ -126,7 +132,9 @@ class Gromacs:
 
     def _gmx(self, *arguments: str) -> str:
         command = ["gmx", "-nobackup", *arguments]
-        return subprocess.run(command, cwd=self._folder, capture_output=True, text=True, check=True).stdout
+        return subprocess.run(
+            command, cwd=self._folder, capture_output=True, text=True, check=True
+        ).stdout
 
     @staticmethod
     def _coordinates(box: Water) -> str:

@@ -48,12 +48,16 @@ def converged_forces(system: openmm.System, state: Any) -> Any:
     for force in tight.getForces():
         if isinstance(force, openmm.NonbondedForce):
             force.setEwaldErrorTolerance(1e-6)
-    context = openmm.Context(tight, water.langevin(), openmm.Platform.getPlatformByName("Reference"))
+    context = openmm.Context(
+        tight, water.langevin(), openmm.Platform.getPlatformByName("Reference")
+    )
     context.setPositions(state.positions)
     return context.getState(forces=True).getForces(asNumpy=True)._value
 
 
-def measure(case: str, threads: int, others: bool, rounds: int, folder: Path) -> list[dict[str, Any]]:
+def measure(
+    case: str, threads: int, others: bool, rounds: int, folder: Path
+) -> list[dict[str, Any]]:
     use_cores(threads)
     warnings.simplefilter("ignore", NoiseWarning)
     box = water.Water.of(int(case)) if case.isdigit() else None
@@ -83,12 +87,22 @@ def measure(case: str, threads: int, others: bool, rounds: int, folder: Path) ->
     times = alternate({name: functools.partial(run, name) for name in solvers}, rounds)
     reference, rows = converged_forces(system, state), []
     for name, solver in solvers.items():
-        row = {"solver": name, "ms": times[name], "error": rms(solver.forces - reference) / rms(reference)}
+        row = {
+            "solver": name,
+            "ms": times[name],
+            "error": rms(solver.forces - reference) / rms(reference),
+        }
         if name in ours:  # the stages' shares of the mean step, scaled to the median one
-            summary, scale = get_summary(solver.context), 1e3 * times[name] / (steps * sum(log[name]))
+            summary, scale = (
+                get_summary(solver.context),
+                1e3 * times[name] / (steps * sum(log[name])),
+            )
             row |= {s: scale * (summary.seconds[s] - before[name].seconds[s]) for s in STAGES[:3]}
             row["host"] = times[name] - sum(row[stage] for stage in STAGES[:3])
-            row |= {"noise": get_noise(solver.context)._value, "P": summary.batch_size or summary.method}
+            row |= {
+                "noise": get_noise(solver.context)._value,
+                "P": summary.batch_size or summary.method,
+            }
         if isinstance(solver, Lammps):
             row["far"] = statistics.median(solver.kspace)
         rows.append(row)
@@ -128,7 +142,9 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=5)
     parser.add_argument("--case", help="run just this one: a number of atoms, or a PDB file")
     parser.add_argument("--threads", type=int, default=1, help="with --case")
-    parser.add_argument("--others", type=int, default=0, help="with --case: 1 adds LAMMPS and GROMACS")
+    parser.add_argument(
+        "--others", type=int, default=0, help="with --case: 1 adds LAMMPS and GROMACS"
+    )
     options = parser.parse_args()
     if options.case:
         with tempfile.TemporaryDirectory() as folder:
@@ -146,7 +162,10 @@ def main() -> None:
     for name, (case, threads, others, environment) in cases.items():
         print(name, flush=True)
         flags = "--case", case, "--threads", threads, "--others", others, "--rounds", options.rounds
-        environment = environment | {"OPENMM_CPU_THREADS": str(threads), "OMP_NUM_THREADS": str(threads)}
+        environment = environment | {
+            "OPENMM_CPU_THREADS": str(threads),
+            "OMP_NUM_THREADS": str(threads),
+        }
         results[name] = in_subprocess(__file__, *flags, launcher=(), **environment)
     report(results)
 

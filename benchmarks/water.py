@@ -54,7 +54,9 @@ class Water:
 
     @property
     def pairs(self) -> Array:
-        return (np.arange(0, self.atoms, 3)[:, None, None] + [[0, 1], [0, 2], [1, 2]]).reshape(-1, 2)
+        return (np.arange(0, self.atoms, 3)[:, None, None] + [[0, 1], [0, 2], [1, 2]]).reshape(
+            -1, 2
+        )
 
     @property
     def frame(self) -> tuple[Array, Array, Array]:
@@ -95,7 +97,9 @@ def langevin(friction: float = 1.0, seed: int = 1) -> openmm.Integrator:
     return integrator
 
 
-def start(system: openmm.System, integrator: openmm.Integrator, state: Any, threads: int = 1) -> openmm.Context:
+def start(
+    system: openmm.System, integrator: openmm.Integrator, state: Any, threads: int = 1
+) -> openmm.Context:
     """A CPU Context at the `positions` and `velocities` of `state`."""
     platform = openmm.Platform.getPlatformByName("CPU")
     context = openmm.Context(system, integrator, platform, {"Threads": str(threads)})
@@ -119,4 +123,6 @@ def _equilibrate(molecules: int) -> Water:
         integrator.setStepSize(TIMESTEP if block else TIMESTEP / 4)
         integrator.step(100)
     state = context.getState(positions=True, velocities=True)
-    return Water(state.getPositions(asNumpy=True)._value, state.getVelocities(asNumpy=True)._value, edges)
+    return Water(
+        state.getPositions(asNumpy=True)._value, state.getVelocities(asNumpy=True)._value, edges
+    )

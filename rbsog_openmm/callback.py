@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import openmm
-from openmm import unit
 
 from rbsog import Engine, Result
 from rbsog.runtime.memory import Array
@@ -44,16 +43,13 @@ class Callback:
         self._load(model.defaults)
 
     def __call__(self, state: openmm.State) -> tuple[float, Array]:
-        positions = (
-            state.getPositions(asNumpy=True).value_in_unit(unit.nanometer) * ANGSTROMS_PER_NM
-        )
+        # A State holds OpenMM's own units, and converting a Quantity would copy it twice.
+        positions = state.getPositions(asNumpy=True)._value
+        positions *= ANGSTROMS_PER_NM
         if any(listener(self) for listener in tuple(listeners)):
             return 0.0, np.zeros_like(positions)
-        box = (
-            state.getPeriodicBoxVectors(asNumpy=True).value_in_unit(unit.nanometer)
-            * ANGSTROMS_PER_NM
-        )
-        time = state.getTime().value_in_unit(unit.picosecond)
+        box = state.getPeriodicBoxVectors(asNumpy=True)._value * ANGSTROMS_PER_NM
+        time = state.getTime()._value
         values = state.getParameters() if self.model.defaults else {}
         with self._lock:
             if len(positions) != len(self._charges):

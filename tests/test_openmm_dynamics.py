@@ -89,7 +89,8 @@ def test_integrators_use_the_batch_and_keep_the_temperature(integrator):
 
 # Not MTS with a barostat: a CustomIntegrator's kinetic energy draws on the barostat's random numbers.
 @pytest.mark.parametrize(
-    ("integrator", "pressure"), [("langevin", False), ("langevin", True), ("nose-hoover", True), ("mts", False)]
+    ("integrator", "pressure"),
+    [("langevin", False), ("langevin", True), ("nose-hoover", True), ("mts", False)],
 )
 def test_reporters_do_not_change_the_trajectory(integrator, pressure):
     ends, log = [], io.StringIO()

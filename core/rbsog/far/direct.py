@@ -23,8 +23,8 @@ class DirectSum:
 
     @staticmethod
     def cost(atoms: int, families: float, dtype: DTypeLike) -> float:
-        """A model of both passes, in nanoseconds. A column costs about as much as two families."""
-        return atoms / lane_count(dtype) * (4.0 * families + 8.0 * families ** (2 / 3))
+        """A model of both passes, in nanoseconds. The second term is for the columns."""
+        return atoms / lane_count(dtype) * (4.5 * families + 15 * families ** (2 / 3))
 
     def structure_factors(self, fractional: Array, charges: Array, families: Array) -> Array:
         """rho = sum q exp(i k.r) for each mode (Eq. 3.4), shape (families, 4)."""
@@ -38,7 +38,7 @@ class DirectSum:
 
     def field(self, coefficients: Array) -> Array:
         """Re sum c exp(-i k.r) at each atom: its gradient by 2 pi s, then its value; (4, >= atoms)."""
-        families, width = self._families, self._width
+        families, width = self._families, 2 * self._width
         changes = np.diff(families[:, 0] << 32 | families[:, 1], prepend=-1, append=-1)
         amplitudes = _multiply(coefficients.view(float), _TO_PRODUCTS).astype(self._dtype)
         scratch = (

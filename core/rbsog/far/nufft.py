@@ -36,9 +36,9 @@ class NufftSum:
     def cost(atoms: int, families: float, tolerance: float) -> float:
         """A model of the three transforms, in nanoseconds."""
         accuracy, upsampling = _accuracy(tolerance)
-        stencil = math.ceil(1 - math.log10(accuracy))
+        stencil = math.ceil(-math.log(accuracy) / (math.pi * math.sqrt(1 - 1 / upsampling)))
         grid = 15 * families * upsampling**3
-        return 1e5 + atoms * (80 + 1.2 * stencil**3) + 1.2 * grid * math.log2(grid + 2)
+        return 3e5 + atoms * (100 + 0.9 * stencil**3) + 2 * grid * math.log2(grid + 2)
 
     def structure_factors(self, fractional: Array, charges: Array, families: Array) -> Array:
         self._atoms = len(charges)
@@ -70,5 +70,9 @@ class NufftSum:
 
 
 def _accuracy(tolerance: float) -> tuple[float, float]:
-    """FINUFFT's tolerance and upsampling. The far field is a small part of the force."""
-    return 2 * tolerance, 2.0
+    """FINUFFT's tolerance and upsampling, such that its error is below the split's.
+
+    A coarse grid is the faster, and errs mostly in the highest modes, which matter least. But it
+    amplifies rounding too much for tight tolerances.
+    """
+    return (5 * tolerance, 1.25) if tolerance >= 1e-4 else (2 * tolerance, 2.0)

@@ -13,7 +13,7 @@ import numpy as np
 from rbsog.far.modes import SIGNS
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.vector import Vector, add_to, horner, lanes, load, store, sum_each, zeros
+from rbsog.runtime.vector import Vector, add_to, horner, join, lanes, load, store, sum_each, zeros
 
 Wave = tuple[Vector, Vector]  # cosine and sine
 
@@ -49,25 +49,29 @@ def sum_products(
         for n in range(TILE * width):
             staged[3, n] = charges[start + n] if start + n < len(charges) else 0
         for d in range(3):
+            first = offsets[d] * stride
             for v in range(TILE):
                 amplitude = load(staged, (3 * TILE + v) * width) if d == 0 else zeros(table) + 1
-                wave, step = (amplitude, zeros(table)), _wave(load(staged, (d * TILE + v) * width))
-                for harmonic in range(offsets[d], offsets[d + 1]):
-                    _put(table, harmonic * stride + 2 * v * width, wave)
-                    wave = _rotate(wave, step)
+                _put(table, first + 2 * v * width, (amplitude, zeros(table)))
+                _put(planar, 2 * v * width, _wave(load(staged, (d * TILE + v) * width)))
+            for before in range(first, (offsets[d + 1] - 1) * stride, stride):
+                for at in range(0, stride, 2 * width):
+                    turned = _rotate(_get(table, before + at), _get(planar, at))
+                    _put(table, before + stride + at, turned)
 
         a = b = -1
         for n in range(len(families)):
             if families[n, 0] != a or families[n, 1] != b:
                 a, b = families[n, 0], families[n, 1]
+                x_at, y_at = a * stride, (offsets[1] + b) * stride
                 for v in range(TILE):
-                    x = _get(table, a * stride + 2 * v * width)
-                    y = _get(table, (offsets[1] + b) * stride + 2 * v * width)
+                    x, y = _get(table, x_at + 2 * v * width), _get(table, y_at + 2 * v * width)
                     _put(planar, 4 * v * width, (x[0] * y[0], x[0] * y[1]))
                     _put(planar, (4 * v + 2) * width, (x[1] * y[0], x[1] * y[1]))
             cc = cs = sc = ss = (zeros(table), zeros(table))
+            z_at = (offsets[2] + families[n, 2]) * stride
             for v in range(TILE):
-                z = _get(table, (offsets[2] + families[n, 2]) * stride + 2 * v * width)
+                z = _get(table, z_at + 2 * v * width)
                 cc = _add_scaled(cc, load(planar, 4 * v * width), z)
                 cs = _add_scaled(cs, load(planar, (4 * v + 1) * width), z)
                 sc = _add_scaled(sc, load(planar, (4 * v + 2) * width), z)
@@ -91,16 +95,17 @@ def sum_field(
     Column j has the families ``columns[j]:columns[j + 1]``. `field` is (4, atoms padded to whole
     vectors): gradient, then value. `staged` (3, width) and `table` (harmonics, 4, width) are scratch.
     """
-    width = lanes(table)
-    nothing = zeros(table)
+    width = 2 * lanes(table)  # two registers of atoms share each amplitude
+    nothing = join(zeros(table), zeros(table))
     for start in range(0, len(fractional), width):
         _stage(fractional, start, staged)
         for d in range(3):
-            wave, step = (nothing + 1, nothing), _wave(load(staged, d * width))
-            for m in range(offsets[d + 1] - offsets[d]):
-                _put(table, 4 * (offsets[d] + m) * width, wave)
-                _put(table, (4 * (offsets[d] + m) + 2) * width, (-m * wave[1], m * wave[0]))
-                wave = _rotate(wave, step)
+            wave, step = (nothing + 1, nothing), _wave(_load_two(staged, d * width))
+            m = nothing
+            for harmonic in range(offsets[d], offsets[d + 1]):
+                for n, part in enumerate((wave[0], wave[1], 0 - m * wave[1], m * wave[0])):
+                    store(table, (4 * harmonic + n) * width, part)
+                wave, m = _rotate(wave, step), m + 1
 
         value = by_x = by_y = by_z = nothing
         for column in range(len(columns) - 1):
@@ -174,5 +179,12 @@ def _put(table: Array, at: int, wave: Wave) -> None:
 
 @inline
 def _with_derivative(table: Array, harmonic: int) -> tuple[Wave, Wave]:
-    at = 4 * harmonic * lanes(table)
-    return _get(table, at), _get(table, at + 2 * lanes(table))
+    width = 2 * lanes(table)
+    at = 4 * harmonic * width
+    wave = _load_two(table, at), _load_two(table, at + width)
+    return wave, (_load_two(table, at + 2 * width), _load_two(table, at + 3 * width))
+
+
+@inline
+def _load_two(array: Array, at: int) -> Vector:
+    return join(load(array, at), load(array, at + lanes(array)))

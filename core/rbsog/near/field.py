@@ -30,7 +30,7 @@ class NearField:
         if settings.near_kernel == "table":
             self.table = build_table(split, settings.tolerance, settings.table or {}, dtype)
         # Errors at bond lengths add up over all molecules alike, so they get a closer fit.
-        self._bonded_polynomial = np.array(fit_far_kernel(split.base, settings.tolerance / 30))
+        self._bonded_polynomial = fit_far_kernel(split.base, settings.tolerance / 30)
         self._cutoff, self._dtype, self._width = split.cutoff, dtype, lane_count(dtype)
         self._energy_unit = COULOMB / split.cutoff
         self._workspace = Workspace()
@@ -39,7 +39,7 @@ class NearField:
         """Build the outer list. `fractional` holds the region's ghosts too."""
         self._lists = None
         lists = PairLists(
-            region, fractional, cell, self._cutoff, self._width, threads, self._workspace
+            region, fractional, cell, self._cutoff, self._dtype, threads, self._workspace
         )
         clusters = len(lists.atoms) // self._width + len(lists.pairs.image_sources)
         self._sites = self._workspace.array("sites", self._dtype, clusters, FIELDS, self._width)
@@ -99,9 +99,7 @@ class NearField:
         pairs, terms, periodic = region.special
         if len(pairs):
             frame = (cell.matrix, cell.heights.min() / 2) if periodic else (np.eye(3), 0.0)
-            kernel, totals = (self._bonded_polynomial, self._cutoff), np.zeros((4, 4))
-            sum_special_pairs(
-                points, *frame, charges, pairs, terms, *kernel, sums.forces, totals, sums.tallies
-            )
+            inputs = (charges, pairs, terms, self._bonded_polynomial, self._cutoff)
+            energy, virial = sum_special_pairs(points, *frame, *inputs, sums.forces, sums.tallies)
             with np.errstate(invalid="ignore"):
-                sums.add(totals[3, 0], totals[:3, :3])
+                sums.add(energy, np.array(virial))

@@ -5,23 +5,25 @@ import math
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rbsog.cell import Cell, transform
 from rbsog.near.clusters import build_tree
-from rbsog.near.prune import allocate_rows, prune
+from rbsog.near.prune import SLACK, allocate_rows, prune
 from rbsog.near.search import search
 from rbsog.near.special import nearest_images
 from rbsog.region import Region
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.target import lane_count
 from rbsog.runtime.threads import in_parallel
 from rbsog.runtime.triples import minus, norm2, row, times
 
 # In units of the cutoff, chosen on water at 2 fs. They change the speed and never the result.
-OUTER_RADIUS = 1.3
-INNER_RADIUS = 1.08
+OUTER_RADIUS = 1.35
+INNER_RADIUS = 1.07
 LEAST_RADIUS = 1.03  # an inner list shorter than this would not last a step
-ROUNDING = 1e-4  # pruning measures distances in single precision
+ROUNDING = 1e-4  # of distances in single precision
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,11 @@ class PairLists:
         fractional: Array,
         cell: Cell,
         cutoff: float,
-        width: int,
+        dtype: DTypeLike,
         threads: int,
         workspace: Workspace,
     ) -> None:
-        radius = OUTER_RADIUS * cutoff
+        radius, width = OUTER_RADIUS * cutoff, lane_count(dtype)
         fractional = fractional[: region.clustered]
         tree = build_tree(transform(fractional, cell.matrix), region.owned, width)
         shifts, distances = nearest_images(fractional, region.hidden, cell)
@@ -73,7 +75,8 @@ class PairLists:
         edges = np.searchsorted(starts, np.linspace(0, starts[-1], threads + 1))
         self.shares = [(int(a), int(b)) for a, b in itertools.pairwise(edges)]
         longest = int(np.diff(starts).max(initial=0))
-        self._touched = workspace.array("touched", np.uint32, threads, longest + 16, 3)
+        self._touched = workspace.array("touched", np.uint32, threads, 5, longest + SLACK)
+        self._centred = workspace.array("centred", dtype, threads, longest, 4, width)
 
     def expired(self, fractional: Array, cell: Cell) -> bool:
         return self._fleeting or self._outer.reach(fractional, cell) < LEAST_RADIUS
@@ -86,8 +89,8 @@ class PairLists:
         radius = min(INNER_RADIUS, self._outer.reach(fractional, cell))
 
         def task(thread: int) -> None:
-            share, scratch = self.shares[thread], self._touched[thread]
-            prune(self.pairs, *share, sites, self.atoms, radius + ROUNDING, scratch, self.rows)
+            share, scratch = self.shares[thread], (self._touched[thread], self._centred[thread])
+            prune(self.pairs, *share, sites, self.atoms, radius + ROUNDING, *scratch, self.rows)
 
         self._inner = None
         in_parallel(task, len(self.shares))

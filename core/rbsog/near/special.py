@@ -40,19 +40,19 @@ def sum_special_pairs(
     charges: Array,
     pairs: Array,
     terms: Array,
-    polynomial: Array,
+    polynomial: tuple[float, ...],
     cutoff: float,
     forces: Array,
-    totals: Array,
     tallies: Array,
-) -> None:
-    """Add to `forces`, `totals` (see `collect`) and, unless it is empty, `tallies` (atoms, 8).
+) -> tuple[float, tuple[Triple, Triple, Triple]]:
+    """Return energy and virial. Add to `forces` and, unless it is empty, to `tallies` (atoms, 8).
 
     ``points @ matrix`` are positions. With ``safe = 0`` they are taken as they are; otherwise
     `safe` is half the cell's least height, and the nearest image is taken.
     """
+    energy = xx = yy = zz = yz = xz = xy = 0.0
     for n in range(len(pairs)):
-        i, j = pairs[n, 0], pairs[n, 1]
+        i, j = np.uint64(pairs[n, 0]), np.uint64(pairs[n, 1])
         apart = minus(row(points, j), row(points, i))
         shift = _nearest_shift(apart, matrix, safe) if safe else (0.0, 0.0, 0.0)
         d = times(plus(apart, shift), matrix)
@@ -72,40 +72,39 @@ def sum_special_pairs(
             u += coulomb + attraction * (ratio6 - 1)
             f += (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
 
-        totals[3, 0] += u
-        for a in range(3):
-            forces[i, a] -= f * d[a]
-            forces[j, a] += f * d[a]
-            for b in range(3):
-                totals[a, b] += f * d[a] * d[b]
+        x, y, z = d
+        for axis, component in enumerate(d):
+            forces[i, axis] -= f * component
+            forces[j, axis] += f * component
+        energy, xx, yy, zz = energy + u, xx + f * x * x, yy + f * y * y, zz + f * z * z
+        yz, xz, xy = yz + f * y * z, xz + f * x * z, xy + f * x * y
         if len(tallies):
-            x, y, z = d
             shares = (u, f * x * x, f * y * y, f * z * z, f * y * z, f * x * z, f * x * y)
             for atom, other in ((i, j), (j, i)):
                 tallies[atom, 0] += charges[other] * shape
                 for field in range(7):
                     tallies[atom, 1 + field] += shares[field] / 2
+    return energy, ((xx, xy, xz), (xy, yy, yz), (xz, yz, zz))
 
 
 @inline
-def _far_kernel(polynomial: Array, cutoff: float, r2: float) -> tuple[float, float]:
+def _far_kernel(polynomial: tuple[float, ...], cutoff: float, r2: float) -> tuple[float, float]:
     """F and dF/d(r^2). Beyond the cutoff F is 1/r."""
     scale = 1 / cutoff
     t = r2 * scale**2 - 1
     if t >= 0:
         return 1 / math.sqrt(r2), -0.5 / (r2 * math.sqrt(r2))
     value = slope = 0.0
-    for n in range(len(polynomial) - 1, -1, -1):
-        slope, value = slope * t + value, value * t + polynomial[n]
+    for coefficient in polynomial[::-1]:
+        slope, value = slope * t + value, value * t + coefficient
     return value * scale, slope * scale**3
 
 
 @inline
 def _nearest_shift(apart: Triple, matrix: Array, safe: float) -> Triple:
-    apart = plus(apart, _TIE_BREAK)
     best = rounded = minus((0.0, 0.0, 0.0), nearest_integers(apart))
-    shortest = norm2(times(plus(apart, best), matrix))
-    if shortest > safe * safe:  # in an oblique cell a neighbouring image may be nearer
+    if norm2(times(plus(apart, rounded), matrix)) > 0.99 * safe * safe:
+        apart, shortest = plus(apart, _TIE_BREAK), math.inf  # a neighbouring image may be nearer
         for n in range(27):
             shift = plus(rounded, (n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0))
             length = norm2(times(plus(apart, shift), matrix))

@@ -4,7 +4,7 @@
 contiguous and indexed flat, without bounds checks. A vector may be wider than a register (see
 `join`): LLVM then interleaves the instructions of its parts, which hides their latency.
 
-Everything here is portable LLVM IR but for the estimate in `rsqrt`.
+Everything here is portable LLVM IR but for `rsqrt` and `append_flagged`, which have portable twins.
 """
 
 import operator
@@ -23,7 +23,7 @@ Vector: TypeAlias = Any  # exists only inside compiled code
 intrinsic: Callable[[Any], Callable[..., Any]] = numba_intrinsic
 
 _FUSE = ("contract",)  # a * b + c may become one instruction; infinities and NaNs keep their rules
-_INT32 = ir.IntType(32)
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _RSQRT_ESTIMATE = {
     "AVX-512": "llvm.x86.avx512.rsqrt14.ps.512",
     "AVX2": "llvm.x86.avx.rsqrt.ps.256",
@@ -206,6 +206,45 @@ def look_up(typer: Any, table: Any, keys: Any, drop: Any, keep: Any) -> Any:
     return result(table, keys, drop, keep), emit
 
 
+@intrinsic
+def append_flagged(
+    typer: Any, array: Any, end: Any, source: Any, flags: Any, start: Any, bit: Any
+) -> Any:
+    """Copy to ``array[end:]`` those of one register of `source`, from `start` on, whose `flags` have
+    this bit. Return the new end. All are uint32, and a register beyond the end may be spoiled."""
+    vector = _register_of(array)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        register, target = (
+            context.get_value_type(vector),
+            _address(context, builder, signature, values, _INT32),
+        )
+        items, marks = (
+            builder.load(
+                _address(context, builder, vector(source, start), (values[n], values[4]), register),
+                align=4,
+            )
+            for n in (2, 3)
+        )
+        (shift,) = _spread(context, builder, vector(bit), values[5:], vector)
+        kept = builder.and_(marks, builder.shl(register([1] * vector.count), shift))
+        mask = builder.icmp_unsigned("!=", kept, register(None))
+        if INSTRUCTION_SET == "AVX-512":
+            packed = _call(builder, "llvm.x86.avx512.mask.compress.v16i32", items, items, mask)
+            builder.store(packed, builder.bitcast(target, register.as_pointer()), align=4)
+            count = builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(16))), _INT64)
+        else:  # write every item, and keep it by moving on: a branch would be a coin toss
+            count = _INT64(0)
+            for lane in map(_INT32, range(vector.count)):
+                builder.store(builder.extract_element(items, lane), builder.gep(target, [count]))
+                count = builder.add(
+                    count, builder.zext(builder.extract_element(mask, lane), _INT64)
+                )
+        return builder.add(values[1], count)
+
+    return types.int64(array, types.int64, source, flags, start, bit), emit
+
+
 # Lanes and masks
 
 
@@ -278,7 +317,7 @@ def bits_of(typer: Any, mask: Any) -> Any:
     """A mask as an integer, with lane i in bit i."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.count)), ir.IntType(64))
+        return builder.zext(builder.bitcast(values[0], ir.IntType(mask.count)), _INT64)
 
     return types.int64(mask), emit
 
