@@ -18,6 +18,8 @@ from rbsog.runtime.memory import Array
 RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
 
+sys.path.append(str(Path(__file__).parents[1] / "examples"))  # for its `blocks` and `liquid`
+
 Key = TypeVar("Key")
 
 

@@ -22,8 +22,8 @@ class RBSOGForce(openmm.PythonForce):
 
     >>> system.addForce(RBSOGForce(charges, P=500, exclusions=bonds))
 
-    Values are Quantities, or numbers in OpenMM's units. `sigma` and `epsilon` are per particle, and
-    mix as in NonbondedForce. `exclusions` are index pairs; `exceptions` are rows of (particle,
+    Values are Quantities, or numbers in OpenMM's units. `sigma` and `epsilon` are per particle;
+    `mixing` may be "geometric". `exclusions` are index pairs; `exceptions` are rows of (particle,
     particle, charge product, sigma, epsilon). docs/reference.md has the other keywords.
     """
 
@@ -36,6 +36,7 @@ class RBSOGForce(openmm.PythonForce):
         exclusions: Any = None,
         exceptions: Any = (),
         periodic_exceptions: bool = True,
+        mixing: str = "lorentz-berthelot",
         switch: Any = None,
         dispersion_correction: bool = False,
         comm: Any = None,
@@ -44,7 +45,7 @@ class RBSOGForce(openmm.PythonForce):
         if comm is not None:
             serve(comm)
         own = ("sigma", "epsilon", "exclusions", "exceptions", "periodic_exceptions", "switch")
-        settings = engine_settings(keywords, (*own, "dispersion_correction", "comm"))
+        settings = engine_settings(keywords, (*own, "mixing", "dispersion_correction", "comm"))
         charges = finite_array(
             "charges", strip("charges", charges, unit.elementary_charge), (None,)
         )
@@ -72,6 +73,7 @@ class RBSOGForce(openmm.PythonForce):
             exception_pairs=pairs,
             exceptions=np.pad(rows[:, 2:], ((0, len(pairs) - len(rows)), (0, 0))),
             periodic_exceptions=bool(periodic_exceptions),
+            mixing=mixing,
             switch=None
             if switch is None
             else positive("switch", strip("switch", switch, unit.nanometer)),

@@ -25,6 +25,7 @@ class Model:
     exception_pairs: Array  # (exceptions, 2)
     exceptions: Array  # (exceptions, 3)
     periodic_exceptions: bool
+    mixing: str
     switch: float | None
     dispersion_correction: bool
     parallel: bool  # use the MPI workers, if this process has any
@@ -66,7 +67,7 @@ class Model:
     def _lennard_jones(self, particles: Array) -> LennardJones:
         switch = self.switch * ANGSTROMS_PER_NM if self.switch else None
         sigma = np.where(particles[:, 2] == 0, 0, particles[:, 1])
-        return LennardJones(sigma, particles[:, 2], switch=switch)
+        return LennardJones(sigma, particles[:, 2], mixing=self.mixing, switch=switch)
 
 
 def engine_settings(keywords: Mapping[str, Any], also: tuple[str, ...]) -> dict[str, Any]:

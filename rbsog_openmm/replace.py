@@ -128,6 +128,7 @@ def _read(force: NonbondedForce, settings: dict[str, Any], parallel: bool) -> Mo
         exception_pairs=exceptions[:, :2].astype(np.int64),
         exceptions=exceptions[:, 2:],
         periodic_exceptions=force.getExceptionsUsePeriodicBoundaryConditions(),
+        mixing="lorentz-berthelot",
         switch=max(switch, 1e-12) if force.getUseSwitchingFunction() else None,
         dispersion_correction=force.getUseDispersionCorrection(),
         parallel=parallel,

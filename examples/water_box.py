@@ -1,0 +1,34 @@
+"""A box of SPC/E water at constant pressure in OpenMM. One line differs from a PME script."""
+
+import argparse
+import sys
+
+import openmm
+from openmm import app, unit
+
+from rbsog_openmm import get_summary, replace_pme
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("--edge", type=float, default=4.0, help="in nm")
+parser.add_argument("--steps", type=int, default=5000)
+options = parser.parse_args()
+
+forcefield = app.ForceField("spce.xml")
+box = app.Modeller(app.Topology(), [])
+box.addSolvent(forcefield, model="spce", boxSize=[options.edge] * 3)
+system = forcefield.createSystem(box.topology, nonbondedMethod=app.PME)
+system.addForce(openmm.MonteCarloBarostat(1 * unit.bar, 298 * unit.kelvin))
+
+system = replace_pme(system)
+
+integrator = openmm.LangevinMiddleIntegrator(298, 1 / unit.picosecond, 2 * unit.femtosecond)
+simulation = app.Simulation(box.topology, system, integrator)
+simulation.context.setPositions(box.positions)
+simulation.minimizeEnergy(maxIterations=20)
+simulation.context.setVelocitiesToTemperature(298)
+columns = dict.fromkeys(("step", "potentialEnergy", "temperature", "density", "speed"), True)
+simulation.reporters.append(
+    app.StateDataReporter(sys.stdout, max(1, options.steps // 10), **columns)
+)
+simulation.step(options.steps)
+print(get_summary(simulation.context))
