@@ -87,7 +87,7 @@ def measure(
     times = alternate({name: functools.partial(run, name) for name in solvers}, rounds)
     reference, rows = converged_forces(system, state), []
     for name, solver in solvers.items():
-        row = {
+        row: dict[str, Any] = {
             "solver": name,
             "ms": times[name],
             "error": rms(solver.forces - reference) / rms(reference),

@@ -72,6 +72,14 @@ class Water:
         positions = (shifts[:, None] + self.positions).reshape(-1, 3)
         return Water(positions, np.tile(self.velocities, (len(shifts), 1)), self.edges * repeats)
 
+    def frames(self, count: int) -> list[Array]:
+        """Steps of a real run in angstrom, there and back, so that pair lists age as they would."""
+        context, frames = start(replace_pme(self.system(), threads=1), langevin(), self), []
+        for _ in range(count):
+            context.getIntegrator().step(1)
+            frames.append(10 * context.getState(positions=True).getPositions(asNumpy=True)._value)
+        return frames + frames[::-1]
+
     def engine(self, **keywords: Any) -> Engine:
         return Engine(exclusions=self.pairs, lennard_jones=self.lennard_jones, **keywords)
 

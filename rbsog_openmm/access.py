@@ -7,7 +7,7 @@ the evaluation. For a System they describe the last evaluation by any of its Con
 import dataclasses
 import math
 import threading
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import openmm
@@ -18,7 +18,7 @@ from rbsog.inputs import finite_array
 from rbsog_openmm.callback import Callback, listeners
 from rbsog_openmm.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
 
-Holder = openmm.Context | openmm.System
+Holder: TypeAlias = openmm.Context | openmm.System
 
 
 def get_summary(holder: Holder) -> Summary:

@@ -123,8 +123,11 @@ class Engine:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings, seed and step, and builds its own lists and plan."""
-        interactions = {"special_pairs": self._special, "lennard_jones": self._lennard_jones}
         rebuild = functools.partial(
-            Engine, comm=self._comm, **interactions, **asdict(self._settings)
+            Engine,
+            special_pairs=self._special,
+            lennard_jones=self._lennard_jones,
+            comm=self._comm,
+            **asdict(self._settings),
         )
         return rebuild, (), {"_next_step": self._next_step}

@@ -14,7 +14,7 @@ def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        array = np.require(values, np.float64, "CWE")
+        array = np.require(values, np.float64, ["C", "W", "E"])
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     if array.shape == (0,) and len(shape) > 1:

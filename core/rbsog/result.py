@@ -1,6 +1,7 @@
 """What a step adds up, and what it returns."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -52,7 +53,7 @@ class Sums:
         self.tallies[:, 1] += energies
         self.tallies[:, 2:] += virials
 
-    def per_atom_results(self) -> dict[str, Array]:
+    def per_atom_results(self) -> dict[str, Any]:
         if not self.per_atom:
             return {}
         return {

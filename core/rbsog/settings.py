@@ -44,7 +44,9 @@ class Settings:
     def of(cls, keywords: Mapping[str, Any], also: Iterable[str] = ()) -> "Settings":
         """Check a user's keywords. `also` names the caller's own, to suggest after a typo."""
         check_keywords(keywords, [*SETTING_NAMES, *also])
-        given = {name: getattr(cls, name) for name in SETTING_NAMES} | {"seed": None} | {**keywords}
+        given: dict[str, Any] = (
+            {name: getattr(cls, name) for name in SETTING_NAMES} | {"seed": None} | {**keywords}
+        )
         for name, choices in CHOICES.items():
             check_choice(name, given[name], choices)
         if not (isinstance(given["P"], str) and given["P"] in ("auto", "all")):

@@ -61,6 +61,7 @@ class FarField:
         self._observed_step: int | None = None
         self._spectrum: tuple[Array, Cell, Spectrum] | None = None
         self._warned = False
+        self._census = Census(0, 0.0, 0.0)
 
     @property
     def plan(self) -> Plan:
@@ -83,12 +84,12 @@ class FarField:
         stretch = cell.stretch_since(self._listed_for) if self._listed_for else (0.0, 0.0)
         if (
             max(abs(factor - 1) for factor in stretch) > allowed
-            or census.atoms != self.census.atoms
+            or census.atoms != self._census.atoms
         ):
             self._list_modes(cell, census, threads)
         if new_step and self._plan is not None and self._outgrown(census):
             self._plan = None
-        self.census = census
+        self._census = census
         if self._plan is None:
 
             def measure() -> Array:
@@ -151,7 +152,7 @@ class FarField:
             return Sampling(modes=modes)
         if self._step != self._observed_step:
             # For weights w of mean one, w (w - 1) estimates the variance of w without bias.
-            powers = force_powers(spectrum, rho2, cell, self.census)
+            powers = force_powers(spectrum, rho2, cell, self._census)
             variance = float((batch.weights * (batch.weights - 1) * powers).sum())
             self._variance += (variance - self._variance) / _MEMORY
             self._observed_step, self._age = self._step, self._age + 1
@@ -174,7 +175,7 @@ class FarField:
         if full_sum(self._settings, self.modes, census.atoms, self._dtype)[0] == "nufft":
             arguments = self.modes.families, self._dtype, self._settings.tolerance
             self._full = [NufftSum(*arguments) for _ in range(threads)]
-        self._listed_for, self.census = cell, census
+        self._listed_for, self._census = cell, census
 
     def _outgrown(self, census: Census) -> bool:
         """Whether the charges, or the noise that they make, have left what was planned for."""

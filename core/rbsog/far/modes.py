@@ -54,7 +54,7 @@ def mode_reach(cell: Cell, limit: float) -> Array:
 
 def list_modes(cell: Cell, limit: float) -> Batch:
     """Every mode with 0 < |k| <= limit, at weight one."""
-    families = np.ascontiguousarray(np.indices(mode_reach(cell, limit) + 1).reshape(3, -1).T)
+    families = np.ascontiguousarray(np.indices(tuple(mode_reach(cell, limit) + 1)).reshape(3, -1).T)
     a, b, c = (families > 0).T
     # A member is distinct if it negates no zero, and in the half space if it begins with a plus.
     members = np.column_stack([a | b | c, c & (a | b), b & a, b & c & a])

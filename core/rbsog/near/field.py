@@ -98,8 +98,8 @@ class NearField:
         """`points` are fractional coordinates or, if the pairs are not periodic, positions."""
         pairs, terms, periodic = region.special
         if len(pairs):
-            frame = (cell.matrix, cell.heights.min() / 2) if periodic else (np.eye(3), 0.0)
-            inputs = (charges, pairs, terms, self._bonded_polynomial, self._cutoff)
-            energy, virial = sum_special_pairs(points, *frame, *inputs, sums.forces, sums.tallies)
+            matrix, safe = (cell.matrix, cell.heights.min() / 2) if periodic else (np.eye(3), 0.0)
+            inputs = (points, matrix, safe, charges, pairs, terms, self._bonded_polynomial)
+            energy, virial = sum_special_pairs(*inputs, self._cutoff, sums.forces, sums.tallies)
             with np.errstate(invalid="ignore"):
                 sums.add(energy, np.array(virial))

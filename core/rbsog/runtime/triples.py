@@ -9,7 +9,7 @@ Triple = tuple[float, float, float]
 
 
 @inline
-def row(array: Array, index: int) -> Triple:
+def row(array: Array, index: int | np.uint64) -> Triple:
     at = np.uint64(index)  # an unsigned index skips the check for a negative one
     return array[at, 0], array[at, 1], array[at, 2]
 

@@ -293,7 +293,7 @@ def sum_each(typer: Any, vectors: Any) -> Any:
             parts = [_concatenate(builder, parts[at : at + 2]) for at in range(0, len(parts), 2)]
         while len(parts) > 1:
             count = 2 * parts[0].type.count
-            parts = [fold(*parts[at : at + 2], count) for at in range(0, len(parts), 2)]
+            parts = [fold(parts[at], parts[at + 1], count) for at in range(0, len(parts), 2)]
         total = parts[0]
         while total.type.count > len(vectors):
             total = fold(total, total, total.type.count)

@@ -1,0 +1,84 @@
+"""The README's snippets and every example run as they stand."""
+
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+# Arguments for a short run, and a pattern for what it must print.
+EXAMPLES = {
+    "molten_salt": ("--cells 4 --steps 30", r"-3\.\d+ +-3\.\d+ .*ns/day"),
+    "water_box": ("--edge 2.2 --steps 30", r"Density.*far field"),
+    "protein": ("--steps 8", r"Virial xx.*RBSOG P=all"),
+    "litfsi": (
+        "--ions 14 --P 50 --blocks 2 --stride 1",
+        r"RBSOG P=50 +-1\d\.\d+ ±.*PME +-1\d\.\d+ ±",
+    ),
+    "green_kubo": (
+        "--cells 3 --P 60 --blocks 2 --steps 260",
+        r"P=all: viscosity.*P=60: conductivity",
+    ),
+}
+HELPERS = {"blocks", "liquid", "litfsi_model"}
+
+
+def run(*arguments, folder):
+    environment = os.environ | {"OPENMM_CPU_THREADS": "1", "PYTHONIOENCODING": "utf-8"}
+    command = [sys.executable, *map(str, arguments)]
+    done = subprocess.run(
+        command, cwd=folder, env=environment, capture_output=True, encoding="utf-8"
+    )
+    assert done.returncode == 0, done.stderr
+    return done.stdout
+
+
+@pytest.mark.parametrize(
+    "name", sorted({p.stem for p in (ROOT / "examples").glob("*.py")} - HELPERS)
+)
+def test_example(name, tmp_path):
+    arguments, expected = EXAMPLES[name]
+    output = run(ROOT / "examples" / f"{name}.py", *arguments.split(), folder=tmp_path)
+    assert re.search(expected, output, re.DOTALL), output
+    assert "nan" not in output.split()
+
+
+def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples")
+    from blocks import run_blocks
+
+    values, resumed = iter(range(9)), []
+
+    def advance():
+        return {"value": (value := next(values)), "state": 10 * value}
+
+    run_blocks(tmp_path, 2, advance, resumed.append)
+    assert run_blocks(tmp_path, 4, advance, resumed.append)["value"].tolist() == [0, 1, 2, 3]
+    assert [block["state"] for block in resumed] == [10]
+
+
+@pytest.mark.parametrize(
+    "page", [p for p in PAGES if "```python" in p.read_text("utf-8")], ids=lambda p: p.name
+)
+def test_snippets(page, tmp_path):
+    """A page's Python blocks make one script."""
+    script = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    assert run("-c", script, folder=tmp_path).strip()
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda p: p.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_ci_runs_the_readmes_test_command():
+    command = re.search(
+        r"^python3 .*pytest$", (ROOT / "README.md").read_text("utf-8"), re.MULTILINE
+    )[0]
+    assert command in (ROOT / ".ci" / "run").read_text()
