@@ -38,7 +38,9 @@ def measure(atoms: int, sampler: str, P: Any, steps: int) -> dict[str, Any]:
         judge.setPositions(state.getPositions(asNumpy=True))
         total = judge.getState(energy=True).getPotentialEnergy() + state.getKineticEnergy()
         energies.append(3 * total._value / atoms)
-    fit = stats.linregress(np.arange(11) * (steps // 10) * water.TIMESTEP, energies)
+        if len(energies) > 2 and energies[-1] - energies[0] > 3:  # 30 K hotter: it would run away
+            break
+    fit = stats.linregress(np.arange(len(energies)) * (steps // 10) * water.TIMESTEP, energies)
     summary = engine.summary()
     found = {
         "noise": rms(errors),

@@ -57,10 +57,10 @@ def replay(
 def options(box: water.Water, frames: list[Array]) -> None:
     _, cell, charges = box.frame
     lj = box.lennard_jones
-    shared: dict[str, Any] = {"exclusions": box.pairs, "threads": 1, "P": 500}
+    shared: dict[str, Any] = {"exclusions": box.pairs, "lennard_jones": lj, "threads": 1, "P": 500}
 
     def engine(vectors: Array = cell, **keywords: Any) -> Callable[[], float]:
-        solver = Engine(**shared | {"lennard_jones": lj} | keywords)
+        solver = Engine(**shared | keywords)
         return replay(lambda x: solver.compute(x, vectors, charges), frames)
 
     pme = water.start(box.system(), water.langevin(), box)

@@ -18,7 +18,7 @@ from rbsog.vacuum import pad_slab
 from rbsog_ase.charges import CHARGE_ARRAYS, find_charges
 from rbsog_ase.topology import arrays_in_use, check_topology, interactions
 
-_PER_ATOM = ("energies", "stresses", "potentials")
+_PER_ATOM = ("energies", "stresses")
 
 
 class RBSOGCalculator(Calculator):
@@ -93,10 +93,14 @@ class RBSOGCalculator(Calculator):
 
     def get_potentials(self, atoms: Atoms | None = None) -> Array:
         """The electrostatic potential dE/dq at each atom, in volts."""
-        return self.get_property("potentials", atoms)
+        if atoms is not None and self.check_state(atoms):
+            self.reset()
+        if self._result is None or self._result.potentials is None:
+            self.calculate(atoms, ["energies"])
+        return np.array(self._last().potentials)
 
     def set(self, **keywords: Any) -> dict[str, Any]:
-        """Change parameters and discard the results. After an error nothing has changed."""
+        """Change parameters, which discards the results. After an error nothing has changed."""
         comm = keywords.pop("comm", self._comm)
         with _together(comm):
             check_keywords(keywords, [*self.default_parameters, "comm"])
@@ -142,7 +146,7 @@ class RBSOGCalculator(Calculator):
     ) -> None:
         atoms = self.atoms if atoms is None else atoms
         if atoms is None:
-            raise ValueError("there are no atoms yet: ask the atoms, as in atoms.get_forces()")
+            raise ValueError("there are no atoms yet: pass them, as in calc.get_potentials(atoms)")
         wanted = set(properties or ())
         moved = self.atoms is None or bool(self.check_state(atoms))
         kept = {} if moved else self.results
@@ -196,8 +200,15 @@ class RBSOGCalculator(Calculator):
         return "rbsog"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy, even a shallow one, has its own parameters, results and engine."""
-        own = {"parameters": copy.deepcopy(self.parameters), "results": dict(self.results)}
+        """A copy, even a shallow one, has its own parameters and engine, and makes its own plan.
+
+        So it keeps no results: those asked for later might not match them.
+        """
+        own: dict[str, Any] = {
+            "parameters": copy.deepcopy(self.parameters),
+            "results": {},
+            "_result": None,
+        }
         return vars(self) | own | {"_engine": copy.copy(self._engine)}
 
 
@@ -224,7 +235,6 @@ def _translate(result: Result, volume: float) -> dict[str, Any]:
         "forces": result.forces,
         "dipole": result.dipole,
         "energies": result.energies,
-        "potentials": result.potentials,
     }
     for name, virial in (("stress", result.virial), ("stresses", result.virials)):
         if virial is not None and volume > 0:

@@ -19,10 +19,16 @@ def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
         return one_or_each(name, given, len(atoms))
 
     by_type = all(str(key).isdigit() for key in given) and len(given) > 0
+    if by_type and "type" not in atoms.arrays:
+        raise ValueError(
+            f"the keys of {name} are LAMMPS types, which these atoms lack: use symbols"
+        )
     if by_type:
-        kinds, table = named_array("type", atoms), {int(key): given[key] for key in given}
+        kinds, table = atoms.arrays["type"], {int(key): given[key] for key in given}
     elif unknown := [key for key in given if key not in atomic_numbers]:
-        raise ValueError(f"{name} has the key {unknown[0]!r}: use element symbols, or LAMMPS types")
+        raise ValueError(
+            f"{name} has the key {unknown[0]!r}: use only element symbols or only LAMMPS types"
+        )
     else:
         kinds, table = atoms.numbers, {atomic_numbers[key]: given[key] for key in given}
     present, first, which = np.unique(kinds, return_index=True, return_inverse=True)

@@ -55,7 +55,7 @@ def interactions(parameters: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
         close, third = _bonded_neighbours(_lammps_bonds(atoms), len(atoms))
         excluded, scaled = [close], [third]
     elif _is(exclusions, "molecules"):
-        molecules = "mol-id" if molecules is None else molecules
+        molecules = _molecule_ids(atoms) if molecules is None else molecules
     elif exclusions is not None:
         excluded = [index_pairs("exclusions", exclusions)]
     if molecules is not None:
@@ -86,6 +86,34 @@ def _upper_pairs(matrix: Any) -> Array:
     return np.column_stack(sparse.triu(matrix, 1).nonzero()).astype(np.int64)
 
 
+def _lammps_array(name: str, atoms: Atoms, alternative: str) -> Array:
+    if name not in atoms.arrays:
+        raise ValueError(
+            f"the atoms have no array {name!r}. ASE reads it from LAMMPS data files of atom style "
+            f"full, and does not keep it in trajectories. Read such a file, or pass {alternative}."
+        )
+    return atoms.arrays[name]
+
+
+def _molecule_ids(atoms: Atoms) -> Array:
+    """The array "mol-id", unless it cannot mean what it says."""
+    molecules = _lammps_array("mol-id", atoms, "molecules=ids")
+    if (ids := atoms.arrays.get("id")) is None:
+        return molecules
+    if len(np.unique(ids[ids > 0])) < np.count_nonzero(ids):
+        raise ValueError(
+            "the atoms were repeated after they were read, and ASE does not renumber molecules, so "
+            "the copies would exclude each other. Pass molecules=ids, with an id for each molecule."
+        )
+    if np.count_nonzero(molecules == 0) > 1:
+        raise ValueError(
+            'several atoms have the molecule id 0, which in LAMMPS often means "none". If so, pass '
+            "molecules=np.where(ids == 0, -np.arange(len(ids)), ids), with ids = "
+            'atoms.arrays["mol-id"]. If they are one molecule, pass molecules="mol-id".'
+        )
+    return molecules
+
+
 def _pairs_within(molecules: Any, atoms: Atoms) -> Array:
     ids = named_array(molecules, atoms) if isinstance(molecules, str) else np.asarray(molecules)
     if ids.shape != (len(atoms),):
@@ -93,10 +121,6 @@ def _pairs_within(molecules: Any, atoms: Atoms) -> Array:
             f"molecules must have shape ({len(atoms)},), an id per atom, not {ids.shape}"
         )
     labels, which, sizes = np.unique(ids, return_inverse=True, return_counts=True)
-    if len(labels) == 1 and len(atoms) > 1 and labels[0] == 0:
-        raise ValueError(
-            "every atom has the molecule id 0, which would exclude every pair. Number the molecules."
-        )
     if (count := (sizes * (sizes - 1) // 2).sum()) > _MOST_EXCLUSIONS:
         raise ValueError(
             f"the molecules hold {count:.1e} pairs, and the limit is {_MOST_EXCLUSIONS:.0e}. "
@@ -110,7 +134,7 @@ def _pairs_within(molecules: Any, atoms: Atoms) -> Array:
 
 def _lammps_bonds(atoms: Atoms) -> Array:
     """ASE's reader of data files writes each atom's bonds as "partner(type),partner(type)"."""
-    texts = named_array("bonds", atoms)
+    texts = _lammps_array("bonds", atoms, "index pairs as exclusions")
     found = [(i, int(j)) for i, text in enumerate(texts) for j in re.findall(r"(\d+)\(", text)]
     bonds = np.array(found, np.int64).reshape(-1, 2)
     if not _bonds_fit(bonds, atoms):

@@ -16,6 +16,7 @@ from openmm import unit
 from rbsog import Result, Summary
 from rbsog.inputs import finite_array
 from rbsog_openmm.callback import Callback, listeners
+from rbsog_openmm.force import NAME
 from rbsog_openmm.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
 
 Holder: TypeAlias = openmm.Context | openmm.System
@@ -48,7 +49,8 @@ def set_charges(holder: Holder, charges: Any, exception_charge_products: Any = N
     """Change the charges, before any offsets, in every Context of the System.
 
     As in OpenMM, exceptions keep their charge products unless new ones are given. A System that is
-    serialised or copied afterwards still has the charges that it was built with.
+    serialised or copied afterwards still has the charges that it was built with. Pass the running
+    Context if its integrator keeps forces from step to step, as a CustomIntegrator may.
     """
     callbacks = _one_force(holder, False)
     particles, exceptions = (
@@ -62,7 +64,7 @@ def set_charges(holder: Holder, charges: Any, exception_charge_products: Any = N
         exceptions[:, 0] = finite_array("charge products", products, (len(exceptions),))
     for callback in callbacks:
         callback.update(particles=particles, exceptions=exceptions)
-    if isinstance(holder, openmm.Context):  # so that the integrator drops the forces it has kept
+    if _has_positions(holder):  # so that the integrator drops the forces it has kept
         holder.setPositions(holder.getState(positions=True).getPositions(asNumpy=True))
 
 
@@ -95,11 +97,15 @@ def _one_force(holder: Holder, evaluate: bool) -> list[Callback]:
 def _callbacks(holder: Holder, evaluate: bool) -> list[Callback]:
     """Have OpenMM call the System's Python forces, and note which of them are ours."""
     if not isinstance(holder, Holder):
-        raise TypeError(f"expected an openmm Context or System, not {type(holder).__name__}")
+        raise TypeError(
+            f"expected a Context, such as simulation.context, or a System, not {type(holder).__name__}"
+        )
     system = holder.getSystem() if isinstance(holder, openmm.Context) else holder
-    groups = {f.getForceGroup() for f in system.getForces() if isinstance(f, openmm.PythonForce)}
+    candidates = [f for f in system.getForces() if isinstance(f, openmm.PythonForce)]
+    named = [force for force in candidates if force.getName() == NAME]
+    groups = {force.getForceGroup() for force in named or candidates}
     heard: dict[Callback, bool] = {}
-    thread, live = threading.get_ident(), isinstance(holder, openmm.Context)
+    thread, live = threading.get_ident(), _has_positions(holder)
 
     def listener(callback: Callback) -> bool:
         heard[callback] = here = threading.get_ident() == thread
@@ -116,6 +122,16 @@ def _callbacks(holder: Holder, evaluate: bool) -> list[Callback]:
         raise ValueError("this System has no RBSOG force: use the one that replace_pme returned")
     # GPU platforms call from a thread of their own.
     return [callback for callback, here in heard.items() if here] or list(heard)
+
+
+def _has_positions(holder: Holder) -> bool:
+    if isinstance(holder, openmm.System):
+        return False
+    try:
+        holder.getState(energy=True, groups=0)
+    except openmm.OpenMMException:
+        return False
+    return True
 
 
 def _scratch_context(system: openmm.System) -> openmm.Context:

@@ -4,7 +4,7 @@ import copy
 import statistics
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -55,7 +55,7 @@ def compare_with_pme(
     *,
     steps: int = 50,
     timestep: Any = 2 * unit.femtosecond,
-    platform: str = "CPU",
+    platform: str | openmm.Platform = "CPU",
     **keywords: Any,
 ) -> Comparison:
     """Evaluate and time a PME System, and its swapped copy at each P, in the System's default box.
@@ -64,9 +64,10 @@ def compare_with_pme(
     and `timestep` stable. Other keywords go to `replace_pme`; `threads` applies to OpenMM too.
     """
     index = find_pme(system)
-    sizes = [P] if isinstance(P, int | str) else list(P)
+    sizes: list[Any] = list(P) if isinstance(P, Iterable) and not isinstance(P, str) else [P]
     systems = [system, *(replace_pme(system, P=size, **keywords) for size in sizes)]
     energy, forces, energy_scale, force_scale = _reference(system, index, positions)
+    platform = platform if isinstance(platform, str) else platform.getName()
     threads = keywords.get("threads") if platform == "CPU" else None
     chosen = (
         openmm.Platform.getPlatformByName(platform),
@@ -133,7 +134,13 @@ def _evaluate(context: openmm.Context, groups: Any = -1) -> tuple[float, Array]:
 
 def _time(context: openmm.Context, steps: int) -> float:
     start = time.perf_counter()
-    context.getIntegrator().step(steps)
+    try:
+        context.getIntegrator().step(steps)
+    except openmm.OpenMMException as error:
+        raise ValueError(
+            f"the timing run blew up ({error}). Minimise the positions first, or shorten `timestep`, "
+            "which as a plain number is in ps."
+        ) from None
     context.getState(positions=True)  # a GPU may still be working
     return 1e3 * (time.perf_counter() - start) / steps
 

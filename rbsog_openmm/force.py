@@ -1,14 +1,16 @@
 """The force, for Systems that are built by hand."""
 
+from collections.abc import Iterable, Sized
 from typing import Any
 
 import numpy as np
 import openmm
-from openmm import unit
+from openmm import app, unit
 
 from rbsog.inputs import finite_array, index_pairs, one_or_each
 from rbsog.pairs import check_atom_count, pair_keys
-from rbsog.settings import positive
+from rbsog.runtime.memory import Array
+from rbsog.settings import boolean, positive
 from rbsog_openmm.callback import Callback
 from rbsog_openmm.model import Model, engine_settings
 from rbsog_openmm.parallel import serve
@@ -34,7 +36,7 @@ class RBSOGForce(openmm.PythonForce):
         sigma: Any = None,
         epsilon: Any = None,
         exclusions: Any = None,
-        exceptions: Any = (),
+        exceptions: Any = None,
         periodic_exceptions: bool = True,
         mixing: str = "lorentz-berthelot",
         switch: Any = None,
@@ -51,6 +53,8 @@ class RBSOGForce(openmm.PythonForce):
         )
         if (sigma is None) != (epsilon is None):
             raise ValueError("Lennard-Jones needs both sigma and epsilon")
+        if sigma is None and (switch is not None or dispersion_correction):
+            raise ValueError("switch and dispersion_correction need sigma and epsilon")
         particles = np.zeros((len(charges), 3))
         particles[:, 0] = charges
         if sigma is not None:
@@ -60,11 +64,8 @@ class RBSOGForce(openmm.PythonForce):
             epsilon = strip("epsilon", epsilon, unit.kilojoule_per_mole)
             particles[:, 2] = one_or_each("epsilon", epsilon, len(charges))
 
-        rows = finite_array("exceptions", plain_rows(exceptions), (None, 5))
+        rows, excluded = _exception_rows(exceptions), _excluded_pairs(exclusions)
         special = index_pairs("exceptions", rows[:, :2])
-        excluded = np.unique(
-            index_pairs("exclusions", () if exclusions is None else exclusions), axis=0
-        )
         pairs = np.vstack([special, excluded[~np.isin(pair_keys(excluded), pair_keys(special))]])
         check_atom_count(len(charges), int(pairs.max(initial=-1)), None)
         model = Model(
@@ -72,12 +73,12 @@ class RBSOGForce(openmm.PythonForce):
             particles=particles,
             exception_pairs=pairs,
             exceptions=np.pad(rows[:, 2:], ((0, len(pairs) - len(rows)), (0, 0))),
-            periodic_exceptions=bool(periodic_exceptions),
+            periodic_exceptions=boolean("periodic_exceptions", periodic_exceptions),
             mixing=mixing,
             switch=None
             if switch is None
             else positive("switch", strip("switch", switch, unit.nanometer)),
-            dispersion_correction=bool(dispersion_correction),
+            dispersion_correction=boolean("dispersion_correction", dispersion_correction),
             parallel=comm is not None,
         )
         super().__init__(Callback(model), model.defaults)
@@ -88,12 +89,26 @@ def force_of(model: Model) -> openmm.PythonForce:
     return _label(openmm.PythonForce(Callback(model), model.defaults))
 
 
-def plain_rows(rows: Any) -> list[list[float]]:
-    """Rows of numbers and Quantities, in OpenMM's units."""
-    system = unit.md_unit_system
-    return [
-        [x.value_in_unit_system(system) if unit.is_quantity(x) else x for x in row] for row in rows
-    ]
+def _exception_rows(rows: Any) -> Array:
+    units = {
+        "charge product": unit.elementary_charge**2,
+        "sigma": unit.nanometer,
+        "epsilon": unit.kilojoule_per_mole,
+    }
+    rows = [] if rows is None else list(rows)
+    if not all(isinstance(row, Sized) and len(row) == 5 for row in rows):
+        raise ValueError(f"exceptions must be rows of (particle, particle, {', '.join(units)})")
+    plain = [[*row[:2], *map(strip, units, row[2:], units.values())] for row in rows]
+    return finite_array("exceptions", plain, (None, 5))
+
+
+def _excluded_pairs(pairs: Any) -> Array:
+    """Pairs of indices or of a Topology's atoms, each once."""
+    if isinstance(pairs, Iterable) and not isinstance(pairs, np.ndarray):
+        pairs = [
+            [atom.index for atom in p] if isinstance(p, app.topology.Bond) else p for p in pairs
+        ]
+    return np.unique(index_pairs("exclusions", () if pairs is None else pairs), axis=0)
 
 
 def _label(force: openmm.PythonForce) -> openmm.PythonForce:

@@ -65,7 +65,12 @@ class Model:
         return {"special_pairs": special, "lennard_jones": lennard_jones if used else None}
 
     def _lennard_jones(self, particles: Array) -> LennardJones:
-        switch = self.switch * ANGSTROMS_PER_NM if self.switch else None
+        switch, cutoff = self.switch and self.switch * ANGSTROMS_PER_NM, self.settings["cutoff"]
+        if switch and switch >= cutoff and particles[:, 2].any():
+            raise ValueError(
+                f"the switching distance, {self.switch:g} nm, must be less than the cutoff, "
+                f"{cutoff / ANGSTROMS_PER_NM:g} nm"
+            )
         sigma = np.where(particles[:, 2] == 0, 0, particles[:, 1])
         return LennardJones(sigma, particles[:, 2], mixing=self.mixing, switch=switch)
 

@@ -10,12 +10,14 @@ import openmm
 from openmm import NonbondedForce, unit
 
 from rbsog.runtime.memory import Array
+from rbsog.settings import boolean
 from rbsog_openmm.force import NAME, force_of
 from rbsog_openmm.model import Model, engine_settings
 from rbsog_openmm.parallel import serve
 
 # The force error grows as cutoff^-3. Below this many angstroms, the default tolerance makes up for it.
 _SHORT_CUTOFF = 8.0
+_FROM_THE_SYSTEM = {"exclusions": "addException", "part": "setReciprocalSpaceForceGroup"}
 _OTHER_ELECTROSTATICS = {
     "AmoebaMultipoleForce": "AMOEBA's multipoles and induced dipoles",
     "HippoNonbondedForce": "HIPPO's multipoles and induced dipoles",
@@ -35,7 +37,11 @@ def replace_pme(
     """
     if comm is not None:
         serve(comm)
-    index = find_pme(system)
+    index, lennard_jones = find_pme(system), boolean("lennard_jones", lennard_jones)
+    for name in _FROM_THE_SYSTEM.keys() & keywords:
+        raise TypeError(
+            f"replace_pme takes {name} from the NonbondedForce: use its {_FROM_THE_SYSTEM[name]}"
+        )
     cutoff = system.getForce(index).getCutoffDistance()
     settings = engine_settings({"cutoff": cutoff, **keywords}, ("lennard_jones", "comm"))
     if "tolerance" not in keywords and settings["cutoff"] < _SHORT_CUTOFF:

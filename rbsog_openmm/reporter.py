@@ -31,8 +31,8 @@ class RBSOGReporter:
         separator: str = ",",
         append: bool = False,
     ) -> None:
-        if reportInterval < 1:
-            raise ValueError(f"reportInterval must be at least 1, not {reportInterval}")
+        if not hasattr(reportInterval, "__index__") or reportInterval < 1:
+            raise ValueError(f"reportInterval must be a number of steps, not {reportInterval}")
         self._file, self._interval, self._separator = file, reportInterval, separator
         self._needs_header = not append
         if isinstance(file, str | os.PathLike):

@@ -12,8 +12,6 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from rbsog.runtime.memory import Array
 
 _BOXES_KEPT = 16
@@ -22,6 +20,11 @@ _BOXES_KEPT = 16
 class Choice(NamedTuple):
     step: int
     exact: bool
+
+
+def _coincide(a: Array, b: Array) -> bool:
+    """Equal but for the rounding of a barostat that has scaled them there and back."""
+    return all(abs(a[:rows] - b[:rows]).max(initial=0) < 1e-10 for rows in (16, len(a)))
 
 
 class Schedule:
@@ -33,7 +36,7 @@ class Schedule:
 
     def choose(self, count: int, time: float, box: Array, positions: Array) -> Choice:
         before = self._seen.get(box.tobytes())
-        still = before is not None and np.array_equal(before, positions)
+        still = before is not None and _coincide(before, positions)
         if count != self._count:
             stepped = count == self._count + 1 and time != self._time
             self._unspent = stepped and still and not self._unspent

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import numpy as np
 from openmm import unit
 
 from rbsog.units import COULOMB
@@ -14,7 +15,7 @@ FORCE_UNIT = unit.kilojoule_per_mole / unit.nanometer
 
 def strip(name: str, value: Any, expected: Any) -> Any:
     """A Quantity, or a sequence of them, in the `expected` unit. Plain numbers are taken to be."""
-    if isinstance(value, list | tuple):
+    if isinstance(value, list | tuple) or getattr(value, "dtype", None) == np.dtype(object):
         return [strip(name, item, expected) for item in value]
     if not unit.is_quantity(value):
         return value

@@ -61,6 +61,7 @@ def test_later_properties_reuse_the_batch():
         energy, rel=1e-6
     )
     assert np.array_equal(atoms.get_forces(), forces)
+    assert atoms.get_properties(["energy", "energies"])["energy"] == energy
     assert atoms.calc.noise > 0
     assert not atoms.calc.exact
     assert "stratified batches of P = 25" in str(atoms.calc.summary())

@@ -4,7 +4,7 @@ from io import StringIO
 
 import numpy as np
 import pytest
-from ase import io
+from ase import Atoms, io
 
 import reference
 from rbsog_ase import RBSOGCalculator
@@ -123,7 +123,14 @@ def test_a_changed_column_is_noticed():
 
 
 @pytest.mark.parametrize(
-    "form", [{"types": TYPES}, {"ca": "Ca2+", "f": "F-"}, {"ca": "Ca+2", "f": "F1-"}]
+    "form",
+    [
+        {"types": TYPES},
+        {"ca": "Ca2+", "f": "F-"},
+        {"ca": "Ca+2", "f": "F1-"},
+        {"types": "loop_\n_atom_type_symbol\nCa2+\nF1-"},
+        {"types": TYPES.replace("Ca 2", "CA 2+")},
+    ],
 )
 def test_cif_oxidation_states(form):
     assert energy(cif(**form)) == pytest.approx(FLUORITE, rel=1e-9)
@@ -136,12 +143,35 @@ def test_cif_oxidation_states(form):
         ({"types": TYPES, "store_tags": False}, "store_tags=True"),
         ({}, "no oxidation state for 'Ca'"),
         ({"types": TYPES, "occupancy": 0.5}, "partly occupied"),
+        ({"types": TYPES, "occupancy": 0}, "partly occupied"),
     ],
 )
 def test_cif_without_usable_charges(form, message):
     with pytest.raises(ValueError, match=message):
         energy(cif(**form))
     assert energy(cif(**form), charges={"Ca": 2, "F": -1}) == pytest.approx(FLUORITE, rel=1e-9)
+
+
+def test_cif_labels_are_not_charges_and_edits_are_noticed():
+    labelled, doped = cif(), cif(TYPES)
+    labelled.info["_atom_site_label"] = ["Ca-1", "F-2"]
+    del labelled.info["_atom_site_type_symbol"]
+    doped.symbols[0] = "Na"
+    for atoms, message in [(labelled, "no oxidation state"), (doped, "no longer match")]:
+        with pytest.raises(ValueError, match=message):
+            energy(atoms)
+
+
+def test_molecule_ids_that_mislead_are_refused():
+    with pytest.raises(ValueError, match="repeated"):
+        energy(chain().repeat(2), exclusions="molecules")
+    salted = chain() + Atoms("NaCl", [[6, 9, 1], [6, 9, 4]], charges=[1, -1])
+    with pytest.raises(ValueError, match="molecule id 0"):
+        energy(salted, exclusions="molecules")
+    ids = salted.arrays["mol-id"]
+    expected = reference.ewald(*frame_of(salted), np.transpose(np.triu_indices(5, 1)))[0]
+    advised = np.where(ids == 0, -np.arange(len(ids)), ids)
+    assert energy(salted, molecules=advised) == pytest.approx(expected, abs=1e-8)
 
 
 def test_lammps_molecules():

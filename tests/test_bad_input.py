@@ -118,6 +118,7 @@ def test_overlap_is_found_in_lennard_jones_too():
         (lambda: Engine().compute([[0, 0]], np.eye(3), [1]), r"shape \(n, 3\), not \(1, 2\)"),
         (lambda: Engine().compute([[0, 0, 0]], np.eye(3), None), "no charges"),
         (lambda: Engine().compute([[0, 0, 0]], np.eye(3), [1], step=-1), "step"),
+        (lambda: RBSOGCalculator(charges={11: 1}).get_forces(rock_salt(1)), "LAMMPS types"),
         (lambda: RBSOGCalculator(sigma=3), "both sigma and epsilon"),
         (lambda: RBSOGCalculator(scale14=(0.5, 0.5)), "no pairs to scale"),
         (lambda: RBSOGCalculator(charges={"Na": 1}).get_forces(rock_salt(1)), "no entry for 'Cl'"),

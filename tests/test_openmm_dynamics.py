@@ -139,6 +139,29 @@ def test_a_trial_volume_sees_the_same_batch():
     assert np.ptp(differences) < 0.05 * np.ptp(totals)
 
 
+def test_measuring_the_pressure_does_not_change_the_batches():
+    ends = []
+    for measure in (False, True):
+        run = simulation("verlet", openmm.MonteCarloFlexibleBarostat(1, 300, 0))
+        barostat = next(f for f in run.system.getForces() if "Barostat" in f.getName())
+        run.step(5)
+        if measure:
+            barostat.computeCurrentPressure(run.context)
+        run.step(5)
+        ends.append(positions_of(run.context))
+    assert ends[0] == pytest.approx(ends[1], abs=1e-6)
+
+
+def test_the_seed_is_known_before_the_positions():
+    context = openmm.Context(replace_pme(water()[1], seed=8), openmm.VerletIntegrator(0.001))
+    assert get_seed(context) == 8
+
+
+def test_a_short_cutoff_keeps_the_accuracy_in_the_liquid():
+    system, positions = water(nonbondedCutoff=0.5)[1], equilibrated()[0]
+    assert_agree(context_of(replace_pme(system), positions), tight_pme(system, positions))
+
+
 def test_current_pressure_matches_pme():
     pressures = []
     for swap in (lambda s: s, lambda s: replace_pme(s, P="all", tolerance=1e-7)):

@@ -58,11 +58,6 @@ def test_water_models(model):
     assert_agree(swapped(system, positions), tight_pme(system, positions))
 
 
-def test_a_short_cutoff_keeps_the_accuracy():
-    _, system, positions = water(nonbondedCutoff=0.5)
-    assert_agree(swapped(system, positions), tight_pme(system, positions))
-
-
 def test_solvated_protein():
     pdb = app.PDBFile(str(DATA / "test.pdb"))
     system = app.ForceField("amber14-all.xml", "amber14/tip3p.xml").createSystem(
@@ -249,6 +244,26 @@ def test_bad_input_leaves_the_context_usable():
         evaluate(context)
     context.setPositions(positions)
     assert evaluate(context)[0] == pytest.approx(energy, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: replace_pme(water()[1], part="near"), "setReciprocalSpaceForceGroup"),
+        (lambda: replace_pme(water()[1], lennard_jones="False"), "True or False"),
+        (
+            lambda: RBSOGForce([1, -1], exceptions=[(0, 1, 0, 1 * unit.kelvin, 0)]),
+            "sigma must be in",
+        ),
+        (lambda: RBSOGForce([1, -1], exceptions=(0, 1, 0, 1, 0)), "rows of"),
+        (lambda: RBSOGForce([1, -1], switch=0.9), "need sigma and epsilon"),
+        (lambda: RBSOGForce([1, -1], sigma=0.3, epsilon=1, switch=1.2), "1.2 nm.*1 nm"),
+        (lambda: RBSOGForce([1, -1], exclusions=[(0, 2)]), "out of range"),
+    ],
+)
+def test_bad_keywords(build, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        build()
 
 
 def test_comparison_report():

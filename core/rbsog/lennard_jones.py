@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rbsog.inputs import finite_array, one_or_each
 from rbsog.runtime.memory import Array
-from rbsog.settings import Settings, check_choice, positive
+from rbsog.settings import Settings, boolean, check_choice, positive
 from rbsog.team import Team
 
 MIXING_RULES = ("lorentz-berthelot", "geometric")
@@ -61,8 +61,10 @@ class LennardJones:
             epsilon=depths,
             mixing=mixing,
             switch=None if switch is None else positive("switch", switch),
-            shift=bool(shift),
-            tail=bool(tail) if np.ndim(tail) == 0 else one_or_each("tail", tail, len(depths)),
+            shift=boolean("shift", shift),
+            tail=boolean("tail", tail)
+            if np.ndim(tail) == 0
+            else one_or_each("tail", tail, len(depths)),
         )
 
     def replace(self, **changes: Any) -> "LennardJones":

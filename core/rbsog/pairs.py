@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from rbsog.inputs import index_pairs, one_or_each
 from rbsog.lennard_jones import LennardJones, mix
 from rbsog.runtime.memory import Array
+from rbsog.settings import boolean
 
 COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON = range(4)  # the columns of PairTable.terms
 TERM_NAMES = ("coulomb", "lennard_jones", "charge_product", "sigma", "epsilon")  # of SpecialPairs
@@ -49,7 +50,7 @@ class SpecialPairs:
             zip(TERM_NAMES, (coulomb, lennard_jones, charge_product, sigma, epsilon), strict=True)
         )
         each = {name: one_or_each(name, value, len(indices)) for name, value in terms.items()}
-        vars(self).update(each, pairs=indices, periodic=bool(periodic))
+        vars(self).update(each, pairs=indices, periodic=boolean("periodic", periodic))
         if (self.lennard_jones * self.epsilon).any():
             raise ValueError("give a pair either a lennard_jones scale or an epsilon, not both")
         if len(np.unique(pair_keys(indices))) < len(indices):
