@@ -76,6 +76,17 @@ def test_exclusions_lose_their_nearest_image_only(cell):
     )
 
 
+def test_the_nearest_image_in_a_leaning_needle():
+    upright, leaning = (
+        exact(
+            ([[0, 0, 0], [0.3, 0, 20]], [[3, 0, 0], [0, 3, 0], [lean, 0, 100]], [1, -1]),
+            exclusions=[(0, 1)],
+        )
+        for lean in (0, 30)
+    )
+    assert leaning.energy == pytest.approx(upright.energy, rel=1e-10)
+
+
 def test_excluded_atoms_may_coincide():
     frame = disordered(CELLS["cubic"])
     halves = np.append(frame.charges, frame.charges[0] / 2)

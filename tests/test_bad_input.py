@@ -96,6 +96,21 @@ def test_an_absurd_cutoff_is_refused_at_once():
         Engine(cutoff=900).compute(*frame_of(rock_salt(6)))
 
 
+def test_a_refused_call_leaves_no_trace():
+    positions, cell, charges = frame = frame_of(rock_salt(4, rattle=0.2))
+    engine, twin = (Engine(P=30, noise=9, seed=1) for _ in range(2))
+    for bad, message in [
+        ((positions, 1000 * cell, charges), "limits"),
+        ((0 * positions, cell, charges), "overlap in one place"),
+        ((np.vstack([positions[1], positions[1:]]), cell, np.sort(charges)), "0 and 1 overlap"),
+    ]:
+        engine.compute(*frame), twin.compute(*frame)
+        with pytest.raises(ValueError, match=message):
+            engine.compute(*bad)
+        assert engine.compute(*frame).forces == pytest.approx(twin.compute(*frame).forces, abs=1e-4)
+        assert engine.summary().precision == "single"
+
+
 def test_overlap_is_found_in_lennard_jones_too():
     engine = Engine(lennard_jones=LennardJones(3, [0.01, 0.01]))
     with pytest.raises(ValueError, match="atoms 0 and 1 overlap"):
@@ -115,6 +130,10 @@ def test_overlap_is_found_in_lennard_jones_too():
             "for 1 atoms",
         ),
         (lambda: SpecialPairs([(0, 1), (1, 0)]), "twice"),
+        (
+            lambda: Engine(exclusions=[(0, 1)], special_pairs=SpecialPairs([], periodic=False)),
+            "mixed",
+        ),
         (lambda: Engine().compute([[0, 0]], np.eye(3), [1]), r"shape \(n, 3\), not \(1, 2\)"),
         (lambda: Engine().compute([[0, 0, 0]], np.eye(3), None), "no charges"),
         (lambda: Engine().compute([[0, 0, 0]], np.eye(3), [1], step=-1), "step"),

@@ -51,6 +51,14 @@ def test_two_atoms_that_approach_head_on():
     assert_no_history(frames(), lennard_jones=random_lennard_jones(len(frame.charges)))
 
 
+def test_an_excluded_pair_that_changes_image_in_a_growing_cell():
+    path = np.linspace([3.4, 1.0], [7.1, 1.3], 12)
+    frames = (
+        (s * np.array([[0, 0, 0], [gap, 0, 0]]), s * 11 * np.eye(3), [1, -1]) for gap, s in path
+    )
+    assert_no_history(frames, exclusions=[(0, 1)])
+
+
 def test_unrelated_systems_in_turn():
     assert_no_history(disordered(cell, seed=seed) for cell in CELLS.values() for seed in range(2))
 

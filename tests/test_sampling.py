@@ -132,6 +132,18 @@ def test_auto_follows_a_crystal_as_it_melts():
     assert rms([result.forces - exact.forces for result in results[50:]]) < 1.15 * 0.02
 
 
+@pytest.mark.parametrize("same_step", [False, True])
+@pytest.mark.parametrize("change", ["scaled", "shuffled"])
+def test_auto_holds_through_a_sudden_change(change, same_step):
+    positions, cell, charges = frame_of(rock_salt(9, rattle=0.1))
+    engine = Engine(noise=0.02, seed=7, part="far")
+    assert not engine.compute(positions, cell, charges).exact
+    changed = 5 * charges if change == "scaled" else np.random.default_rng(0).permutation(charges)
+    exact = Engine(P="all", part="far").compute(positions, cell, changed).forces
+    for step in range(1 - same_step, 3):
+        assert rms(engine.compute(positions, cell, changed, step=step).forces - exact) < 1.3 * 0.02
+
+
 def test_an_outstanding_mode_is_always_summed():
     positions, cell, charges = frame_of(rock_salt(7, rattle=0.1))
     charges += 0.5 * np.cos(2 * np.pi * 6 * positions[:, 2] / cell[2, 2])

@@ -13,15 +13,8 @@ from rbsog.units import COULOMB
 NEUTRAL = 1e-3  # e: a smaller net charge is the rounding of an input file
 
 
-def add_spherical(
-    sums: Sums, positions: Array, charges: Array, net_charge: float, cell: Cell, team: Team
-) -> None:
-    """A sphere of cells in vacuum: 2 pi |M|^2 / (3 V), with M the dipole (Eq. 3.14)."""
-    if abs(net_charge) > NEUTRAL:
-        raise ValueError(
-            f'boundary="spherical" needs a neutral cell, but the net charge is {net_charge:.4g} e, '
-            'so the dipole depends on the origin. Add counter-ions or use boundary="tinfoil".'
-        )
+def add_spherical(sums: Sums, positions: Array, charges: Array, cell: Cell, team: Team) -> None:
+    """A sphere of neutral cells in vacuum: 2 pi |M|^2 / (3 V), with M the dipole (Eq. 3.14)."""
     dipoles = charges[:, None] * positions
     own = dipoles.sum(axis=0)
     field = -COULOMB * 4 * math.pi / (3 * cell.volume) * team.sum(own)

@@ -73,7 +73,7 @@ def transform(points: Array, matrix: Array) -> Array:
 
 
 def _reduce(given: Array, start: Array) -> Array:
-    """Greedy Minkowski reduction. It ignores gains under 5%, so a breathing cell keeps its basis."""
+    """Greedy Minkowski reduction. It ignores small gains, so a breathing cell keeps its basis."""
     basis = start.copy()
     neighbours = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
     settled = False
@@ -86,7 +86,8 @@ def _reduce(given: Array, start: Array) -> Array:
             along_each = np.diag(plane @ vector / (plane**2).sum(axis=1))
             steps = np.rint(np.vstack([in_plane + neighbours, along_each]))
             lengths = np.linalg.norm(vector - steps @ plane, axis=1)
-            if lengths.min() < 0.95 * np.linalg.norm(vector):
+            leaning = abs(in_plane).max() > 0.7  # which costs a long vector little length
+            if lengths.min() < (1 - 1e-12 if leaning else 0.95) * np.linalg.norm(vector):
                 basis[row] -= steps[lengths.argmin()] @ others
                 settled = False
     return basis

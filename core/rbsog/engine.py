@@ -69,12 +69,12 @@ class Engine:
     ) -> None:
         """Replace all three. The plan and the step count carry on."""
         with self._lock:
-            with self._driver.checking():
+            with self._driver.team.together():
                 special = merge_pairs(exclusions, special_pairs)
                 check_lennard_jones(lennard_jones, self._settings)
+            self._driver.set_interactions(special, lennard_jones)
             self._special, self._lennard_jones = special, lennard_jones
             self._highest_index = int(special.pairs.max(initial=-1))
-            self._driver.set_interactions(special, lennard_jones)
 
     def compute(
         self,
@@ -98,7 +98,7 @@ class Engine:
             Also return the potentials, energies and virials of the atoms; the dipole.
         """
         with self._lock:
-            with self._driver.checking():
+            with self._driver.team.together():
                 step = self._next_step if step is None else check_step(step)
                 positions = finite_array("positions", positions, (None, 3))
                 charges = finite_array("charges", charges, (len(positions),))

@@ -76,6 +76,11 @@ def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
         raise TypeError(f"special_pairs must be an rbsog.SpecialPairs, not {special!r:.60}")
     special = SpecialPairs(()) if special is None else special
     excluded = index_pairs("exclusions", () if exclusions is None else exclusions)
+    if len(excluded) and not special.periodic:
+        raise ValueError(
+            "exclusions are periodic, and cannot be mixed with special pairs that are not. List "
+            "them among the special pairs, with no interaction, or drop periodic=False."
+        )
     pairs = np.vstack([special.pairs, excluded])
     kept = np.unique(pair_keys(pairs), return_index=True)[1]
     terms = {name: np.pad(getattr(special, name), (0, len(excluded)))[kept] for name in TERM_NAMES}

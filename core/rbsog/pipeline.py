@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from rbsog.boundary import add_slab, add_spherical
+from rbsog.boundary import NEUTRAL, add_slab, add_spherical
 from rbsog.cell import Cell
 from rbsog.corrections import add_background, add_self_energy, add_tail
 from rbsog.far.field import FarField, Sampling
@@ -46,7 +46,10 @@ class Pipeline:
     def begin_step(
         cls, previous: "Pipeline | None", settings: Settings, cell: Cell, team: Team
     ) -> "Pipeline":
-        """The `previous` pipeline, unless there is none or the cell has outgrown its precision."""
+        """The `previous` pipeline, unless there is none or the cell has outgrown its precision.
+
+        Keep a new one only once its workload has been checked, so a refused cell changes nothing.
+        """
         dtype = _working_dtype(settings, cell)
         fits = previous is not None and previous._dtype in (dtype, np.float64)
         pipeline = previous if previous and fits else cls(settings, dtype, team)
@@ -96,25 +99,30 @@ class Pipeline:
     ) -> Result:
         assert self._region is not None
         team, far, cell = self._team, self._far, tracker.cell
+        _check_charges(census, self._settings)
         self._lap("list")
-        if far:
-            far.prepare(tracker.fractional, charges, cell, census, step, self._threads)
-            pending = far.begin(tracker.fractional, charges, step, exact)
-            self._lap("far")
-        sums = self._near_field(self._region, tracker, positions, charges, per_atom)
-        self._lap("near")
-        sampling = Sampling()
-        if far:
-            rho = pending.structure_factors()
-            with team.deferring():
-                sampling = far.finish(pending, rho, sums, charges, cell)
-            self._lap("far")
-            self._correct_far_field(sums, tracker, charges, census.net_charge)
+        try:
+            if far:
+                far.prepare(tracker.fractional, charges, cell, census, step, self._threads)
+                pending = far.begin(tracker.fractional, charges, step, exact)
+                self._lap("far")
+            sums = self._near_field(self._region, tracker, positions, charges, per_atom)
+            self._lap("near")
+            sampling = Sampling()
+            if far:
+                if not far.accepts(pending, rho := pending.structure_factors(), cell):
+                    pending = far.begin(tracker.fractional, charges, step, exact=True)
+                    rho = pending.structure_factors()
+                with team.deferring():
+                    sampling = far.finish(pending, rho, sums, charges, cell)
+                self._lap("far")
+                self._correct_far_field(sums, tracker, charges, census.net_charge)
+            moment = np.einsum("i,ij->j", charges, tracker.unwrapped()) if dipole else np.zeros(3)
+            totals = team.sum(np.concatenate([[sums.energy], moment, sums.virial.ravel()]))
+        except BaseException:
+            self.forget(plan=True)  # it may have been made for the input that is refused
+            raise
 
-        moment = np.einsum("i,ij->j", charges, tracker.unwrapped()) if dipole else np.zeros(3)
-        totals = team.sum(np.concatenate([[sums.energy], moment, sums.virial.ravel()]))
-        if not np.isfinite(totals).all():
-            raise ValueError("the energy overflows: check the units of the charges and the cell")
         virial = totals[4:].reshape(3, 3)
         result = Result(
             energy=float(totals[0]),
@@ -156,7 +164,7 @@ class Pipeline:
         add_self_energy(sums, self._split, charges)
         add_background(sums, self._split, charges, net, cell.volume)
         if settings.boundary == "spherical":
-            add_spherical(sums, tracker.unwrapped(), charges, net, cell, self._team)
+            add_spherical(sums, tracker.unwrapped(), charges, cell, self._team)
         if settings.boundary == "slab":
             add_slab(sums, tracker.unwrapped(), charges, net, cell, settings.slab_axis, self._team)
 
@@ -199,6 +207,16 @@ def summary_of(pipeline: Pipeline | None) -> Summary:
     if summary := pipeline.summary() if pipeline else None:
         return summary
     raise RuntimeError("the choices depend on the system: compute its energy or forces first")
+
+
+def _check_charges(census: Census, settings: Settings) -> None:
+    if not census.square_charge < 1e20:
+        raise ValueError("the charges are so large that the sums would overflow: give them in e")
+    if settings.boundary == "spherical" and abs(census.net_charge) > NEUTRAL:
+        raise ValueError(
+            f'boundary="spherical" needs a neutral cell: with a net charge of {census.net_charge:.4g} '
+            'e the dipole depends on the origin. Add counter-ions or use boundary="tinfoil".'
+        )
 
 
 def _working_dtype(settings: Settings, cell: Cell) -> type:

@@ -1,7 +1,5 @@
 """Driving the pipeline in one process, which holds every atom."""
 
-import contextlib
-
 import numpy as np
 
 from rbsog.cell import Cell
@@ -22,14 +20,10 @@ class SerialDriver:
     """Takes checked input. `rbsog.mpi.replicated.ReplicatedDriver` is its twin."""
 
     def __init__(self, settings: Settings) -> None:
-        self._settings = settings
+        self._settings, self.team = settings, Team()
         self.pipeline: Pipeline | None = None
         self._tracker: Tracker | None = None
         self._region: Region | None = None
-
-    def checking(self) -> contextlib.AbstractContextManager[None]:
-        """The block in which input is checked."""
-        return contextlib.nullcontext()
 
     def set_interactions(self, special: SpecialPairs, lennard_jones: LennardJones | None) -> None:
         self._special, self._lennard_jones, self._region = special, lennard_jones, None
@@ -37,14 +31,14 @@ class SerialDriver:
     def compute(
         self, positions: Array, cell: Cell, charges: Array, step: int, **wanted: bool
     ) -> Result:
-        self.pipeline = pipeline = Pipeline.begin_step(self.pipeline, self._settings, cell, Team())
+        pipeline = Pipeline.begin_step(self.pipeline, self._settings, cell, self.team)
         tracker, self._tracker = self._tracker, None
         if tracker is None or not tracker.follow(positions, cell):
             pipeline.forget(plan=True)
             pipeline.check_workload(len(positions), cell)
             start = join_molecules(positions, self._special.pairs, cell)
             if self._settings.boundary == "slab":
-                start = gather_slab(start, cell, self._settings, Team())
+                start = gather_slab(start, cell, self._settings, self.team)
             tracker = Tracker.start(start, cell)
         self._tracker = tracker
         if self._region is None or self._region.owned != len(positions):
@@ -53,6 +47,7 @@ class SerialDriver:
         if pipeline.expired(tracker):
             pipeline.forget(plan=False)
             pipeline.check_workload(len(positions), cell)
+            self.pipeline = pipeline
             tracker.wrap()
             pipeline.arrange(self._region, tracker, charges)
         return pipeline.evaluate(tracker, positions, charges, Census.of(charges), step, **wanted)
@@ -65,7 +60,7 @@ class SerialDriver:
             clustered=atoms,
             periodic=np.ones(3, bool),
             lennard_jones=lj,
-            tail_shares=tail_of(lj, self._settings.cutoff, Team()),
+            tail_shares=tail_of(lj, self._settings.cutoff, self.team),
             hidden=special.pairs,
             special=tabulate_pairs(special.pairs, vars(special), lj, special.periodic),
             halo=Halo(),

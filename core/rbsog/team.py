@@ -22,6 +22,10 @@ class Team:
         """Hold back an error in this block until the next sum, so that nobody waits forever."""
         return contextlib.nullcontext()
 
+    def together(self) -> AbstractContextManager[None]:
+        """A block whose error, on any process, is raised on all as they leave it."""
+        return contextlib.nullcontext()
+
     def in_turn(self, draw: Callable[[int], Array], length: int) -> Callable[[int], Array]:
         """`draw`, a pure function of the step that gives `length` integers, with its work shared."""
         return draw

@@ -29,13 +29,14 @@ def gather_slab(positions: Array, cell: Cell, settings: Settings, team: Team) ->
     middle = (occupied[gaps.argmax()] + (gaps.max() + 1) / 2) / _BINS
 
     gap, enough = abs(height) * gaps.max() / _BINS, _vacuum_for(1e-2, cell.given, settings)
-    if gap < enough:
-        warnings.warn(
-            f'boundary="slab" has {gap:.1f} A of vacuum along axis {axis}, so the slab feels its '
-            f"images. Give it {enough:.0f} A for 1% accuracy, or "
-            f"{_vacuum_for(settings.tolerance, cell.given, settings):.0f} A for the tolerance.",
-            stacklevel=2,
-        )
+    with team.together():  # a warning may be an error, on some ranks only
+        if gap < enough:
+            warnings.warn(
+                f'boundary="slab" has {gap:.1f} A of vacuum along axis {axis}, so the slab feels '
+                f"its images. Give it {enough:.0f} A for 1% accuracy, or "
+                f"{_vacuum_for(settings.tolerance, cell.given, settings):.0f} A for the tolerance.",
+                stacklevel=1,
+            )
     return positions - np.outer(np.ceil(layer - middle), cell.given[axis])
 
 

@@ -1,12 +1,13 @@
 """An error on one rank is raised on all, and afterwards they carry on."""
 
 import sys
+import warnings
 
 import numpy as np
 import pytest
 from mpi4py import MPI
 
-from rbsog import Engine
+from rbsog import Engine, NoiseWarning
 from rbsog.mpi import Domain
 from rbsog.near import field
 from rbsog_ase import RBSOGCalculator
@@ -43,6 +44,7 @@ for case in [
     (lambda a: a.positions.__setitem__((7, 0), a.positions[7, 0] + 1e-12), "drifted apart"),
     (lambda a: a.positions.__setitem__(7, np.nan), "must be finite"),
     (lambda a: a.set_initial_charges(None), "no charges"),
+    (lambda a: a.set_initial_charges(np.roll(a.get_initial_charges(), 1)), "drifted apart"),
     (lambda a: a.set_pbc(False), "must be periodic"),
     (lambda a: a.positions.__setitem__(7, a.positions[8]), "atoms 7 and 8 overlap", True),
 ]:
@@ -74,4 +76,21 @@ with pytest.raises(ValueError, match="differ in the cell"):
     domain.compute()
 domain.cell = cell
 assert domain.compute().forces == pytest.approx(expected[domain.ids], abs=1e-4)
+
+# A blow-up that would call for double precision, and that only one rank refuses outright.
+domain = Domain(WORLD, ids, positions[ids], cell, charges[ids], P=20, noise=9)
+domain.compute()
+sound = domain.positions
+domain.positions, domain.cell = sound * (np.nan if ODD_ONE else 200), 200 * cell
+with pytest.raises(ValueError, match="finite"):
+    domain.compute()
+domain.positions, domain.cell = sound, cell
+assert domain.compute(exact=True).forces == pytest.approx(expected[domain.ids], abs=1e-4)
+
+engine = Engine(comm=WORLD, P=2, noise=1e-4)
+with warnings.catch_warnings(action="error" if ODD_ONE else "ignore"), pytest.raises(NoiseWarning):
+    engine.compute(positions, cell, charges)
+assert engine.compute(positions, cell, charges, exact=True).forces == pytest.approx(
+    expected, abs=1e-4
+)
 print("passed")

@@ -31,7 +31,7 @@ def assert_close(found, expected, rounding=1e-11):
 def model(frame, periodic=True, distant=True):
     pairs = neighbour_pairs(frame)[: None if distant else -2]
     return {
-        "exclusions": pairs[::2],
+        "exclusions": pairs[::2] if periodic else None,
         "special_pairs": SpecialPairs(
             pairs[1::2], coulomb=0.8, lennard_jones=0.5, periodic=periodic
         ),

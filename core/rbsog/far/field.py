@@ -1,7 +1,5 @@
 """The far field of one step: plan if need be, draw a batch, sum it."""
 
-import math
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -14,7 +12,8 @@ from rbsog.far.direct import DirectSum
 from rbsog.far.modes import Batch, Spectrum, list_modes, mode_reach, spectrum_of
 from rbsog.far.nufft import NufftSum
 from rbsog.far.plan import Census, Plan, force_powers, full_sum, make_plan
-from rbsog.result import VOIGT, NoiseWarning, Sums
+from rbsog.far.watch import Watch, warn_of_noise
+from rbsog.result import VOIGT, Sums
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.threads import in_parallel, share
@@ -27,7 +26,6 @@ from rbsog.units import COULOMB
 Summation = DirectSum | NufftSum
 
 _STRAIN_BETWEEN_STEPS, _STRAIN_WITHIN_A_STEP = 0.02, 0.05  # beyond which the modes are relisted
-_MEMORY = 16  # steps over which the noise is averaged; a plan is kept for at least as many
 
 
 @dataclass(frozen=True)
@@ -50,18 +48,18 @@ class Sampling(NamedTuple):
 
 
 class FarField:
-    """`prepare`, `begin`, and after the near field, which hides the communication, `finish`."""
+    """`prepare` and `begin`; then, after the near field has hidden the wait, `accepts` and `finish`."""
 
     def __init__(self, settings: Settings, split: Split, dtype: DTypeLike, team: Team) -> None:
         self._settings, self._split, self._dtype, self._team = settings, split, dtype, team
         self._limit = split.wavenumber_cutoff(settings.tolerance)
         self._listed_for: Cell | None = None
         self._plan: Plan | None = None
-        self._step: int | None = None
-        self._observed_step: int | None = None
+        self._step = -1
         self._spectrum: tuple[Array, Cell, Spectrum] | None = None
         self._warned = False
         self._census = Census(0, 0.0, 0.0)
+        self._watch = Watch(settings, Plan(), self._census)
 
     @property
     def plan(self) -> Plan:
@@ -87,7 +85,7 @@ class FarField:
             or census.atoms != self._census.atoms
         ):
             self._list_modes(cell, census, threads)
-        if new_step and self._plan is not None and self._outgrown(census):
+        if self._plan is not None and self._watch.is_spent(census, new_step):
             self._plan = None
         self._census = census
         if self._plan is None:
@@ -105,17 +103,31 @@ class FarField:
                 self._dtype,
                 self._team,
             )
-            self._planned_for, self._age, self._variance = census, 0, self._plan.noise**2
+            self._watch = Watch(self._settings, self._plan, census)
 
     def begin(self, fractional: Array, charges: Array, step: int, exact: bool) -> Pending:
         sampler = None if exact else self.plan.sampler
         batch, summations = (
             (sampler.draw(step), self._direct) if sampler else (self.modes, self._full)
         )
-        if sampler and not self._warned:
-            self._warn_if_noisy()
+        if sampler and not self._warned and self.plan.noise > 2 * self._settings.noise:
+            self._warned = True
+            with self._team.deferring():  # a warning may be an error, on some ranks only
+                warn_of_noise(self.plan, self._settings.noise)
         waiting = self._start(batch, summations, fractional, charges)
         return Pending(batch, summations, waiting, exact=sampler is None)
+
+    def accepts(self, pending: Pending, rho: Array, cell: Cell) -> bool:
+        """Note the batch's noise. False if it breaks the promise of "auto": then sum every mode."""
+        if pending.exact:
+            return True
+        families, weights, _ = pending.batch
+        powers = force_powers(self._spectrum_of(families, cell), abs(rho) ** 2, cell, self._census)
+        # For weights w of mean one, w (w - 1) estimates the variance of w without bias.
+        self._watch.observe(
+            self._step, float((weights * (weights - 1) * powers).sum()), len(families)
+        )
+        return not (self._watch.startled and self._settings.P == "auto")
 
     def finish(
         self, pending: Pending, rho: Array, sums: Sums, charges: Array, cell: Cell
@@ -148,20 +160,13 @@ class FarField:
         potential(spectrum.values, sums.forces)
 
         modes = int(np.count_nonzero(batch.weights))
-        if pending.exact:
-            return Sampling(modes=modes)
-        if self._step != self._observed_step:
-            # For weights w of mean one, w (w - 1) estimates the variance of w without bias.
-            powers = force_powers(spectrum, rho2, cell, self._census)
-            variance = float((batch.weights * (batch.weights - 1) * powers).sum())
-            self._variance += (variance - self._variance) / _MEMORY
-            self._observed_step, self._age = self._step, self._age + 1
-        return Sampling(self.noise, False, modes, batch.acceptance)
+        return Sampling(
+            0.0 if pending.exact else self.noise, pending.exact, modes, batch.acceptance
+        )
 
     @property
     def noise(self) -> float:
-        """The RMS random force, as the recent batches estimate it."""
-        return math.sqrt(max(0.0, self._variance))
+        return self._watch.noise
 
     @property
     def method(self) -> str:
@@ -176,28 +181,6 @@ class FarField:
             arguments = self.modes.families, self._dtype, self._settings.tolerance
             self._full = [NufftSum(*arguments) for _ in range(threads)]
         self._listed_for, self._census = cell, census
-
-    def _outgrown(self, census: Census) -> bool:
-        """Whether the charges, or the noise that they make, have left what was planned for."""
-        if not math.isclose(census.square_charge, self._planned_for.square_charge, rel_tol=0.1):
-            return True
-        if self.plan.sampler is None or self._age < _MEMORY:
-            return False
-        most = 1.1 * self._settings.noise if self._settings.P == "auto" else 1.5 * self.plan.noise
-        return self.noise > most or (self._age > 64 * _MEMORY and self.noise < self.plan.noise / 2)
-
-    def _warn_if_noisy(self) -> None:
-        plan, allowed = self.plan, self._settings.noise
-        if plan.noise > 2 * allowed:
-            self._warned = True
-            remedy = f"P={plan.quiet_batch_size}" if plan.quiet_batch_size else 'P="all"'
-            warnings.warn(
-                f"P={plan.batch_size} leaves a random force of {plan.noise:.2g} eV/A on each atom, "
-                f"enough to heat this system under a weak thermostat. {remedy} meets noise="
-                f'{allowed:g} eV/A, as P="auto" does. To accept the noise, raise `noise`.',
-                NoiseWarning,
-                stacklevel=2,
-            )
 
     def _start(
         self, batch: Batch, summations: list[Summation], fractional: Array, charges: Array

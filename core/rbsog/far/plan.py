@@ -27,7 +27,9 @@ from rbsog.units import COULOMB
 # A crystal at rest has no long waves, but will have: assume |rho|^2 >= this x k^2 sum q^2, half of
 # what water has at room temperature. In angstrom^2.
 _THERMAL_FLOOR = 0.002
-_OUTSTANDING = 8.0  # a family with this many times the usual |rho|^2 is structure, not chance
+# A family with so many times the usual |rho|^2 is structure, not chance. The weaker half has short
+# waves, where liquids exceed k^2; a lower bar there would give each frame of a run its own plan.
+_OUTSTANDING, _OUTSTANDING_IF_WEAK = 8.0, 40.0
 _SAMPLING_COST = 5e4  # nanoseconds per step to draw a batch and prepare it
 _PILOT_CHAINS, _PILOT_LENGTH = 8, 1000
 
@@ -142,7 +144,8 @@ def _powers(
     usual, floor = float(np.median(ratios[strong])), _THERMAL_FLOOR * census.square_charge
     if usual < floor:
         usual, measured = floor, np.maximum(measured, floor * smooth)
-    return np.where(ratios[:, None] > _OUTSTANDING * usual, measured, usual * smooth), measured
+    outstanding = ratios > usual * np.where(strong, _OUTSTANDING, _OUTSTANDING_IF_WEAK)
+    return np.where(outstanding[:, None], measured, usual * smooth), measured
 
 
 def _chain_variance(pilot: Metropolis, powers: Array) -> float:

@@ -37,8 +37,8 @@ class Domain:
     calls, change those (not `ids`) and `cell` freely.
 
     `ids` are unique integers from 0 to 2^31 - 1. `exclusions` and `special_pairs` are in ids, and
-    may be given on any rank; `lennard_jones` is for this rank's atoms. The other keywords are those
-    of `rbsog.Engine`.
+    may be given on any rank; `lennard_jones` is for this rank's atoms. For the dipole, molecules
+    must start whole. The other keywords are those of `rbsog.Engine`.
     """
 
     def __init__(
@@ -98,7 +98,6 @@ class Domain:
             step = self._next_step if step is None else check_step(step)
             cell = self._check_atoms()
             pipeline = Pipeline.begin_step(self._pipeline, self._settings, cell, team)
-            self._pipeline = pipeline
             followed = tracker is not None and tracker.follow(self.positions, cell)
             self._tracker = tracker if followed else None
             expired = self._tracker is None or pipeline.expired(self._tracker)
@@ -113,6 +112,7 @@ class Domain:
         if stale:
             pipeline.forget(plan=bool(leapt))
             pipeline.check_workload(int(atoms), cell)
+            self._pipeline = pipeline
             tracker = self._migrate(self._restart(cell) if leapt or tracker is None else tracker)
             pipeline.arrange(self._region(tracker), tracker, self.charges)
         assert tracker is not None

@@ -1,9 +1,7 @@
 """A `Domain` behind `Engine`, for hosts that hold every atom on every rank."""
 
 import dataclasses
-import zlib
 from collections.abc import Mapping
-from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from rbsog.mpi.team import MPITeam
 from rbsog.pairs import TERM_NAMES, SpecialPairs
 from rbsog.pipeline import Pipeline
 from rbsog.result import Result
+from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.tracking import join_molecules
 
@@ -37,8 +36,8 @@ class ReplicatedDriver:
     """Takes checked input. The twin of `rbsog.serial.SerialDriver`."""
 
     def __init__(self, comm: Any, keywords: Mapping[str, Any], also: tuple[str, ...]) -> None:
-        self._comm, self._team = comm, MPITeam(comm)
-        self.settings = self._team.agree_on_settings(keywords, also)
+        self._comm, self.team = comm, MPITeam(comm)
+        self.settings = self.team.agree_on_settings(keywords, also)
         self._domain: _Share | None = None
         self._atoms = -1
         self._gathered_ids: Array | None = None
@@ -47,23 +46,20 @@ class ReplicatedDriver:
     def pipeline(self) -> Pipeline | None:
         return self._domain._pipeline if self._domain else None
 
-    def checking(self) -> AbstractContextManager[None]:
-        return self._team.together()
-
     def set_interactions(self, special: SpecialPairs, lennard_jones: LennardJones | None) -> None:
         given = [*vars(special).values(), *(vars(lennard_jones) if lennard_jones else {}).values()]
         prints = [_fingerprint(x) if isinstance(x, np.ndarray) else x for x in given]
         complaint = "the ranks have different exclusions or Lennard-Jones parameters"
-        self._team.sum_if_agreed(np.empty(0), prints, complaint)
+        self.team.sum_if_agreed(np.empty(0), prints, complaint)
         self._special, self._lennard_jones, self._loaded = special, lennard_jones, False
 
     def compute(
         self, positions: Array, cell: Cell, charges: Array, step: int, **wanted: bool
     ) -> Result:
         prints = [_fingerprint(array) for array in (positions, cell.given, charges)]
-        self._team.sum_if_agreed(np.empty(0), prints, _DRIFTED)
+        self.team.sum_if_agreed(np.empty(0), prints, _DRIFTED)
         if self._domain is None or self._atoms != len(positions):
-            ids = np.array_split(np.arange(len(positions)), self._team.size)[self._team.rank]
+            ids = np.array_split(np.arange(len(positions)), self.team.size)[self.team.rank]
             atoms = ids, positions[ids], cell.given, charges[ids]
             self._domain = _Share(self._comm, *atoms, **dataclasses.asdict(self.settings))
             self._atoms, self._loaded = len(positions), False
@@ -77,7 +73,7 @@ class ReplicatedDriver:
 
         result = domain.compute(step=step, **wanted)
         if self._gathered_ids is not domain.ids:  # on all ranks at once: after a migration
-            everyone = self._team.comm.allgather(domain.ids)
+            everyone = self.team.comm.allgather(domain.ids)
             self._counts = np.array([len(ids) for ids in everyone])
             self._places = np.empty(len(positions), np.int64)
             self._places[np.concatenate(everyone)] = np.arange(len(positions))
@@ -92,7 +88,7 @@ class ReplicatedDriver:
         special, lj, rows = (
             self._special,
             self._lennard_jones,
-            slice(self._team.rank, None, self._team.size),
+            slice(self.team.rank, None, self.team.size),
         )
         terms = {name: getattr(special, name)[rows] for name in TERM_NAMES}
         if lj is not None:
@@ -103,11 +99,18 @@ class ReplicatedDriver:
     def _gather(self, values: Array) -> Array:
         whole = np.empty((self._atoms, *values.shape[1:]))
         counts = self._counts * int(np.prod(values.shape[1:]))
-        self._team.comm.Allgatherv(np.ascontiguousarray(values), [whole, counts])
+        self.team.comm.Allgatherv(np.ascontiguousarray(values), [whole, counts])
         return whole.take(self._places, 0)
 
 
-def _fingerprint(array: Array) -> tuple[int, int, int]:
-    """A sum that any one changed bit changes, and a checksum of a sample, for the order."""
-    words = array.ravel().view(np.uint64)
-    return len(words), int(words.sum()), zlib.crc32(words[:: 1 + len(words) // 4096].tobytes())
+def _fingerprint(array: Array) -> tuple[int, int]:
+    return array.size, _weighted_sum(array.ravel().view(np.uint64))
+
+
+@kernel
+def _weighted_sum(words: Array) -> int:
+    """It changes with any bit and with the order, and is many times faster than a CRC."""
+    total = np.uint64(0)
+    for n in range(len(words)):
+        total += (words[n] ^ words[n] >> np.uint64(31)) * np.uint64(2 * n + 1)
+    return int(total >> np.uint64(1) ^ total & np.uint64(1))

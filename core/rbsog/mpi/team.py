@@ -46,7 +46,6 @@ class MPITeam(Team):
 
     @contextlib.contextmanager
     def together(self) -> Iterator[None]:
-        """A block whose error, on any rank, is raised on all as they leave it."""
         with self.deferring():
             yield
         self.sum(np.empty(0))

@@ -9,6 +9,7 @@ from numpy.typing import DTypeLike
 
 from rbsog.cell import Cell, transform
 from rbsog.near.clusters import build_tree
+from rbsog.near.overlap import check_crowding
 from rbsog.near.prune import SLACK, allocate_rows, prune
 from rbsog.near.search import search
 from rbsog.near.special import nearest_images
@@ -39,7 +40,7 @@ class Snapshot:
         """The radius within which the list still holds every pair: the two atoms that have moved
         farthest may have closed in on each other, and the cell may have shrunk."""
         drift = _largest_move(fractional, self.fractional, self.cell.matrix) / self.cutoff
-        return (self.radius - 2 * drift) * cell.stretch_since(self.cell)[0]
+        return (self.radius - 2 * drift) * min(1.0, cell.stretch_since(self.cell)[0])
 
 
 class PairLists:
@@ -58,6 +59,7 @@ class PairLists:
         radius, width = OUTER_RADIUS * cutoff, lane_count(dtype)
         fractional = fractional[: region.clustered]
         tree = build_tree(transform(fractional, cell.matrix), region.owned, width)
+        check_crowding(tree, width)
         shifts, distances = nearest_images(fractional, region.hidden, cell)
         hidden = region.hidden, shifts
         self.atoms = tree.atoms

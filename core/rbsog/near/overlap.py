@@ -4,6 +4,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from rbsog.cell import Cell
+from rbsog.near.clusters import Tree
 from rbsog.near.special import nearest_images
 from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, pair_keys
 from rbsog.region import Region
@@ -14,12 +15,19 @@ OVERLAP = 0.01  # angstrom
 _SUSPICIOUS = 100.0  # eV per angstrom: two charges of 0.03 e that overlap
 
 
+def check_crowding(tree: Tree, width: int) -> None:
+    """Refuse a heap of atoms in one place, before all its pairs are listed."""
+    large = np.flatnonzero((tree.spans[:, 1] - tree.spans[:, 0]) * width > 256)
+    if ((tree.boxes[large, 3:] - tree.boxes[large, :3]).max(axis=1) < OVERLAP).any():
+        raise ValueError("hundreds of atoms overlap in one place: have the positions been set?")
+
+
 def check_overlap(
     sums: Sums, region: Region, fractional: Array, charges: Array, cell: Cell
 ) -> None:
     """Raise if two atoms that interact overlap, or if the sums are not finite."""
     largest = max(sums.forces.max(initial=0), -sums.forces.min(initial=0))
-    finite = bool(np.isfinite([largest, sums.energy]).all())
+    finite = bool(np.isfinite([largest, sums.energy, *sums.virial.flat]).all())
     if finite and largest < _SUSPICIOUS:
         return
 
