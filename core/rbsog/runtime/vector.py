@@ -7,6 +7,7 @@ contiguous and indexed flat, without bounds checks. A vector may be wider than a
 Everything here is portable LLVM IR but for `rsqrt` and `append_flagged`, which have portable twins.
 """
 
+import functools
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any, TypeAlias
@@ -31,11 +32,15 @@ _RSQRT_ESTIMATE = {
 
 
 class VectorType(types.Type):
-    """`count` lanes of float32, float64 or, for a mask, boolean."""
+    """`count` lanes of float32, float64 or, for a mask over lanes of so many `bits`, boolean."""
 
-    def __init__(self, dtype: Any, count: int) -> None:
-        self.dtype, self.count = dtype, count
-        super().__init__(f"Vector({dtype}x{count})")
+    def __init__(self, dtype: Any, count: int, bits: int | None = None) -> None:
+        self.dtype, self.count, self.bits = dtype, count, bits or dtype.bitwidth
+        super().__init__(f"Vector({dtype}x{count}, {self.bits})")
+
+    @property
+    def mask(self) -> "VectorType":
+        return VectorType(types.boolean, self.count, self.bits)
 
 
 @register_model(VectorType)
@@ -68,6 +73,17 @@ def _concatenate(builder: Any, parts: list[Any]) -> Any:
         pairs = zip(parts[::2], parts[1::2], strict=True)
         parts = [_shuffle(builder, a, b, picks) for a, b in pairs]
     return parts[0]
+
+
+def _by_register(builder: Any, emit: Callable[..., Any], bits: int, *values: Any) -> Any:
+    """`emit` on each register's share of lanes of so many `bits`.
+
+    Without mask registers, LLVM would pack and unpack a mask that spans two at every use.
+    """
+    if values[0].type.count * bits <= 8 * VECTOR_BYTES or INSTRUCTION_SET == "AVX-512":
+        return emit(*values)
+    parts = zip(*(_split(builder, value) for value in values), strict=True)
+    return _concatenate(builder, [_by_register(builder, emit, bits, *part) for part in parts])
 
 
 def _spread(context: Any, builder: Any, signature: Any, values: Any, like: Any) -> list[Any]:
@@ -111,7 +127,7 @@ def _define_operator(operation: Any, emit: Callable[..., Any], gives_mask: bool 
         def result(a: Any, b: Any) -> Any:
             vector = widest((a, b))
             if vector and all(x == vector or isinstance(x, types.Number) for x in (a, b)):
-                return VectorType(types.boolean, vector.count) if gives_mask else vector
+                return vector.mask if gives_mask else vector
             return None
 
         return result
@@ -120,7 +136,11 @@ def _define_operator(operation: Any, emit: Callable[..., Any], gives_mask: bool 
     @lower_builtin(operation, VectorType, types.Number)
     @lower_builtin(operation, types.Number, VectorType)
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return emit(builder, *_spread(context, builder, signature, values, widest(signature.args)))
+        vector = widest(signature.args)
+        values = _spread(context, builder, signature, values, vector)
+        if gives_mask:
+            return _by_register(builder, functools.partial(emit, builder), vector.bits, *values)
+        return emit(builder, *values)
 
 
 for _operation in (operator.add, operator.iadd):
@@ -130,7 +150,7 @@ for _operation in (operator.sub, operator.isub):
 _define_operator(operator.mul, lambda builder, a, b: builder.fmul(a, b, flags=_FUSE))
 _define_operator(operator.truediv, lambda builder, a, b: builder.fdiv(a, b))
 _define_operator(operator.lt, lambda builder, a, b: builder.fcmp_ordered("<", a, b), True)
-_define_operator(operator.and_, lambda builder, a, b: builder.and_(a, b))
+_define_operator(operator.and_, lambda builder, a, b: builder.and_(a, b), True)
 
 
 # Memory
@@ -307,7 +327,8 @@ def where(typer: Any, mask: Any, chosen: Any, otherwise: Any) -> Any:
     """Like `numpy.where`. The lanes that are not picked may hold anything, NaN too."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        return builder.select(*_spread(context, builder, signature, values, chosen))
+        values = _spread(context, builder, signature, values, chosen)
+        return _by_register(builder, builder.select, chosen.bits, *values)
 
     return chosen(mask, chosen, otherwise), emit
 
@@ -325,13 +346,21 @@ def bits_of(typer: Any, mask: Any) -> Any:
 @intrinsic
 def mask_of(typer: Any, bits: Any, like: Any) -> Any:
     """The inverse of `bits_of`, with as many lanes as the vector `like`."""
-    mask = VectorType(types.boolean, like.count)
+    integers = VectorType(types.Integer.from_bitwidth(like.bits), like.count)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        narrow = builder.trunc(values[0], ir.IntType(like.count))
-        return builder.bitcast(narrow, context.get_value_type(mask))
+        if INSTRUCTION_SET == "AVX-512":
+            narrow = builder.trunc(values[0], ir.IntType(like.count))
+            return builder.bitcast(narrow, context.get_value_type(like.mask))
 
-    return mask(bits, like), emit
+        def test(everywhere: Any, own: Any) -> Any:
+            return builder.icmp_unsigned("==", builder.and_(everywhere, own), own)
+
+        everywhere, _ = _spread(context, builder, signature, values, integers)
+        own = everywhere.type([1 << lane for lane in range(like.count)])
+        return _by_register(builder, test, like.bits, everywhere, own)
+
+    return like.mask(bits, like), emit
 
 
 # Functions
