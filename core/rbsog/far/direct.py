@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.far.waves import PRODUCTS_TO_WAVES, TILE, sum_field, sum_products
+from rbsog.far.waves import ABREAST, PRODUCTS_TO_WAVES, TILE, sum_field, sum_products
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
@@ -38,7 +38,7 @@ class DirectSum:
 
     def field(self, coefficients: Array) -> Array:
         """Re sum c exp(-i k.r) at each atom: its gradient by 2 pi s, then its value; (4, >= atoms)."""
-        families, width = self._families, 2 * self._width
+        families, width = self._families, ABREAST * self._width
         changes = np.diff(families[:, 0] << 32 | families[:, 1], prepend=-1, append=-1)
         amplitudes = _multiply(coefficients.view(float), _TO_PRODUCTS).astype(self._dtype)
         scratch = (

@@ -13,11 +13,13 @@ import numpy as np
 from rbsog.far.modes import SIGNS
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.target import REGISTERS
 from rbsog.runtime.vector import Vector, add_to, horner, join, lanes, load, store, sum_each, zeros
 
 Wave = tuple[Vector, Vector]  # cosine and sine
 
 TILE = 16  # vectors of atoms summed in registers before a family's lanes are added up
+ABREAST = REGISTERS // 16  # vectors of atoms that share an amplitude: each takes a dozen registers
 
 # exp(2 pi i m.s) of each member, in terms of the eight products
 PRODUCTS_TO_WAVES = np.array(
@@ -95,12 +97,11 @@ def sum_field(
     Column j has the families ``columns[j]:columns[j + 1]``. `field` is (4, atoms padded to whole
     vectors): gradient, then value. `staged` (3, width) and `table` (harmonics, 4, width) are scratch.
     """
-    width = 2 * lanes(table)  # two registers of atoms share each amplitude
-    nothing = join(zeros(table), zeros(table))
+    width, nothing = ABREAST * lanes(table), _abreast(zeros(table), zeros(table))
     for start in range(0, len(fractional), width):
         _stage(fractional, start, staged)
         for d in range(3):
-            wave, step = (nothing + 1, nothing), _wave(_load_two(staged, d * width))
+            wave, step = (nothing + 1, nothing), _wave(_load_abreast(staged, d * width))
             m = nothing
             for harmonic in range(offsets[d], offsets[d + 1]):
                 for n, part in enumerate((wave[0], wave[1], 0 - m * wave[1], m * wave[0])):
@@ -179,12 +180,15 @@ def _put(table: Array, at: int, wave: Wave) -> None:
 
 @inline
 def _with_derivative(table: Array, harmonic: int) -> tuple[Wave, Wave]:
-    width = 2 * lanes(table)
+    width = ABREAST * lanes(table)
     at = 4 * harmonic * width
-    wave = _load_two(table, at), _load_two(table, at + width)
-    return wave, (_load_two(table, at + 2 * width), _load_two(table, at + 3 * width))
+    wave = _load_abreast(table, at), _load_abreast(table, at + width)
+    return wave, (_load_abreast(table, at + 2 * width), _load_abreast(table, at + 3 * width))
 
 
 @inline
-def _load_two(array: Array, at: int) -> Vector:
-    return join(load(array, at), load(array, at + lanes(array)))
+def _load_abreast(array: Array, at: int) -> Vector:
+    return _abreast(load(array, at), load(array, at + (ABREAST - 1) * lanes(array)))
+
+
+_abreast = join if ABREAST == 2 else inline(lambda first, _: first)

@@ -23,6 +23,7 @@ def _detect() -> tuple[str, int]:
 
 
 INSTRUCTION_SET, VECTOR_BYTES = _detect()
+REGISTERS = 32 if INSTRUCTION_SET in ("AVX-512", "NEON") else 16
 
 
 def lane_count(dtype: DTypeLike) -> int:

@@ -106,6 +106,16 @@ def _address(context: Any, builder: Any, signature: Any, values: Any, pointee: A
     return builder.bitcast(builder.gep(data, [index], inbounds=True), pointee.as_pointer())
 
 
+def _flagged_lanes(builder: Any, bits: Any) -> Any:
+    """The numbers of the lanes that are set in eight `bits`, and then the others, from a table."""
+    row = ir.VectorType(ir.IntType(8), 8)
+    orders = [row(sorted(range(8), key=lambda lane: ~n >> lane & 1)) for n in range(256)]
+    name = builder.module.get_unique_name("flagged_lanes")
+    table = cgutils.global_constant(builder, name, ir.ArrayType(row, 256)(orders))
+    order = builder.load(builder.gep(table, [_INT32(0), builder.zext(bits, _INT32)]))
+    return builder.zext(order, ir.VectorType(_INT32, 8))
+
+
 def _suffix(vector: Any) -> str:
     return f"v{vector.count}f{vector.dtype.bitwidth}"
 
@@ -253,6 +263,11 @@ def append_flagged(
             packed = _call(builder, "llvm.x86.avx512.mask.compress.v16i32", items, items, mask)
             builder.store(packed, builder.bitcast(target, register.as_pointer()), align=4)
             count = builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(16))), _INT64)
+        elif INSTRUCTION_SET == "AVX2":
+            bits = builder.bitcast(mask, ir.IntType(8))
+            packed = _call(builder, "llvm.x86.avx2.permd", items, _flagged_lanes(builder, bits))
+            builder.store(packed, builder.bitcast(target, register.as_pointer()), align=4)
+            count = builder.zext(builder.ctpop(bits), _INT64)
         else:  # write every item, and keep it by moving on: a branch would be a coin toss
             count = _INT64(0)
             for lane in map(_INT32, range(vector.count)):
