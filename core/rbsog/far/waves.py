@@ -13,12 +13,14 @@ import numpy as np
 from rbsog.far.modes import SIGNS
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.target import REGISTERS
+from rbsog.runtime.target import REGISTERS, VECTOR_BYTES
 from rbsog.runtime.vector import Vector, add_to, horner, join, lanes, load, store, sum_each, zeros
 
 Wave = tuple[Vector, Vector]  # cosine and sine
 
-TILE = 16  # vectors of atoms summed in registers before a family's lanes are added up
+TILE = 1024 // max(
+    32, VECTOR_BYTES
+)  # vectors of atoms summed in registers before a family's lanes are added up
 ABREAST = REGISTERS // 16  # vectors of atoms that share an amplitude: each takes a dozen registers
 
 # exp(2 pi i m.s) of each member, in terms of the eight products

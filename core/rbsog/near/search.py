@@ -8,15 +8,19 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from rbsog.cell import Cell
 from rbsog.near.clusters import Tree
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.triples import Triple, minus, row
+from rbsog.runtime.vector import bits_of, lanes, load, where, zeros
 
 MAX_SHIFTS = 10**6
 MAX_PAIRS = 5 * 10**9  # of atoms within the cutoff; their lists take about 8 GiB
 MAX_CLUSTER_PAIRS = 10**8
+_TWIG = 48  # clusters that are tested with vectors, rather than by walking on; under 64
 
 
 class ClusterPairs(NamedTuple):
@@ -65,10 +69,12 @@ def search(
     numbers = np.full((len(shifts), clusters), -1, np.int32)
     numbers[len(shifts) // 2] = np.arange(clusters)
 
-    capacity = 160 * clusters + 1
+    leaves = np.zeros((6, clusters + _TWIG))
+    leaves[:, :clusters] = tree.boxes[np.diff(tree.spans).ravel() == 1].T
+    capacity = max(2560 // width * clusters + 1, workspace.room("partners", np.int32))
     while True:
         partners = workspace.array("partners", np.int32, capacity)
-        _walk(tree, offsets, radius, numbers, starts, partners)
+        _walk(tree, leaves, offsets, radius, numbers, starts, partners)
         if starts[-1] <= capacity:
             break
         if (capacity := int(starts[-1])) > MAX_CLUSTER_PAIRS:
@@ -95,12 +101,19 @@ def search(
 
 @kernel
 def _walk(
-    tree: Tree, offsets: Array, radius: float, numbers: Array, starts: Array, partners: Array
+    tree: Tree,
+    leaves: Array,
+    offsets: Array,
+    radius: float,
+    numbers: Array,
+    starts: Array,
+    partners: Array,
 ) -> None:
     """Walk the tree for each owned cluster and shift. Pairs beyond the capacity are only counted.
 
     Two owned clusters meet once: at the later of two opposite shifts or, unshifted, in the row of
     the first. Ghosts are met at every shift. ``numbers[shift, cluster]`` names the images found.
+    `leaves` (6, clusters and padding) has the clusters' boxes again, for vectors to read.
     """
     spans, boxes, owned = tree.spans, tree.boxes, tree.owned_clusters
     unshifted, first_ghost = len(offsets) // 2, max(0, 2 * owned - 1)
@@ -116,13 +129,19 @@ def _walk(
             shift = (unshifted + turn) % len(offsets)  # so that a row begins with its own cluster
             node = 0 if shift >= unshifted else first_ghost
             lowest = i if shift == unshifted else 0
+            low = minus(row(boxes, leaf), row(offsets, shift))
+            high = minus(row(boxes[:, 3:], leaf), row(offsets, shift))
             while node < len(spans):
-                j, last = spans[node, 0], spans[node, 1]
-                if last <= lowest or _gap2(boxes, leaf, node, offsets, shift) > radius**2:
-                    node += 2 * (last - j) - 1
+                first, last = spans[node, 0], spans[node, 1]
+                near = last > lowest and _gap2(low, high, boxes, node) <= radius**2
+                if near and last - first > _TWIG:
+                    node += 1
                     continue
-                node += 1
-                if last - j == 1:
+                node += 2 * (last - first) - 1
+                first = max(first, lowest)
+                found = _leaves_within(low, high, leaves, first, last, radius) if near else 0
+                while found:
+                    j, found = first + trailing_zeros(found), found & (found - 1)
                     if numbers[shift, j] < 0:
                         numbers[shift, j] = next_image
                         next_image += 1
@@ -133,14 +152,29 @@ def _walk(
 
 
 @inline
-def _gap2(boxes: Array, a: int, b: int, offsets: Array, shift: int) -> float:
-    """The squared distance between box a and the shifted box b."""
+def _gap2(low: Triple, high: Triple, boxes: Array, node: int) -> float:
+    """The squared distance between the box with these corners and a node's."""
     total = 0.0
     for d in range(3):
-        above = boxes[b, d] + offsets[shift, d] - boxes[a, 3 + d]
-        below = boxes[a, d] - offsets[shift, d] - boxes[b, 3 + d]
-        total += max(0.0, max(above, below)) ** 2
+        total += max(0.0, max(boxes[node, d] - high[d], low[d] - boxes[node, 3 + d])) ** 2
     return total
+
+
+@inline
+def _leaves_within(
+    low: Triple, high: Triple, leaves: Array, first: int, last: int, radius: float
+) -> int:
+    """One bit for each of the clusters first..last that is within `radius` of the box."""
+    found, stride = 0, leaves.shape[1]
+    for at in range(first, last, lanes(leaves)):
+        total = zeros(leaves)
+        for d in range(3):
+            above = load(leaves, d * stride + at) - high[d]
+            below = low[d] - load(leaves, (3 + d) * stride + at)
+            gap = where(below < above, above, below)
+            total += where(gap < 0, zeros(leaves), gap * gap)
+        found |= bits_of(total < radius**2) << (at - first)
+    return found & ((1 << (last - first)) - 1)
 
 
 @kernel

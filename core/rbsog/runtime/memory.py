@@ -24,3 +24,7 @@ class Workspace:
             raw = np.empty(size + size // 8 + _CACHE_LINE, np.uint8)
             self._buffers[name] = raw[-raw.ctypes.data % _CACHE_LINE :]
         return np.ndarray(shape, dtype, self._buffers[name].data)
+
+    def room(self, name: str, dtype: DTypeLike) -> int:
+        """How many elements the buffer of this name holds as it is."""
+        return len(self._buffers.get(name, ())) // np.dtype(dtype).itemsize
