@@ -17,7 +17,7 @@ EXAMPLES = {
     "water_box": ("--edge 2.2 --steps 30", r"Density.*far field"),
     "protein": ("--steps 8", r"Virial xx.*RBSOG P=all"),
     "litfsi": (
-        "--ions 14 --P 50 --blocks 2 --stride 1",
+        "--ions 16 --P 50 --blocks 2 --stride 1",
         r"RBSOG P=50 +-1\d\.\d+ ±.*PME +-1\d\.\d+ ±",
     ),
     "green_kubo": (

@@ -145,19 +145,16 @@ def test_auto_holds_through_a_sudden_change(change, same_step):
 
 
 def test_an_outstanding_mode_is_always_summed():
+    """A charge wave so short that, in a liquid, a batch of this size would seldom hold it."""
     positions, cell, charges = frame_of(rock_salt(7, rattle=0.1))
-    charges += 0.5 * np.cos(2 * np.pi * 6 * positions[:, 2] / cell[2, 2])
-    engine = Engine(P=60, seed=8, **QUIET)
-    energies = [engine.compute(positions, cell, charges).energy for _ in range(50)]
-    plain = engine.compute(
-        positions,
-        cell,
-        np.rint(charges - 0.5 * np.cos(12 * np.pi * positions[:, 2] / cell[2, 2])),
-        exact=True,
-    )
-    wave = engine.compute(positions, cell, charges, exact=True).energy
-    own_share = abs(wave - plain.energy * (charges @ charges) / len(charges))
-    assert np.ptp(energies) < own_share / 2  # skipping it once would cost all of its share
+    phases = 2 * np.pi * 5 * positions[:, 2] / cell[2, 2]
+    frame, engine = (positions, cell, charges + np.cos(phases) / 2), Engine(P=60, seed=8, **QUIET)
+
+    def force_of_the_wave(**keywords):
+        return engine.compute(*frame, **keywords).forces[:, 2] @ (frame[2] * np.sin(phases))
+
+    exact = force_of_the_wave(exact=True)
+    assert [force_of_the_wave() for _ in range(50)] == pytest.approx([exact] * 50, rel=0.02)
 
 
 def test_a_batch_that_covers_the_list_is_exact():
