@@ -18,9 +18,8 @@ from rbsog.runtime.vector import Vector, add_to, horner, join, lanes, load, stor
 
 Wave = tuple[Vector, Vector]  # cosine and sine
 
-TILE = 1024 // max(
-    32, VECTOR_BYTES
-)  # vectors of atoms summed in registers before a family's lanes are added up
+# Vectors of atoms that are summed in registers before a family's lanes are added up.
+TILE = 1024 // max(32, VECTOR_BYTES)
 ABREAST = REGISTERS // 16  # vectors of atoms that share an amplitude: each takes a dozen registers
 
 # exp(2 pi i m.s) of each member, in terms of the eight products

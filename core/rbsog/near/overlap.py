@@ -39,7 +39,6 @@ def check_overlap(
     first, rank = np.nonzero(np.isfinite(distances))
     pairs = suspects[np.column_stack([first, nearest[first, rank]])]
     pairs = pairs[region.names[pairs[:, 0]] < region.names[pairs[:, 1]]]
-
     pairs = pairs[pairs.min(axis=1) < region.owned]
 
     def keys(local: Array) -> Array:
