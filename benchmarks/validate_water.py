@@ -109,7 +109,11 @@ def run(box: water.Water, thermostat: str, solver: str, blocks: int) -> Block:
 
 def report(thermostat: str, runs: dict[str, Block], edge: float) -> None:
     def deviation(run: Block, name: str) -> str:
-        return f"{abs(run[name].mean(axis=0) - runs['PME'][name].mean(axis=0)).max():.3f}"
+        """The largest along the curve, and the standard error there."""
+        ours, theirs = run[name], runs["PME"][name]
+        gaps = abs(ours.mean(axis=0) - theirs.mean(axis=0))
+        error = np.hypot(stats.sem(ours), stats.sem(theirs))[gaps.argmax()]
+        return "" if ours is theirs else f"{gaps.max():.3f} ± {error:.3f}"
 
     header = ("T (K)", "energy", "its spread", "D", "Δg O-O", "ΔVACF H", "longest waves")
     rows = [
