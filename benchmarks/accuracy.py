@@ -62,7 +62,8 @@ def main() -> None:
 
     box, means = water.Water.of(21342), []
     for keywords in ({"P": 500}, {"P": 500, "sampler": "metropolis"}, {"P": "auto"}):
-        engine = box.engine(part="far", seed=1, **keywords)
+        # FINUFFT has an error of its own, which would hide the last digits.
+        engine = box.engine(part="far", seed=1, far_sum="direct", **keywords)
         exact, total, row = engine.compute(*box.frame, exact=True).forces, 0.0, [str(keywords)]
         for count in range(1, 1001):
             total += engine.compute(*box.frame).forces - exact
