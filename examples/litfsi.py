@@ -66,6 +66,7 @@ def plot(runs: dict[str, Block], interval: float, path: Path) -> None:
         axes[4].hist(run["energy"].ravel(), bins=15, density=True, histtype="step", linestyle=line)
         band(axes[5], interval * np.arange(FRAMES), run["msd"], linestyle=line)
     axes[4].set(xlabel="potential energy (kJ/mol per atom)", ylabel="probability density")
+    axes[4].locator_params("x", nbins=4)
     axes[5].set(xlabel="time (ps)", ylabel="MSD of water oxygen (Å²)")
     axes[0].legend()
     figure.savefig(path, dpi=90)
