@@ -93,12 +93,12 @@ def traffic(
         before = domain._team.traffic.copy()
         evaluate(frame)
         sent = domain._team.traffic - before
-        totals[sent["all-to-all calls"] > 0].update(sent, steps=1)
+        totals[sent["migration calls"] > 0].update(sent, steps=1)
     return [
         (f"{'migrating' if migrating else 'plain'} ({count['steps']} of {len(frames)})", kind)
         + tuple(f"{count[f'{kind} {what}'] / count['steps']:,.0f}" for what in ("calls", "bytes"))
         for migrating, count in sorted(totals.items())
-        for kind in ("reduction", "neighbour", "all-to-all")
+        for kind in ("reduction", "neighbour", "migration")
         if count[f"{kind} calls"]
     ]
 

@@ -1,6 +1,5 @@
 """The ASE calculator: Atoms in, results out."""
 
-import contextlib
 import copy
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, replace
@@ -11,10 +10,7 @@ from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
 
 from rbsog import Engine, Result, Summary
-from rbsog.result import VOIGT
-from rbsog.runtime.memory import Array
-from rbsog.settings import SETTING_NAMES, Settings, check_keywords
-from rbsog.vacuum import pad_slab
+from rbsog.hosting import SETTING_NAMES, VOIGT, Array, Settings, check_keywords, pad_slab, together
 from rbsog_ase.charges import CHARGE_ARRAYS, find_charges
 from rbsog_ase.topology import arrays_in_use, check_topology, interactions
 
@@ -102,7 +98,7 @@ class RBSOGCalculator(Calculator):
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Change parameters, which discards the results. After an error nothing has changed."""
         comm = keywords.pop("comm", self._comm)
-        with _together(comm):
+        with together(comm):
             check_keywords(keywords, [*self.default_parameters, "comm"])
             given = {name: _plain(value) for name, value in keywords.items()}
             parameters = {**self.parameters, **given}
@@ -174,7 +170,7 @@ class RBSOGCalculator(Calculator):
         rebuild = fresh or not _same(topology, self._topology)
         if self._comm is not None:
             fresh, rebuild = np.any(self._comm.allgather((fresh, rebuild)), axis=0)
-        with _together(self._comm):
+        with together(self._comm):
             if fresh:
                 self._engine, self._padded = None, None
                 self._settings = _settings_for(atoms.pbc, parameters)
@@ -244,15 +240,6 @@ def _translate(result: Result, volume: float) -> dict[str, Any]:
 
 def _shared(parameters: Mapping[str, Any]) -> dict[str, Any]:
     return {name: parameters[name] for name in SETTING_NAMES}
-
-
-def _together(comm: Any) -> contextlib.AbstractContextManager[None]:
-    """A block whose error, under MPI, is raised on every rank."""
-    if comm is None:
-        return contextlib.nullcontext()
-    from rbsog.mpi.team import MPITeam
-
-    return MPITeam(comm).together()
 
 
 def _plain(value: Any) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from ase import Atoms
 
-from rbsog.runtime.memory import Array
+from rbsog.hosting import Array
 from rbsog_ase.cif import BY_ELEMENT, oxidation_states
 from rbsog_ase.per_atom import per_atom
 

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from rbsog.runtime.memory import Array
+from rbsog.hosting import Array
 
 BY_ELEMENT = 'RBSOGCalculator(charges={"Na": 1, "Cl": -1})'
 

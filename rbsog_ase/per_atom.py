@@ -7,8 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from rbsog.inputs import finite_array, one_or_each
-from rbsog.runtime.memory import Array
+from rbsog.hosting import Array, finite_array, one_or_each
 
 
 def per_atom(name: str, given: Any, atoms: Atoms) -> Array:

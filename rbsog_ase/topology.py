@@ -10,9 +10,7 @@ from ase.geometry import find_mic
 from scipy import sparse
 
 from rbsog import LennardJones, SpecialPairs
-from rbsog.inputs import finite_array, index_pairs
-from rbsog.runtime.memory import Array
-from rbsog.settings import check_choice
+from rbsog.hosting import Array, check_choice, finite_array, index_pairs
 from rbsog_ase.per_atom import named_array, per_atom
 
 _LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail")

@@ -14,7 +14,7 @@ import openmm
 from openmm import unit
 
 from rbsog import Result, Summary
-from rbsog.inputs import finite_array
+from rbsog.hosting import finite_array
 from rbsog_openmm.callback import Callback, listeners
 from rbsog_openmm.force import NAME
 from rbsog_openmm.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip

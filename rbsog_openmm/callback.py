@@ -10,7 +10,7 @@ import numpy as np
 import openmm
 
 from rbsog import Engine, Result
-from rbsog.runtime.memory import Array
+from rbsog.hosting import Array
 from rbsog_openmm import parallel
 from rbsog_openmm.model import Model
 from rbsog_openmm.schedule import Schedule

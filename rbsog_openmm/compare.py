@@ -13,7 +13,7 @@ import openmm
 from openmm import unit
 
 from rbsog import NoiseWarning
-from rbsog.runtime.memory import Array
+from rbsog.hosting import Array
 from rbsog_openmm.access import get_noise, get_summary
 from rbsog_openmm.replace import find_pme, replace_pme
 from rbsog_openmm.units import FORCE_UNIT

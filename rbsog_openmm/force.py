@@ -7,10 +7,16 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
-from rbsog.inputs import finite_array, index_pairs, one_or_each
-from rbsog.pairs import check_atom_count, pair_keys
-from rbsog.runtime.memory import Array
-from rbsog.settings import boolean, positive
+from rbsog.hosting import (
+    Array,
+    boolean,
+    check_atom_count,
+    finite_array,
+    index_pairs,
+    one_or_each,
+    pair_keys,
+    positive,
+)
 from rbsog_openmm.callback import Callback
 from rbsog_openmm.model import Model, engine_settings
 from rbsog_openmm.parallel import serve

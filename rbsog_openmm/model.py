@@ -8,9 +8,7 @@ import numpy as np
 from openmm import unit
 
 from rbsog import LennardJones, SpecialPairs
-from rbsog.lennard_jones import tail_shares_with_self_pairs
-from rbsog.runtime.memory import Array
-from rbsog.settings import Settings, positive
+from rbsog.hosting import Array, Settings, positive, tail_shares_with_self_pairs
 from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
 
 _TO_ENGINE = np.array([1, ANGSTROMS_PER_NM, 1 / KJ_MOL_PER_EV])

@@ -3,6 +3,7 @@
 from typing import Any
 
 from rbsog import Engine
+from rbsog.hosting import start_workers
 
 _workers: Any = None
 
@@ -14,10 +15,8 @@ def serve(comm: Any) -> None:
     the other ranks the set-up, or before loading a System that was built with `comm`.
     """
     global _workers
-    from rbsog.mpi.remote import Workers  # importing it starts MPI
-
     if _workers is None:
-        _workers = Workers(comm)
+        _workers = start_workers(comm)
     elif _workers.comm != comm:
         raise ValueError("this process already leads another communicator: use that one as comm")
 

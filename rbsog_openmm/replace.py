@@ -9,8 +9,7 @@ import numpy as np
 import openmm
 from openmm import NonbondedForce, unit
 
-from rbsog.runtime.memory import Array
-from rbsog.settings import boolean
+from rbsog.hosting import Array, boolean
 from rbsog_openmm.force import NAME, force_of
 from rbsog_openmm.model import Model, engine_settings
 from rbsog_openmm.parallel import serve

@@ -6,7 +6,7 @@ from typing import Any, TextIO
 from openmm import State
 from openmm.app import Simulation
 
-from rbsog.result import VOIGT
+from rbsog.hosting import VOIGT
 from rbsog_openmm.access import get_summary, noise_of, results_of, virial_of
 
 _COLUMNS = (

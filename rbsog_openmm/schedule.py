@@ -12,7 +12,7 @@
 
 from typing import NamedTuple
 
-from rbsog.runtime.memory import Array
+from rbsog.hosting import Array
 
 _BOXES_KEPT = 16
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from rbsog.units import COULOMB
+from rbsog.hosting import COULOMB
 
 ANGSTROMS_PER_NM = 10.0
 KJ_MOL_PER_EV = 138.93545764438198 * ANGSTROMS_PER_NM / COULOMB  # so that OpenMM's constant holds

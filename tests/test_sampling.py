@@ -7,12 +7,12 @@ import pytest
 from scipy import stats
 
 from rbsog import Engine, NoiseWarning
-from rbsog.cell import Cell
 from rbsog.far.metropolis import Metropolis
 from rbsog.far.modes import SIGNS, list_modes, spectrum_of
 from rbsog.far.stratified import EPOCH
+from rbsog.geometry.cell import Cell
+from rbsog.runtime.team import Team
 from rbsog.split import base_for, solve_split
-from rbsog.team import Team
 from reference import rms
 from systems import CELLS, disordered, frame_of, rock_salt
 

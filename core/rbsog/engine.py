@@ -2,19 +2,21 @@
 
 import functools
 import threading
+from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from rbsog.cell import Cell
-from rbsog.inputs import check_step, finite_array
+from rbsog.geometry.cell import Cell
 from rbsog.lennard_jones import LennardJones, check_lennard_jones
 from rbsog.pairs import SpecialPairs, check_atom_count, merge_pairs
-from rbsog.pipeline import summary_of
-from rbsog.result import Result
-from rbsog.serial import SerialDriver
-from rbsog.settings import Settings
+from rbsog.result import Request, Result
+from rbsog.runtime.checks import check_step, finite_array
+from rbsog.runtime.team import Team
+from rbsog.settings import Settings, given_settings
+from rbsog.step.driver import Driver
+from rbsog.step.share import Call, Whole
 from rbsog.summary import Summary
 
 
@@ -35,22 +37,34 @@ class Engine:
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
         comm: Any = None,
-        **keywords: Any,
+        P: int | str = "auto",
+        noise: float = 0.01,
+        tolerance: float = 1e-4,
+        cutoff: float = 10.0,
+        seed: int | None = None,
+        sampler: str = "stratified",
+        boundary: str = "tinfoil",
+        slab_axis: int = 2,
+        precision: str = "auto",
+        near_kernel: str = "polynomial",
+        table: Mapping[str, float] | None = None,
+        far_sum: str = "auto",
+        part: str = "both",
+        threads: int | None = None,
+        **unknown: Any,
     ) -> None:
+        keywords = given_settings(locals())
         own = ("exclusions", "special_pairs", "lennard_jones", "comm")
         self._driver: Any
         if comm is None:
-            self._settings = Settings.of(keywords, also=own)
-            self._driver = SerialDriver(self._settings)
+            self._driver = Driver(Settings.of(keywords, also=own), Team())
         else:
             from rbsog.mpi.replicated import ReplicatedDriver  # importing it starts MPI
 
             self._driver = ReplicatedDriver(comm, keywords, own)
-            self._settings = self._driver.settings
+        self._settings: Settings = self._driver.settings
         self._comm = comm
         self._lock = threading.RLock()
-        self._cell: Cell | None = None
-        self._next_step = 0
         self.set_interactions(
             exclusions=exclusions, special_pairs=special_pairs, lennard_jones=lennard_jones
         )
@@ -72,7 +86,10 @@ class Engine:
             with self._driver.team.together():
                 special = merge_pairs(exclusions, special_pairs)
                 check_lennard_jones(lennard_jones, self._settings)
-            self._driver.set_interactions(special, lennard_jones)
+            if self._comm is None:
+                self._driver.take(Whole(special, lennard_jones, self._settings.cutoff))
+            else:
+                self._driver.divide(special, lennard_jones)
             self._special, self._lennard_jones = special, lennard_jones
             self._highest_index = int(special.pairs.max(initial=-1))
 
@@ -97,29 +114,22 @@ class Engine:
         per_atom, dipole
             Also return the potentials, energies and virials of the atoms; the dipole.
         """
+
+        def read() -> Call:
+            number = self._driver.next_step if step is None else check_step(step)
+            x = finite_array("positions", positions, (None, 3))
+            q = finite_array("charges", charges, (len(x),))
+            check_atom_count(len(x), self._highest_index, self._lennard_jones)
+            request = Request(number, bool(exact), bool(per_atom), bool(dipole))
+            return Call(x, Cell.of(cell, self._driver.cell), q, request)
+
         with self._lock:
-            with self._driver.team.together():
-                step = self._next_step if step is None else check_step(step)
-                positions = finite_array("positions", positions, (None, 3))
-                charges = finite_array("charges", charges, (len(positions),))
-                check_atom_count(len(positions), self._highest_index, self._lennard_jones)
-                checked_cell = Cell.of(cell, self._cell)
-            result = self._driver.compute(
-                positions,
-                checked_cell,
-                charges,
-                step,
-                exact=exact,
-                per_atom=per_atom,
-                dipole=dipole,
-            )
-            self._cell, self._next_step = checked_cell, step + 1
-            return result
+            return self._driver.step(read)
 
     def summary(self) -> Summary:
         """What was chosen for the last system: split, modes, method, precision, threads."""
         with self._lock:
-            return summary_of(self._driver.pipeline)
+            return self._driver.summary()
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings, seed and step, and builds its own lists and plan."""
@@ -130,4 +140,7 @@ class Engine:
             comm=self._comm,
             **asdict(self._settings),
         )
-        return rebuild, (), {"_next_step": self._next_step}
+        return rebuild, (), {"_next_step": self._driver.next_step}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._driver.next_step = state["_next_step"]

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.inputs import index_pairs, one_or_each
 from rbsog.lennard_jones import LennardJones, mix
+from rbsog.runtime.checks import boolean, index_pairs, one_or_each
 from rbsog.runtime.memory import Array
-from rbsog.settings import boolean
 
 COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON = range(4)  # the columns of PairTable.terms
 TERM_NAMES = ("coulomb", "lennard_jones", "charge_product", "sigma", "epsilon")  # of SpecialPairs
@@ -56,6 +55,10 @@ class SpecialPairs:
         if len(np.unique(pair_keys(indices))) < len(indices):
             raise ValueError("a special pair is listed twice: list each once, in either order")
 
+    def terms(self) -> Array:
+        """The parameters side by side, in the order of TERM_NAMES."""
+        return np.column_stack([getattr(self, name) for name in TERM_NAMES])
+
 
 class PairTable(NamedTuple):
     """Exclusions and special pairs together, as the near field reads them."""
@@ -88,15 +91,15 @@ def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
 
 
 def tabulate_pairs(
-    pairs: Array, special: dict[str, Array], lennard_jones: LennardJones | None, periodic: bool
+    pairs: Array, terms: Array, lennard_jones: LennardJones | None, periodic: bool
 ) -> PairTable:
-    """Resolve scale factors. `special` holds the per-pair fields of `SpecialPairs`."""
-    sigma, epsilon, scale = special["sigma"], special["epsilon"], special["lennard_jones"]
+    """Resolve the scale factors of Lennard-Jones in `SpecialPairs.terms`."""
+    coulomb, scale, charge_product, sigma, epsilon = terms.T
     if lennard_jones is not None and scale.any():
         first, second = ((lennard_jones.sigma[i], lennard_jones.epsilon[i]) for i in pairs.T)
         mixed = mix(lennard_jones.mixing, first, second)
         sigma, epsilon = np.where(scale != 0, mixed[0], sigma), epsilon + scale * mixed[1]
-    terms = np.column_stack([special["coulomb"], special["charge_product"], sigma, epsilon])
+    terms = np.column_stack([coulomb, charge_product, sigma, epsilon])
     return PairTable(np.ascontiguousarray(pairs), terms, periodic)
 
 

@@ -1,13 +1,14 @@
-"""What a step adds up, and what it returns."""
+"""What a step is asked for, what it adds up, and what it returns."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from rbsog.runtime.memory import Array
 
 VOIGT = ((0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1))  # the indices of xx, yy, zz, yz, xz, xy
+_IDENTITY = np.eye(3)
 _FROM_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 
 
@@ -33,6 +34,15 @@ class Result:
     virials: Array | None = None  # (atoms, 3, 3)
 
 
+class Request(NamedTuple):
+    """What a call asks for: the keywords of `Engine.compute`."""
+
+    step: int
+    exact: bool
+    per_atom: bool
+    dipole: bool
+
+
 class Sums:
     """The running sums of one process. Each stage adds its share."""
 
@@ -52,6 +62,14 @@ class Sums:
         self.tallies[:, 0] += potentials
         self.tallies[:, 1] += energies
         self.tallies[:, 2:] += virials
+
+    def add_inverse_volume_term(self, potential: float, factor: float, amounts: Array) -> None:
+        """Energies ``factor * amounts`` that go as 1/V. Their virial is the energy times unity."""
+        energy = factor * float(amounts.sum())
+        self.add(energy, energy * _IDENTITY)
+        if self.per_atom:
+            energies = factor * amounts
+            self.add_per_atom(potential, energies, np.outer(energies, _IDENTITY[VOIGT]))
 
     def per_atom_results(self) -> dict[str, Any]:
         if not self.per_atom:

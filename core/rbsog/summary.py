@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from rbsog.boundary import NEUTRAL
+from rbsog.units import NEUTRAL
 
 
 @dataclass(frozen=True)

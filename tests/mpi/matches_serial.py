@@ -87,7 +87,7 @@ def distributed(frame, steps):
     domain.compute()
     traffic = domain._team.traffic - before
     assert traffic["reduction calls"] == 3
-    assert traffic["all-to-all calls"] == traffic["broadcast calls"] == 0
+    assert traffic["migration calls"] == traffic["broadcast calls"] == 0
 
 
 def ase_dynamics():

@@ -7,20 +7,21 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.cell import Cell
 from rbsog.far.direct import DirectSum
 from rbsog.far.modes import Batch, Spectrum, list_modes, mode_reach, spectrum_of
 from rbsog.far.nufft import NufftSum
-from rbsog.far.plan import Census, Plan, force_powers, full_sum, make_plan
-from rbsog.far.watch import Watch, warn_of_noise
-from rbsog.result import VOIGT, Sums
+from rbsog.far.plan import Plan, force_powers, full_sum, make_plan
+from rbsog.far.watch import Watch, noise_warning
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.frame import Census, Frame
+from rbsog.result import VOIGT, NoiseWarning, Request, Sums
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Team
 from rbsog.runtime.threads import in_parallel, share
 from rbsog.runtime.triples import times
 from rbsog.settings import Settings
 from rbsog.split import Split
-from rbsog.team import Team
 from rbsog.units import COULOMB
 
 Summation = DirectSum | NufftSum
@@ -47,9 +48,10 @@ class Sampling(NamedTuple):
     acceptance: float | None = None
 
 
-class FarField:
-    """`prepare` and `begin`; then, after the near field has hidden the wait, `accepts` and `finish`."""
+Finish = Callable[[Sums], Sampling]
 
+
+class FarField:
     def __init__(self, settings: Settings, split: Split, dtype: DTypeLike, team: Team) -> None:
         self._settings, self._split, self._dtype, self._team = settings, split, dtype, team
         self._limit = split.wavenumber_cutoff(settings.tolerance)
@@ -72,7 +74,22 @@ class FarField:
         """The next step has a configuration unlike the last."""
         self._plan = None
 
-    def prepare(
+    def start(self, frame: Frame, request: Request) -> Finish:
+        """Set the structure factors on their way, and return the function that does the rest."""
+        fractional, charges, cell, step = frame.fractional, frame.charges, frame.cell, request.step
+        self._prepare(fractional, charges, cell, frame.census, step, frame.threads)
+        started = self._begin(fractional, charges, step, request.exact)
+
+        def finish(sums: Sums) -> Sampling:
+            pending = started
+            if not self._accepts(pending, rho := pending.structure_factors(), cell):
+                pending = self._begin(fractional, charges, step, exact=True)
+                rho = pending.structure_factors()
+            return self._finish(pending, rho, sums, charges, cell)
+
+        return finish
+
+    def _prepare(
         self, fractional: Array, charges: Array, cell: Cell, census: Census, step: int, threads: int
     ) -> None:
         """Keep modes and plan fit for the system. Within a step they change only if they must, so
@@ -105,19 +122,18 @@ class FarField:
             )
             self._watch = Watch(self._settings, self._plan, census)
 
-    def begin(self, fractional: Array, charges: Array, step: int, exact: bool) -> Pending:
+    def _begin(self, fractional: Array, charges: Array, step: int, exact: bool) -> Pending:
         sampler = None if exact else self.plan.sampler
         batch, summations = (
             (sampler.draw(step), self._direct) if sampler else (self.modes, self._full)
         )
         if sampler and not self._warned and self.plan.noise > 2 * self._settings.noise:
             self._warned = True
-            with self._team.deferring():  # a warning may be an error, on some ranks only
-                warn_of_noise(self.plan, self._settings.noise)
+            self._team.warn(noise_warning(self.plan, self._settings.noise), NoiseWarning)
         waiting = self._start(batch, summations, fractional, charges)
         return Pending(batch, summations, waiting, exact=sampler is None)
 
-    def accepts(self, pending: Pending, rho: Array, cell: Cell) -> bool:
+    def _accepts(self, pending: Pending, rho: Array, cell: Cell) -> bool:
         """Note the batch's noise. False if it breaks the promise of "auto": then sum every mode."""
         if pending.exact:
             return True
@@ -129,7 +145,7 @@ class FarField:
         )
         return not (self._watch.startled and self._settings.P == "auto")
 
-    def finish(
+    def _finish(
         self, pending: Pending, rho: Array, sums: Sums, charges: Array, cell: Cell
     ) -> Sampling:
         """Add energy (Eq. 3.7), forces (Eq. 3.9) and virial."""
@@ -191,11 +207,10 @@ class FarField:
                 fractional[atoms], charges[atoms], batch.families
             )
 
-        rho = np.zeros(batch.weights.shape, complex)
-        with self._team.deferring():
-            for part in in_parallel(task, len(summations)):
-                rho += part
-        return self._team.start_sum(rho)
+        def own() -> Array:
+            return sum(in_parallel(task, len(summations)), np.zeros(batch.weights.shape, complex))
+
+        return self._team.start_sum(own, batch.weights.shape, complex)
 
     def _evaluate(
         self,

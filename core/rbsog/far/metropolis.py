@@ -5,10 +5,10 @@ import math
 import numpy as np
 from scipy.special import erfc
 
-from rbsog.cell import Cell
 from rbsog.far.modes import SIGNS, Batch
+from rbsog.geometry.cell import Cell
 from rbsog.runtime.memory import Array
-from rbsog.team import Team
+from rbsog.runtime.team import Team
 
 
 class Metropolis:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.cell import Cell
+from rbsog.geometry.cell import Cell
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import norm2, times

@@ -12,16 +12,17 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.cell import Cell
 from rbsog.far.direct import DirectSum
 from rbsog.far.metropolis import Metropolis
 from rbsog.far.modes import Batch, Spectrum, spectrum_of
 from rbsog.far.nufft import NufftSum
 from rbsog.far.stratified import Allocation, Stratified
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.frame import Census
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.split import Split
-from rbsog.team import Team
 from rbsog.units import COULOMB
 
 # A crystal at rest has no long waves, but will have: assume |rho|^2 >= this x k^2 sum q^2, half of
@@ -32,19 +33,6 @@ _THERMAL_FLOOR = 0.002
 _OUTSTANDING, _OUTSTANDING_IF_WEAK = 8.0, 40.0
 _SAMPLING_COST = 5e4  # nanoseconds per step to draw a batch and prepare it
 _PILOT_CHAINS, _PILOT_LENGTH = 8, 1000
-
-
-@dataclass(frozen=True)
-class Census:
-    """What the plan needs to know of the whole system."""
-
-    atoms: int
-    net_charge: float
-    square_charge: float  # sum q^2
-
-    @classmethod
-    def of(cls, charges: Array) -> "Census":
-        return cls(len(charges), float(charges.sum()), float(np.einsum("i,i", charges, charges)))
 
 
 @dataclass(frozen=True)

@@ -1,10 +1,9 @@
 """Watching the noise that the batches really make, to report it and to know when a plan is spent."""
 
 import math
-import warnings
 
-from rbsog.far.plan import Census, Plan
-from rbsog.result import NoiseWarning
+from rbsog.far.plan import Plan
+from rbsog.geometry.frame import Census
 from rbsog.settings import Settings
 
 _MEMORY = 16  # steps over which the noise is averaged; a plan is kept for at least as many
@@ -43,11 +42,10 @@ class Watch:
         return self.noise > most or (self._age > 64 * _MEMORY and self.noise < planned / 2)
 
 
-def warn_of_noise(plan: Plan, allowed: float) -> None:
+def noise_warning(plan: Plan, allowed: float) -> str:
     remedy = f"P={plan.quiet_batch_size}" if plan.quiet_batch_size else 'P="all"'
-    message = (
+    return (
         f"P={plan.batch_size} leaves a random force of {plan.noise:.2g} eV/A on each atom, enough "
         f"to heat this system under a weak thermostat. {remedy} meets noise={allowed:g} eV/A, as "
         'P="auto" does. To accept the noise, raise `noise`.'
     )
-    warnings.warn(message, NoiseWarning, stacklevel=1)

@@ -1,11 +1,10 @@
 """The domains: a grid of boxes in fractional coordinates, cut so that they hold equal shares."""
 
-import itertools
 import math
 
 import numpy as np
 
-from rbsog.cell import Cell
+from rbsog.geometry.cell import Cell
 from rbsog.mpi.team import MPITeam
 from rbsog.runtime.memory import Array
 
@@ -14,10 +13,7 @@ _BINS = 1024
 
 class Grid:
     def __init__(self, team: MPITeam, fractional: Array, cell: Cell, radius: float) -> None:
-        self._reach = radius / cell.heights
-        self.shape = best_shape(team.size, self._reach)
-        self.periodic = np.array(self.shape) == 1
-        self._home = np.unravel_index(team.rank, self.shape)
+        self.shape = best_shape(team.size, radius / cell.heights)
         bins = (fractional * _BINS).astype(int).clip(0, _BINS - 1)
         counts = team.sum(np.array([np.bincount(b, minlength=_BINS) for b in bins.T], float))
         self._cuts = []
@@ -33,35 +29,6 @@ class Grid:
             for cuts, s in zip(self._cuts, fractional.T, strict=True)
         ]
         return np.ravel_multi_index(boxes, self.shape)
-
-    def ghosts(self, fractional: Array) -> tuple[Array, Array, Array]:
-        """Copies to make of this rank's atoms: which atom, for which rank, at what lattice shift.
-
-        Of two neighbours in the periodic tiling, the one that comes first computes their pairs.
-        """
-        atoms, ranks, shifts = [np.empty(0, int)], [np.empty(0, int)], [np.empty((0, 3))]
-        per_axis = [self._neighbours(axis, fractional[:, axis]) for axis in range(3)]
-        for offset in itertools.product(*per_axis):
-            if offset < (0, 0, 0):
-                x, y, z = (near[o] for near, o in zip(per_axis, offset, strict=True))
-                wraps, box = np.divmod(np.add(self._home, offset), self.shape)
-                atoms.append(np.flatnonzero(x & y & z))
-                ranks.append(np.full(len(atoms[-1]), np.ravel_multi_index(tuple(box), self.shape)))
-                shifts.append(np.tile(-wraps, (len(atoms[-1]), 1)))
-        return np.concatenate(atoms), np.concatenate(ranks), np.concatenate(shifts)
-
-    def _neighbours(self, axis: int, s: Array) -> dict[int, Array]:
-        """For each offset along an axis, which atoms are within reach of that layer of domains."""
-        parts, cuts, reach = self.shape[axis], self._cuts[axis], self._reach[axis]
-        near = {0: np.ones(len(s), bool)}
-        for direction in (-1, 1) if parts > 1 else ():  # an uncut axis has cluster images instead
-            for offset in itertools.count(direction, direction):
-                wraps, box = divmod(int(self._home[axis]) + offset, parts)
-                within = (s > cuts[box] + wraps - reach) & (s < cuts[box + 1] + wraps + reach)
-                if not within.any():
-                    break
-                near[offset] = within
-        return near
 
 
 def best_shape(ranks: int, reach: Array) -> tuple[int, ...]:

@@ -1,10 +1,14 @@
 """Ghost exchange: positions out to the neighbours, forces back. One message per neighbour."""
 
+from collections.abc import Callable
+
 import numpy as np
 from mpi4py import MPI
 
-from rbsog.mpi.team import MPITeam
-from rbsog.region import Halo
+from rbsog.geometry.frame import Frame
+from rbsog.mpi.team import MPITeam, rows_by_rank
+from rbsog.near.region import Halo
+from rbsog.result import Sums
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 
@@ -21,22 +25,39 @@ class MPIHalo(Halo):
         self._atoms = atoms[np.argsort(ranks, kind="stable")]
         senders = np.full(len(ranks), team.rank)
         senders, shifts, clustered = team.deliver(ranks, senders, shifts, clustered)
-        self._outgoing, self._incoming = _slices(ranks, team.size), _slices(senders, team.size)
+        self._outgoing, self._incoming = rows_by_rank(ranks), rows_by_rank(senders)
         self._order = np.argsort(~clustered, kind="stable")
         self._arrival = np.argsort(self._order)
         self._shifts = shifts[self._order]
         self.clustered = owned + int(clustered.sum())
 
+    def with_ghosts(
+        self, task: Callable[[Frame], Sums], frame: Frame, per_atom: bool, positions: bool
+    ) -> Sums:
+        columns = frame.fractional, frame.charges, *[frame.positions] * positions
+        ghosts = self._ghost_values(np.column_stack([c.take(self._atoms, 0) for c in columns]))
+        frame = frame._replace(
+            fractional=np.concatenate([frame.fractional, ghosts[:, :3] + self._shifts]),
+            charges=np.concatenate([frame.charges, ghosts[:, 3]]),
+            positions=np.concatenate([frame.positions, ghosts[:, 4:]])
+            if positions
+            else frame.positions,
+        )
+        sums = None
+        with self._team.deferring():
+            sums = task(frame)
+        sums = sums or Sums(len(frame.charges), per_atom)  # the neighbours wait for an answer
+        sums.forces = self._fold(sums.forces)
+        if per_atom:
+            sums.tallies = self._fold(sums.tallies)
+        return sums
+
     def extend(self, values: Array) -> Array:
+        """The owned atoms' values, followed by the ghosts'."""
         return np.concatenate([values, self._ghost_values(values.take(self._atoms, 0))])
 
-    def extend_atoms(self, fractional: Array, charges: Array) -> tuple[Array, Array]:
-        sent = np.column_stack([fractional.take(self._atoms, 0), charges.take(self._atoms)])
-        ghosts = self._ghost_values(sent)
-        moved = ghosts[:, :3] + self._shifts
-        return np.concatenate([fractional, moved]), np.concatenate([charges, ghosts[:, 3]])
-
-    def fold(self, values: Array) -> Array:
+    def _fold(self, values: Array) -> Array:
+        """The owned atoms' values, with those of their ghosts everywhere added."""
         sent = values[self._owned :].take(self._arrival, 0)
         returned = self._exchange(sent, self._incoming, self._outgoing, len(self._atoms))
         _add_rows(returned, self._atoms, values)
@@ -50,19 +71,12 @@ class MPIHalo(Halo):
         self, sent: Array, targets: dict[int, slice], sources: dict[int, slice], count: int
     ) -> Array:
         comm, received = self._team.comm, np.empty((count, *sent.shape[1:]), sent.dtype)
-        requests = [comm.Irecv(received[rows], rank) for rank, rows in sources.items()]
+        requests = [comm.Irecv(received[rows], rank, 0) for rank, rows in sources.items()]
         for rank, rows in targets.items():
             requests.append(comm.Isend(sent[rows], rank))
             self._team.count("neighbour", sent[rows].nbytes)
         MPI.Request.Waitall(requests)
         return received
-
-
-def _slices(ranks: Array, size: int) -> dict[int, slice]:
-    """Each rank's rows in an array that is sorted by rank."""
-    counts = np.bincount(ranks, minlength=size)
-    ends = np.cumsum(counts)
-    return {int(r): slice(ends[r] - counts[r], ends[r]) for r in np.flatnonzero(counts)}
 
 
 @kernel

@@ -6,9 +6,9 @@ import itertools
 import sys
 import threading
 import weakref
+from collections.abc import Callable
 from typing import Any
 
-from rbsog.engine import Engine
 from rbsog.mpi.team import MPITeam
 from rbsog.result import Result
 from rbsog.summary import Summary
@@ -17,9 +17,10 @@ from rbsog.summary import Summary
 class Workers:
     """On rank 0, a handle on the others. On them, the constructor serves and then exits."""
 
-    def __init__(self, comm: Any) -> None:
+    def __init__(self, comm: Any, make_engine: Callable[..., Any]) -> None:
+        self._make_engine = make_engine
         self.comm, self._orders = comm, MPITeam(comm).comm
-        self._engines: dict[int, Engine] = {}
+        self._engines: dict[int, Any] = {}
         self._numbers = itertools.count()
         self._dropped: list[int] = []
         self._lock = threading.Lock()
@@ -47,7 +48,7 @@ class Workers:
         for stale in dropped:
             del self._engines[stale]
         if method == "__init__":
-            self._engines[number] = Engine(comm=self.comm, **keywords)
+            self._engines[number] = self._make_engine(comm=self.comm, **keywords)
             return None
         return getattr(self._engines[number], method)(**keywords)
 
@@ -55,7 +56,7 @@ class Workers:
 class RemoteEngine:
     """An `Engine` of all ranks that rank 0 calls alone, by keyword."""
 
-    def __init__(self, workers: Workers, number: int, own: Engine) -> None:
+    def __init__(self, workers: Workers, number: int, own: Any) -> None:
         self._workers, self._number, self._own = workers, number, own
 
     def set_interactions(self, **keywords: Any) -> None:

@@ -1,21 +1,22 @@
-"""A `Domain` behind `Engine`, for hosts that hold every atom on every rank."""
+"""The driver behind `Engine(comm=...)`, for hosts that hold every atom on every rank."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from rbsog.cell import Cell
+from rbsog.geometry.tracking import join_molecules
 from rbsog.lennard_jones import LennardJones
-from rbsog.mpi.domain import Domain
+from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
 from rbsog.pairs import TERM_NAMES, SpecialPairs
-from rbsog.pipeline import Pipeline
 from rbsog.result import Result
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.tracking import join_molecules
+from rbsog.step.driver import Driver
+from rbsog.step.share import Call
 
 _DRIFTED = (
     "the ranks hold different positions, cells or charges, so they have drifted apart. Run the "
@@ -23,64 +24,62 @@ _DRIFTED = (
 )
 
 
-class _Share(Domain):
-    """A domain that can see the whole system, and so can mend split molecules."""
+class _Part(Migrating):
+    """A share that can see the whole system, and so can mend split molecules."""
 
     whole: tuple[Array, Array]  # all positions, and all pairs
 
-    def _starting_positions(self, cell: Cell) -> Array:
-        return join_molecules(*self.whole, cell)[self.ids]
+    def starting_positions(self, call: Call) -> Array:
+        return join_molecules(*self.whole, call.cell)[self._ids]
 
 
-class ReplicatedDriver:
-    """Takes checked input. The twin of `rbsog.serial.SerialDriver`."""
+class ReplicatedDriver(Driver):
+    """Takes the whole system's input, steps this rank's part, and gathers the whole result."""
+
+    team: MPITeam
 
     def __init__(self, comm: Any, keywords: Mapping[str, Any], also: tuple[str, ...]) -> None:
-        self._comm, self.team = comm, MPITeam(comm)
-        self.settings = self.team.agree_on_settings(keywords, also)
-        self._domain: _Share | None = None
+        team = MPITeam(comm)
+        super().__init__(team.agree_on_settings(keywords, also), team)
+        self._own = SimpleNamespace(ids=None, arrays={})
         self._atoms = -1
         self._gathered_ids: Array | None = None
 
-    @property
-    def pipeline(self) -> Pipeline | None:
-        return self._domain._pipeline if self._domain else None
-
-    def set_interactions(self, special: SpecialPairs, lennard_jones: LennardJones | None) -> None:
+    def divide(self, special: SpecialPairs, lennard_jones: LennardJones | None) -> None:
+        """Take the whole system's interactions."""
         given = [*vars(special).values(), *(vars(lennard_jones) if lennard_jones else {}).values()]
         prints = [_fingerprint(x) if isinstance(x, np.ndarray) else x for x in given]
         complaint = "the ranks have different exclusions or Lennard-Jones parameters"
         self.team.sum_if_agreed(np.empty(0), prints, complaint)
-        self._special, self._lennard_jones, self._loaded = special, lennard_jones, False
+        self._special, self._lennard_jones = special, lennard_jones
+        self._part: _Part | None = None
 
-    def compute(
-        self, positions: Array, cell: Cell, charges: Array, step: int, **wanted: bool
-    ) -> Result:
-        prints = [_fingerprint(array) for array in (positions, cell.given, charges)]
+    def step(self, read: Callable[[], Call]) -> Result:
+        prints = None
+        with self.team.deferring():
+            positions, cell, charges, request, _ = read()
+            prints = [_fingerprint(array) for array in (positions, cell.given, charges)]
         self.team.sum_if_agreed(np.empty(0), prints, _DRIFTED)
-        if self._domain is None or self._atoms != len(positions):
-            ids = np.array_split(np.arange(len(positions)), self.team.size)[self.team.rank]
-            atoms = ids, positions[ids], cell.given, charges[ids]
-            self._domain = _Share(self._comm, *atoms, **dataclasses.asdict(self.settings))
-            self._atoms, self._loaded = len(positions), False
-        domain = self._domain
-        if not self._loaded:
-            domain._set_interactions(*self._share_of_interactions(domain.ids))
-            self._loaded = True
-        domain.whole = positions, self._special.pairs
-        domain.positions, domain.charges = positions.take(domain.ids, 0), charges.take(domain.ids)
-        domain.cell = cell.given
+        own, team = self._own, self.team
+        if self._atoms != len(positions):
+            own.ids = np.array_split(np.arange(len(positions)), team.size)[team.rank]
+            self._atoms, self._part, self._tracker = len(positions), None, None
+        if self._part is None:
+            self._part = _Part(
+                team, own, *self._share_of_interactions(own.ids), self.settings.cutoff
+            )
+            self.take(self._part)
+        self._part.whole = positions, self._special.pairs
 
-        result = domain.compute(step=step, **wanted)
-        if self._gathered_ids is not domain.ids:  # on all ranks at once: after a migration
-            everyone = self.team.comm.allgather(domain.ids)
+        call = Call(positions.take(own.ids, 0), cell, charges.take(own.ids), request)
+        result = super().step(lambda: call)
+        if self._gathered_ids is not own.ids:  # on all ranks at once: after a migration
+            everyone = team.comm.allgather(own.ids)
             self._counts = np.array([len(ids) for ids in everyone])
             self._places = np.empty(len(positions), np.int64)
             self._places[np.concatenate(everyone)] = np.arange(len(positions))
-            self._gathered_ids = domain.ids
-        names = (
-            ("forces", "potentials", "energies", "virials") if wanted["per_atom"] else ("forces",)
-        )
+            self._gathered_ids = own.ids
+        names = ["forces", *["potentials", "energies", "virials"] * request.per_atom]
         whole: dict[str, Any] = {name: self._gather(getattr(result, name)) for name in names}
         return dataclasses.replace(result, **whole)
 

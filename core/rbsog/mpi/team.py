@@ -3,21 +3,26 @@
 import collections
 import contextlib
 import functools
+import itertools
+import math
 import pickle
 import secrets
 import sys
+import time
 import zlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI, run
+from numpy.typing import DTypeLike
 
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Team
 from rbsog.settings import Settings
-from rbsog.team import Team
 
-_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, duplicate: duplicate.Free())
+_PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private[0].Free())
+_POST = 10  # and 11: the tags of `deliver`
 _DIGITS = 14  # bits per number of a fingerprint, so that sums of squares are exact
 
 
@@ -28,8 +33,9 @@ class MPITeam(Team):
                 f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}"
             )
         if comm.Get_attr(_PRIVATE) is None:  # our messages must never meet the user's
-            comm.Set_attr(_PRIVATE, comm.Dup())
-        self.comm: Any = comm.Get_attr(_PRIVATE)
+            comm.Set_attr(_PRIVATE, (comm.Dup(), itertools.count()))
+        private: Any = comm.Get_attr(_PRIVATE)
+        self.comm, self._rounds = private
         self.rank, self.size = comm.rank, comm.size
         self.traffic: collections.Counter[str] = collections.Counter()  # what this rank has sent
         self._error: Exception | None = None
@@ -50,22 +56,27 @@ class MPITeam(Team):
             yield
         self.sum(np.empty(0))
 
-    def start_sum(self, values: Array) -> Callable[[], Array]:
-        buffer = np.append(values.ravel().view(float), self._error is not None)
-        self._unfinished.append(self.comm.Iallreduce(MPI.IN_PLACE, buffer))
+    def start_sum(
+        self, compute: Callable[[], Array], shape: tuple[int, ...], dtype: DTypeLike = float
+    ) -> Callable[[], Array]:
+        size = math.prod(shape)
+        buffer = np.zeros(size + 1, dtype)  # the last number counts the ranks that have failed
+        with self.deferring():
+            buffer[:size] = compute().ravel()
+        buffer[size] = self._error is not None
+        self._unfinished.append(self.comm.Iallreduce(MPI.IN_PLACE, buffer.view(buffer.real.dtype)))
         self.count("reduction", buffer.nbytes)
 
         def wait() -> Array:
             MPI.Request.Waitall(self._unfinished)
             self._unfinished.clear()
-            if buffer[-1]:
+            if buffer[size]:
                 self._raise_everywhere()
-            return buffer[:-1].view(values.dtype).reshape(values.shape)
+            return buffer[:size].reshape(shape)
 
         return wait
 
     def sum_if_agreed(self, values: Array, shared: Any, complaint: str) -> Array:
-        """`sum`, and in the same message a check that every rank has the same `shared`."""
         digest = zlib.crc32(repr(shared).encode())
         digits = np.array([digest % 2**_DIGITS, digest >> 32 - _DIGITS], float)
         totals = self.sum(np.concatenate([values, digits, digits**2]))
@@ -83,16 +94,43 @@ class MPITeam(Team):
         self.sum_if_agreed(np.empty(0), shared, "the ranks were given different keywords or seeds")
         return settings
 
+    def gather(self, values: Array) -> Array:
+        """Every rank's few `values`, a row for each."""
+        everyone = np.empty((self.size, *values.shape), values.dtype)
+        self.comm.Allgather(np.ascontiguousarray(values), everyone)
+        self.count("gather", values.nbytes)
+        return everyone
+
     def deliver(self, ranks: Array, *arrays: Array) -> list[Array]:
         """Send row n of each array to ``ranks[n]``. Rows arrive in order of sender, then of n."""
         order = np.argsort(ranks.astype(np.min_scalar_type(self.size)), kind="stable")
-        ends = np.cumsum(np.bincount(ranks, minlength=self.size))
-        parcels = [[array.take(rows, 0) for array in arrays] for rows in np.split(order, ends[:-1])]
-        own, parcels[self.rank] = parcels[self.rank], []
-        self.count("all-to-all", sum(array.nbytes for parcel in parcels for array in parcel))
-        received = self.comm.alltoall(parcels)
-        received[self.rank] = own
-        return [np.concatenate(pieces) for pieces in zip(*received, strict=True)]
+        parcels = {
+            rank: [array.take(order[rows], 0) for array in arrays]
+            for rank, rows in rows_by_rank(ranks).items()
+        }
+        received = self._post(parcels).values()
+        return [
+            np.concatenate(pieces)
+            for pieces in zip([a[:0] for a in arrays], *received, strict=True)
+        ]
+
+    def _post(self, parcels: dict[int, list[Array]]) -> dict[int, list[Array]]:
+        """Only ranks that have something for each other talk. A rank whose parcels have all been
+        taken enters a barrier, and listens until that ends (Hoefler, Siebert and Lumsdaine's NBX)."""
+        tag = _POST + next(self._rounds) % 2  # a quick rank may be a round ahead
+        received = {self.rank: parcels.pop(self.rank)} if self.rank in parcels else {}
+        sends = [self.comm.issend(parcel, rank, tag) for rank, parcel in parcels.items()]
+        for parcel in parcels.values():
+            self.count("migration", sum(array.nbytes for array in parcel))
+        barrier, status = None, MPI.Status()
+        while barrier is None or not barrier.Test():
+            if message := self.comm.improbe(tag=tag, status=status):
+                received[status.source] = message.recv()
+            elif barrier is None and MPI.Request.Testall(sends):
+                barrier = self.comm.Ibarrier()
+            else:
+                time.sleep(0)  # let another rank have this core
+        return dict(sorted(received.items()))
 
     def in_turn(self, draw: Callable[[int], Array], length: int) -> Callable[[int], Array]:
         """The paper's scheme (section 3.4). In each round of `size` steps every rank draws one
@@ -133,6 +171,13 @@ class MPITeam(Team):
         rank, error = next((rank, error) for rank, error in enumerate(errors) if error is not None)
         error.add_note(f"This happened on rank {rank}.")
         raise error
+
+
+def rows_by_rank(ranks: Array) -> dict[int, slice]:
+    """Each rank's rows, once they are sorted by rank."""
+    counts = np.bincount(ranks)
+    ends = np.cumsum(counts)
+    return {int(r): slice(ends[r] - counts[r], ends[r]) for r in np.flatnonzero(counts)}
 
 
 @functools.cache

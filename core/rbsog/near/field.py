@@ -1,16 +1,20 @@
 """The near field of one region, from positions to sums."""
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.cell import Cell
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.frame import Frame
 from rbsog.near.lists import PairLists
+from rbsog.near.overlap import check_overlap
 from rbsog.near.pair_loop import TALLIES, sum_pairs
 from rbsog.near.polynomial import fit_far_kernel
+from rbsog.near.region import Region
 from rbsog.near.sites import FIELDS, collect, fill_constants, place
 from rbsog.near.special import sum_special_pairs
 from rbsog.near.table import CoreShell, build_table
-from rbsog.region import Region
 from rbsog.result import Sums
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
@@ -21,7 +25,7 @@ from rbsog.units import COULOMB
 
 
 class NearField:
-    """`arrange` for a region, then `place` and `add_to` at each step until it has `expired`."""
+    """Evaluates the region that it was last given, until that has `expired`."""
 
     def __init__(self, settings: Settings, split: Split, dtype: DTypeLike) -> None:
         self._lists: PairLists | None = None
@@ -35,9 +39,33 @@ class NearField:
         self._energy_unit = COULOMB / split.cutoff
         self._workspace = Workspace()
 
-    def arrange(self, region: Region, fractional: Array, cell: Cell, threads: int) -> None:
+    def take(self, region: Region) -> None:
+        self._region, self._lists = region, None
+
+    def evaluate(self, frame: Frame, per_atom: bool, listed: Callable[[], None]) -> Sums:
+        """The owned atoms' sums. `listed` is called when the lists are done, for the clock."""
+        region = self._region
+
+        def sum_near(frame: Frame) -> Sums:
+            fractional, charges, cell = frame.fractional, frame.charges, frame.cell
+            if self._lists is None:
+                self._arrange(region, fractional, cell, frame.threads)
+            self._place(fractional, charges, cell)
+            listed()
+            sums = Sums(len(charges), per_atom)
+            self._add_to(sums)
+            points = fractional if region.special.periodic else frame.positions
+            self._add_special_pairs(sums, region, points, charges, cell)
+            check_overlap(sums, region, fractional, charges, cell)
+            return sums
+
+        sums = region.halo.with_ghosts(sum_near, frame, per_atom, not region.special.periodic)
+        if region.tail_shares is not None:
+            sums.add_inverse_volume_term(0.0, 1 / frame.cell.volume, region.tail_shares)
+        return sums
+
+    def _arrange(self, region: Region, fractional: Array, cell: Cell, threads: int) -> None:
         """Build the outer list. `fractional` holds the region's ghosts too."""
-        self._lists = None
         lists = PairLists(
             region, fractional, cell, self._cutoff, self._dtype, threads, self._workspace
         )
@@ -57,14 +85,14 @@ class NearField:
     def expired(self, fractional: Array, cell: Cell) -> bool:
         return self._lists is None or self._lists.expired(fractional, cell)
 
-    def place(self, fractional: Array, charges: Array, cell: Cell) -> None:
+    def _place(self, fractional: Array, charges: Array, cell: Cell) -> None:
         """Move the clusters to these positions, and keep the inner list complete."""
         assert self._lists is not None
         matrix = cell.matrix / self._cutoff
         place(fractional, charges, matrix, self._lists.atoms, self._lists.pairs, self._sites)
         self._lists.refresh(self._sites, fractional, cell)
 
-    def add_to(self, sums: Sums) -> None:
+    def _add_to(self, sums: Sums) -> None:
         """Sum the listed pairs into `sums`, which must be fresh."""
         assert self._lists is not None
         lists, sites, dtype, width = self._lists, self._sites, self._dtype, self._width
@@ -92,7 +120,7 @@ class NearField:
                 filled = lists.atoms >= 0
                 sums.tallies[lists.atoms[filled]] += self._energy_unit * by_slot[filled]
 
-    def add_special_pairs(
+    def _add_special_pairs(
         self, sums: Sums, region: Region, points: Array, charges: Array, cell: Cell
     ) -> None:
         """`points` are fractional coordinates or, if the pairs are not periodic, positions."""

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.cell import Cell, transform
+from rbsog.geometry.cell import Cell, transform
+from rbsog.geometry.images import nearest_images
 from rbsog.near.clusters import build_tree
 from rbsog.near.overlap import check_crowding
 from rbsog.near.prune import SLACK, allocate_rows, prune
+from rbsog.near.region import Region
 from rbsog.near.search import search
-from rbsog.near.special import nearest_images
-from rbsog.region import Region
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count

@@ -3,11 +3,11 @@
 import numpy as np
 from scipy.spatial import KDTree
 
-from rbsog.cell import Cell
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.images import nearest_images
 from rbsog.near.clusters import Tree
-from rbsog.near.special import nearest_images
+from rbsog.near.region import Region
 from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, pair_keys
-from rbsog.region import Region
 from rbsog.result import Sums
 from rbsog.runtime.memory import Array
 

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from rbsog.cell import Cell
+from rbsog.geometry.cell import Cell
 from rbsog.near.clusters import Tree
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array, Workspace

@@ -4,32 +4,12 @@ import math
 
 import numpy as np
 
-from rbsog.cell import Cell
+from rbsog.geometry.images import nearest_shift
 from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SIGMA
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
+from rbsog.runtime.triples import Triple, minus, norm2, plus, row, times
 from rbsog.units import COULOMB
-
-_TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
-
-
-def nearest_images(fractional: Array, pairs: Array, cell: Cell) -> tuple[Array, Array]:
-    """The shifts (n, 3) that bring each second atom nearest to the first, and the distances."""
-    shifts, distances = np.empty((len(pairs), 3), np.int64), np.empty(len(pairs))
-    _nearest_images(fractional, pairs, cell.matrix, cell.heights.min() / 2, shifts, distances)
-    return shifts, distances
-
-
-@kernel
-def _nearest_images(
-    fractional: Array, pairs: Array, matrix: Array, safe: float, shifts: Array, distances: Array
-) -> None:
-    for n in range(len(pairs)):
-        apart = minus(row(fractional, pairs[n, 1]), row(fractional, pairs[n, 0]))
-        shift = _nearest_shift(apart, matrix, safe)
-        shifts[n, 0], shifts[n, 1], shifts[n, 2] = shift
-        distances[n] = math.sqrt(norm2(times(plus(apart, shift), matrix)))
 
 
 @kernel
@@ -54,7 +34,7 @@ def sum_special_pairs(
     for n in range(len(pairs)):
         i, j = np.uint64(pairs[n, 0]), np.uint64(pairs[n, 1])
         apart = minus(row(points, j), row(points, i))
-        shift = _nearest_shift(apart, matrix, safe) if safe else (0.0, 0.0, 0.0)
+        shift = nearest_shift(apart, matrix, safe) if safe else (0.0, 0.0, 0.0)
         d = times(plus(apart, shift), matrix)
         r2, product = norm2(d), charges[i] * charges[j]
 
@@ -98,16 +78,3 @@ def _far_kernel(polynomial: tuple[float, ...], cutoff: float, r2: float) -> tupl
     for coefficient in polynomial[::-1]:
         slope, value = slope * t + value, value * t + coefficient
     return value * scale, slope * scale**3
-
-
-@inline
-def _nearest_shift(apart: Triple, matrix: Array, safe: float) -> Triple:
-    best = rounded = minus((0.0, 0.0, 0.0), nearest_integers(apart))
-    if norm2(times(plus(apart, rounded), matrix)) > 0.99 * safe * safe:
-        apart, shortest = plus(apart, _TIE_BREAK), math.inf  # a neighbouring image may be nearer
-        for n in range(27):
-            shift = plus(rounded, (n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0))
-            length = norm2(times(plus(apart, shift), matrix))
-            if length < shortest:
-                best, shortest = shift, length
-    return best

@@ -72,7 +72,7 @@ def _source_digest() -> str:
     digest = hashlib.sha256(f"{numba.__version__} {sys.version_info[:2]}".encode())
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         source = path.read_bytes()
-        if path.parent.name == "runtime" or b"runtime.compiler import" in source:
+        if "runtime" in path.parts[-3:] or b"runtime.compiler import" in source:
             digest.update(source)
     return digest.hexdigest()[:16]
 

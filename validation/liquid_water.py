@@ -16,14 +16,15 @@ import numpy as np
 import openmm
 from scipy import stats
 
-import water
-from common import RESULTS, panels, print_table, save
-from rbsog import NoiseWarning
-from rbsog_openmm import replace_pme
+import paths  # noqa: F401
 
 # isort: split
+import water
 from blocks import Block, autocorrelation, mean_and_error
+from common import RESULTS, panels, print_table, save
 from liquid import RADII, analyse, band, diffusion, run_context
+from rbsog import NoiseWarning
+from rbsog_openmm import replace_pme
 
 STEPS, FRAME_STRIDE, SAMPLE_STRIDE, VELOCITY_STRIDE = 2000, 50, 10, 2  # a block is 4 ps
 VACF_LAGS, HIGHEST_INDEX = 100, 7

@@ -1,5 +1,9 @@
-"""Checks that turn what users pass into clean arrays."""
+"""Checks that turn what users pass into clean values."""
 
+import difflib
+import math
+import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -65,3 +69,43 @@ def check_step(step: Any) -> int:
     if isinstance(step, bool) or not isinstance(step, int | np.integer) or step < 0:
         raise ValueError(f"step must be a non-negative integer, not {step!r}")
     return int(step)
+
+
+def check_keywords(given: Iterable[str], known: Iterable[str], what: str = "keyword") -> None:
+    """Refuse a name that is not known, and suggest the nearest that is."""
+    by_lower_case = {name.lower(): name for name in known}
+    for name in given:
+        if name not in by_lower_case.values():
+            close = difflib.get_close_matches(str(name).lower(), by_lower_case, n=1)
+            hint = f"Did you mean {by_lower_case[close[0]]!r}? " if close else ""
+            raise TypeError(
+                f"unknown {what} {name!r}. {hint}Choose from {', '.join(by_lower_case.values())}."
+            )
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def boolean(name: str, value: Any) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"{name} must be True or False, not {value!r}")
+    return bool(value)
+
+
+def positive(name: str, value: Any) -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise TypeError(f"{name} must be a number, not {value!r}")
+    if not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be positive and finite, not {value!r}")
+    return float(value)
+
+
+def integer(name: str, value: Any, least: int, most: int, otherwise: str = "") -> int:
+    whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if not whole or not least <= int(value) <= most:
+        raise ValueError(
+            f"{name} must be an integer from {least} to {most:.8g}{otherwise}, not {value!r}"
+        )
+    return int(value)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from rbsog.cell import Cell, transform
-from rbsog.near.special import nearest_images
+from rbsog.geometry.cell import Cell, transform
+from rbsog.geometry.images import nearest_images
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import minus, nearest_integers, plus, row, times
@@ -40,15 +40,11 @@ class Tracker:
         leap, extent = _follow(positions, cell.inverse, self.fractional)
         return leap <= LEAP and extent <= _MOST_CELLS
 
-    def wrap(self) -> None:
-        """Bring `fractional` into the cell, before a pair search."""
-        whole = np.floor(self.fractional)
+    def wrap(self, middle: Array | float = 0.5) -> None:
+        """Bring `fractional` within half a cell of `middle`, before a pair search."""
+        whole = np.floor(self.fractional + (0.5 - middle))
         self.fractional -= whole
         self.winding += whole
-
-    def unwrapped(self) -> Array:
-        """Positions that have never jumped."""
-        return transform(self.fractional + self.winding, self.cell.matrix)
 
 
 def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:

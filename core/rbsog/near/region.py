@@ -1,26 +1,26 @@
 """The atoms that one process works on: all of them, or under MPI its own and their neighbours."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
+from rbsog.geometry.frame import Frame
 from rbsog.lennard_jones import LennardJones
 from rbsog.pairs import PairTable
+from rbsog.result import Sums
 from rbsog.runtime.memory import Array
 
 
 class Halo:
     """Exchanges values with ghosts, the copies of other processes' atoms. Alone, there are none."""
 
-    def extend(self, values: Array) -> Array:
-        """The owned atoms' values, followed by the ghosts'."""
-        return values
+    def with_ghosts(
+        self, task: Callable[[Frame], Sums], frame: Frame, per_atom: bool, positions: bool
+    ) -> Sums:
+        """Run `task` on the owned atoms followed by the ghosts, and send the ghosts' sums home.
 
-    def extend_atoms(self, fractional: Array, charges: Array) -> tuple[Array, Array]:
-        """`extend` both in one message, and shift each ghost to the image that it stands for."""
-        return fractional, charges
-
-    def fold(self, values: Array) -> Array:
-        """The owned atoms' values, with those of their ghosts everywhere added."""
-        return values
+        The ghosts have charges and fractional coordinates and, if asked for, `positions`.
+        """
+        return task(frame)
 
 
 @dataclass(frozen=True)

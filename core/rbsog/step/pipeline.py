@@ -4,26 +4,25 @@ import time
 
 import numpy as np
 
-from rbsog.boundary import NEUTRAL, add_slab, add_spherical
-from rbsog.cell import Cell
-from rbsog.corrections import add_background, add_self_energy, add_tail
-from rbsog.far.field import FarField, Sampling
-from rbsog.far.plan import Census
+from rbsog.far.boundary import add_boundary
+from rbsog.far.corrections import add_background, add_self_energy
+from rbsog.far.field import FarField, Finish, Sampling
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.frame import Census, Frame
+from rbsog.geometry.tracking import Tracker
 from rbsog.lennard_jones import describe
 from rbsog.near.field import NearField
 from rbsog.near.lists import OUTER_RADIUS
-from rbsog.near.overlap import check_overlap
+from rbsog.near.region import Region
 from rbsog.near.search import check_workload
-from rbsog.region import Region
-from rbsog.result import Result, Sums
+from rbsog.result import Request, Result, Sums
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import INSTRUCTION_SET, lane_count
-from rbsog.runtime.threads import available_threads, useful_threads
+from rbsog.runtime.team import Team
 from rbsog.settings import SINGLE_PRECISION_LIMIT, Settings
 from rbsog.split import base_for, solve_split
 from rbsog.summary import Summary
-from rbsog.team import Team
-from rbsog.tracking import Tracker
+from rbsog.units import NEUTRAL
 
 
 class Pipeline:
@@ -36,9 +35,9 @@ class Pipeline:
         self._far = (
             FarField(settings, self._split, dtype, team) if settings.part != "near" else None
         )
-        self._most_threads = settings.threads or (available_threads() if team.size == 1 else 1)
+        self.reach = OUTER_RADIUS * settings.cutoff
         self._region: Region | None = None
-        self._last: tuple[Result, Census, Region] | None = None
+        self._last: tuple[Result, Census, Region, int] | None = None
         self._seconds = dict.fromkeys(("list", "near", "far", "other"), 0.0)
         self._evaluations, self._clock = 0, 0.0
 
@@ -46,10 +45,7 @@ class Pipeline:
     def begin_step(
         cls, previous: "Pipeline | None", settings: Settings, cell: Cell, team: Team
     ) -> "Pipeline":
-        """The `previous` pipeline, unless there is none or the cell has outgrown its precision.
-
-        Keep a new one only once its workload has been checked, so a refused cell changes nothing.
-        """
+        """The `previous` pipeline, unless there is none or the cell has outgrown its precision."""
         dtype = _working_dtype(settings, cell)
         fits = previous is not None and previous._dtype in (dtype, np.float64)
         pipeline = previous if previous and fits else cls(settings, dtype, team)
@@ -76,97 +72,71 @@ class Pipeline:
         if self._far:
             self._far.check_workload(cell)
 
-    def arrange(self, region: Region, tracker: Tracker, charges: Array) -> None:
-        """Take on a region. The tracker must be freshly wrapped."""
+    def arrange(self, region: Region, frame: Frame) -> None:
+        """Take on a region, whose atoms have just been wrapped."""
         self._region = region
-        self._threads = useful_threads(self._most_threads, region.owned)
         if self._near:
-            fractional, _ = region.halo.extend_atoms(tracker.fractional, charges)
-            with self._team.deferring():
-                self._near.arrange(region, fractional, tracker.cell, self._threads)
+            self._near.take(region)
 
-    def evaluate(
-        self,
-        tracker: Tracker,
-        positions: Array,
-        charges: Array,
-        census: Census,
-        step: int,
-        *,
-        exact: bool,
-        per_atom: bool,
-        dipole: bool,
-    ) -> Result:
-        assert self._region is not None
-        team, far, cell = self._team, self._far, tracker.cell
-        _check_charges(census, self._settings)
-        self._lap("list")
+    def evaluate(self, frame: Frame, request: Request) -> Result:
+        _check_charges(frame.census, self._settings)
         try:
-            if far:
-                far.prepare(tracker.fractional, charges, cell, census, step, self._threads)
-                pending = far.begin(tracker.fractional, charges, step, exact)
-                self._lap("far")
-            sums = self._near_field(self._region, tracker, positions, charges, per_atom)
-            self._lap("near")
-            sampling = Sampling()
-            if far:
-                if not far.accepts(pending, rho := pending.structure_factors(), cell):
-                    pending = far.begin(tracker.fractional, charges, step, exact=True)
-                    rho = pending.structure_factors()
-                with team.deferring():
-                    sampling = far.finish(pending, rho, sums, charges, cell)
-                self._lap("far")
-                self._correct_far_field(sums, tracker, charges, census.net_charge)
-            moment = np.einsum("i,ij->j", charges, tracker.unwrapped()) if dipole else np.zeros(3)
-            totals = team.sum(np.concatenate([[sums.energy], moment, sums.virial.ravel()]))
+            self._lap("list")
+            add_far_field = self._start_far_field(frame, request)  # its message travels meanwhile
+            sums = self._near_field(frame, request)
+            self._correct_far_field(sums, frame)
+            result = self._total(sums, add_far_field, frame, request)
         except BaseException:
             self.forget(plan=True)  # it may have been made for the input that is refused
             raise
-
-        virial = totals[4:].reshape(3, 3)
-        result = Result(
-            energy=float(totals[0]),
-            forces=sums.forces,
-            virial=(virial + virial.T) / 2,
-            step=step,
-            dipole=totals[1:4] if dipole else None,
-            **sampling._asdict(),
-            **sums.per_atom_results(),
-        )
-        self._last, self._evaluations = (result, census, self._region), self._evaluations + 1
+        assert self._region is not None
+        self._last = result, frame.census, self._region, frame.threads
+        self._evaluations += 1
         self._lap("other")
         return result
 
-    def _near_field(
-        self, region: Region, tracker: Tracker, positions: Array, charges: Array, per_atom: bool
-    ) -> Sums:
-        near, cell, halo = self._near, tracker.cell, region.halo
-        if near is None:
-            return Sums(len(charges), per_atom)
-        fractional, charges = halo.extend_atoms(tracker.fractional, charges)
-        points = fractional if region.special.periodic else halo.extend(positions)
-        sums = Sums(len(charges), per_atom)
-        with self._team.deferring():
-            near.place(fractional, charges, cell)
-            self._lap("list")
-            near.add_to(sums)
-            near.add_special_pairs(sums, region, points, charges, cell)
-            check_overlap(sums, region, fractional, charges, cell)
-        sums.forces = halo.fold(sums.forces)
-        if per_atom:
-            sums.tallies = halo.fold(sums.tallies)
-        if region.tail_shares is not None:
-            add_tail(sums, region.tail_shares, cell.volume)
+    def _start_far_field(self, frame: Frame, request: Request) -> Finish:
+        finish = self._far.start(frame, request) if self._far else lambda sums: Sampling()
+        self._lap("far")
+        return finish
+
+    def _near_field(self, frame: Frame, request: Request) -> Sums:
+        if self._near is None:
+            return Sums(len(frame.charges), request.per_atom)
+        sums = self._near.evaluate(frame, request.per_atom, lambda: self._lap("list"))
+        self._lap("near")
         return sums
 
-    def _correct_far_field(self, sums: Sums, tracker: Tracker, charges: Array, net: float) -> None:
-        cell, settings = tracker.cell, self._settings
-        add_self_energy(sums, self._split, charges)
-        add_background(sums, self._split, charges, net, cell.volume)
-        if settings.boundary == "spherical":
-            add_spherical(sums, tracker.unwrapped(), charges, cell, self._team)
-        if settings.boundary == "slab":
-            add_slab(sums, tracker.unwrapped(), charges, net, cell, settings.slab_axis, self._team)
+    def _correct_far_field(self, sums: Sums, frame: Frame) -> None:
+        if self._far:
+            add_self_energy(sums, self._split, frame.charges)
+            add_background(sums, self._split, frame)
+            add_boundary(sums, frame, self._settings, self._team)
+
+    def _total(self, sums: Sums, add_far_field: Finish, frame: Frame, request: Request) -> Result:
+        """Complete this process's sums, and add up the totals of all."""
+        sampling = Sampling()
+
+        def own_totals() -> Array:
+            nonlocal sampling
+            sampling = add_far_field(sums)
+            self._lap("far")
+            moment = np.zeros(3)
+            if request.dipole:
+                moment = np.einsum("i,ij->j", frame.charges, frame.unwrapped())
+            return np.concatenate([[sums.energy], moment, sums.virial.ravel()])
+
+        totals = self._team.start_sum(own_totals, (13,))()
+        virial = totals[4:].reshape(3, 3)
+        return Result(
+            energy=float(totals[0]),
+            forces=sums.forces,
+            virial=(virial + virial.T) / 2,
+            step=request.step,
+            dipole=totals[1:4] if request.dipole else None,
+            **sampling._asdict(),
+            **sums.per_atom_results(),
+        )
 
     def _lap(self, stage: str) -> None:
         before, self._clock = self._clock, time.perf_counter()
@@ -176,7 +146,7 @@ class Pipeline:
         """None until something has been evaluated."""
         if self._last is None:
             return None
-        (result, census, region), settings, far = self._last, self._settings, self._far
+        (result, census, region, threads), settings, far = self._last, self._settings, self._far
         return Summary(
             atoms=census.atoms,
             net_charge=census.net_charge,
@@ -196,17 +166,11 @@ class Pipeline:
             precision="single" if self._dtype is np.float32 else "double",
             instruction_set=INSTRUCTION_SET,
             lanes=lane_count(self._dtype),
-            threads=self._threads,
+            threads=threads,
             ranks=self._team.size,
             evaluations=self._evaluations,
             seconds=dict(self._seconds),
         )
-
-
-def summary_of(pipeline: Pipeline | None) -> Summary:
-    if summary := pipeline.summary() if pipeline else None:
-        return summary
-    raise RuntimeError("the choices depend on the system: compute its energy or forces first")
 
 
 def _check_charges(census: Census, settings: Settings) -> None:

@@ -14,6 +14,9 @@ import openmm
 from scipy import stats
 from tqdm import tqdm
 
+import paths  # noqa: F401
+
+# isort: split
 import water
 from common import panels, print_table, remembered, rms, save
 from rbsog import NoiseWarning

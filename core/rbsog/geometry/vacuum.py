@@ -1,17 +1,15 @@
 """The vacuum that keeps a slab apart from its images: finding it, and adding it."""
 
 import math
-import warnings
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.boundary import slab_normal
-from rbsog.cell import Cell
-from rbsog.inputs import finite_array
+from rbsog.geometry.cell import Cell
+from rbsog.runtime.checks import finite_array
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Team
 from rbsog.settings import Settings
-from rbsog.team import Team
 
 _BINS = 512
 
@@ -29,14 +27,12 @@ def gather_slab(positions: Array, cell: Cell, settings: Settings, team: Team) ->
     middle = (occupied[gaps.argmax()] + (gaps.max() + 1) / 2) / _BINS
 
     gap, enough = abs(height) * gaps.max() / _BINS, _vacuum_for(1e-2, cell.given, settings)
-    with team.together():  # a warning may be an error, on some ranks only
-        if gap < enough:
-            warnings.warn(
-                f'boundary="slab" has {gap:.1f} A of vacuum along axis {axis}, so the slab feels '
-                f"its images. Give it {enough:.0f} A for 1% accuracy, or "
-                f"{_vacuum_for(settings.tolerance, cell.given, settings):.0f} A for the tolerance.",
-                stacklevel=1,
-            )
+    if gap < enough:
+        team.warn(
+            f'boundary="slab" has {gap:.1f} A of vacuum along axis {axis}, so the slab feels '
+            f"its images. Give it {enough:.0f} A for 1% accuracy, or "
+            f"{_vacuum_for(settings.tolerance, cell.given, settings):.0f} A for the tolerance."
+        )
     return positions - np.outer(np.ceil(layer - middle), cell.given[axis])
 
 
@@ -64,3 +60,14 @@ def _vacuum_for(error: float, vectors: Array, settings: Settings) -> float:
     in_plane[settings.slab_axis] = slab_normal(vectors, settings.slab_axis)[0]
     wavelength = Cell.of(in_plane).heights.max()
     return max(settings.cutoff, wavelength * math.log(1 / error) / (2 * math.pi))
+
+
+def slab_normal(vectors: Array, axis: int) -> tuple[Array, float]:
+    """The unit normal to the other two lattice vectors, and the signed height along it."""
+    normal = np.cross(vectors[axis - 2], vectors[axis - 1])
+    if not 0 < (area := np.linalg.norm(normal)) < math.inf:
+        raise ValueError(
+            f"the slab's cell {vectors.tolist()} is zero, flat or not finite in its plane. Give "
+            "two independent lattice vectors on the periodic axes."
+        )
+    return normal / area, float(vectors[axis] @ normal / area)

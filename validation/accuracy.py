@@ -4,7 +4,6 @@
 """
 
 import argparse
-import sys
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,11 +11,12 @@ from typing import Any
 import numpy as np
 from ase.geometry import cellpar_to_cell
 
+import paths  # noqa: F401
+
+# isort: split
 import water
 from common import print_table, rms
 from rbsog import Engine, NoiseWarning
-
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
 from reference import ewald
 from systems import CELLS, disordered, frame_of, rock_salt
 

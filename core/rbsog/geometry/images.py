@@ -1,0 +1,43 @@
+"""The nearest periodic image, in any reduced cell."""
+
+import math
+
+import numpy as np
+
+from rbsog.geometry.cell import Cell
+from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.memory import Array
+from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
+
+_TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
+
+
+def nearest_images(fractional: Array, pairs: Array, cell: Cell) -> tuple[Array, Array]:
+    """The shifts (n, 3) that bring each second atom nearest to the first, and the distances."""
+    shifts, distances = np.empty((len(pairs), 3), np.int64), np.empty(len(pairs))
+    _nearest_images(fractional, pairs, cell.matrix, cell.heights.min() / 2, shifts, distances)
+    return shifts, distances
+
+
+@kernel
+def _nearest_images(
+    fractional: Array, pairs: Array, matrix: Array, safe: float, shifts: Array, distances: Array
+) -> None:
+    for n in range(len(pairs)):
+        apart = minus(row(fractional, pairs[n, 1]), row(fractional, pairs[n, 0]))
+        shift = nearest_shift(apart, matrix, safe)
+        shifts[n, 0], shifts[n, 1], shifts[n, 2] = shift
+        distances[n] = math.sqrt(norm2(times(plus(apart, shift), matrix)))
+
+
+@inline
+def nearest_shift(apart: Triple, matrix: Array, safe: float) -> Triple:
+    best = rounded = minus((0.0, 0.0, 0.0), nearest_integers(apart))
+    if norm2(times(plus(apart, rounded), matrix)) > 0.99 * safe * safe:
+        apart, shortest = plus(apart, _TIE_BREAK), math.inf  # a neighbouring image may be nearer
+        for n in range(27):
+            shift = plus(rounded, (n // 9 - 1.0, n // 3 % 3 - 1.0, n % 3 - 1.0))
+            length = norm2(times(plus(apart, shift), matrix))
+            if length < shortest:
+                best, shortest = shift, length
+    return best

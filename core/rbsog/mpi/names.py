@@ -1,0 +1,53 @@
+"""Finding atoms by id, among local ones of which some are copies."""
+
+import numpy as np
+
+from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.memory import Array
+
+
+class Names:
+    """A hash table of the first copy of each id, and a chain through the others."""
+
+    def __init__(self, ids: Array) -> None:
+        self._ids, self._next = ids, np.empty(len(ids), np.int64)
+        self._table = np.full(2 << len(ids).bit_length(), -1, np.int32)
+        _enter(ids, self._table, self._next)
+
+    def first(self, ids: Array) -> Array:
+        """The index of each id's first copy, or -1."""
+        found = np.empty(len(ids), np.int64)
+        _find(self._ids, self._table, np.ascontiguousarray(ids), found)
+        return found
+
+    def all_copies(self, ids: Array) -> tuple[Array, Array]:
+        """For every copy of every id: its place among `ids`, and its index."""
+        found = [(np.arange(len(ids)), self.first(ids))]
+        while True:
+            places, copies = found.pop()
+            places, copies = places[copies >= 0], copies[copies >= 0]
+            found.append((places, copies))
+            if not len(places):
+                return np.concatenate([p for p, _ in found]), np.concatenate([c for _, c in found])
+            found.append((places, self._next[copies]))
+
+
+@kernel
+def _enter(ids: Array, table: Array, following: Array) -> None:
+    for n in range(len(ids) - 1, -1, -1):
+        slot = _slot(ids, table, ids[n])
+        following[n], table[slot] = table[slot], n
+
+
+@kernel
+def _find(ids: Array, table: Array, wanted: Array, found: Array) -> None:
+    for n in range(len(wanted)):
+        found[n] = table[_slot(ids, table, wanted[n])]
+
+
+@inline
+def _slot(ids: Array, table: Array, wanted: int) -> int:
+    slot = (wanted * 2654435761 >> 13) & (len(table) - 1)
+    while table[slot] >= 0 and ids[table[slot]] != wanted:
+        slot = (slot + 1) & (len(table) - 1)
+    return slot

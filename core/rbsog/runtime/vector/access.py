@@ -1,0 +1,144 @@
+"""Moving vectors from and to arrays."""
+
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from rbsog.runtime.target import INSTRUCTION_SET
+from rbsog.runtime.vector.kind import VectorType, intrinsic
+from rbsog.runtime.vector.pieces import (
+    FUSE,
+    INT32,
+    INT64,
+    address,
+    call,
+    concatenate,
+    register_of,
+    shuffle,
+    spread,
+)
+
+
+@intrinsic
+def lanes(typer: Any, array: Any) -> Any:
+    """How many of the array's elements `load` reads: a compile-time constant."""
+    count = register_of(array).count
+    return types.intp(array), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def zeros(typer: Any, array: Any) -> Any:
+    """A register of zeros of the array's type."""
+    vector = register_of(array)
+    return vector(array), lambda context, *_: context.get_value_type(vector)(None)
+
+
+@intrinsic
+def load(typer: Any, array: Any, index: Any) -> Any:
+    """One register of elements, from `index` on."""
+    vector = register_of(array)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = address(context, builder, signature, values, context.get_value_type(vector))
+        return builder.load(pointer, align=4)
+
+    return vector(array, index), emit
+
+
+def _writer(accumulate: bool) -> Callable[..., Any]:
+    def write(typer: Any, array: Any, index: Any, vector: Any) -> Any:
+        def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            stored = context.get_value_type(VectorType(array.dtype, vector.count))
+            pointer = address(context, builder, signature, values, stored)
+            value = values[2] if array.dtype == vector.dtype else builder.fpext(values[2], stored)
+            if accumulate:
+                value = builder.fadd(builder.load(pointer, align=4), value, flags=FUSE)
+            builder.store(value, pointer, align=4)
+
+        return types.none(array, index, vector), emit
+
+    return intrinsic(write)
+
+
+store = _writer(accumulate=False)  # store(array, index, vector); widens float32 to float64
+add_to = _writer(accumulate=True)  # add_to(array, index, vector); likewise
+
+
+@intrinsic
+def look_up(typer: Any, table: Any, keys: Any, drop: Any, keep: Any) -> Any:
+    """The columns of an (n, 4) table, at the rows ``(float32 bits of key >> drop) & keep``."""
+    result = types.UniTuple(keys, 4)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integers = VectorType(types.int32, keys.count)
+        _, key, shift, mask = values
+        shift, mask = spread(context, builder, result(drop, keep), (shift, mask), integers)
+        if keys.dtype == types.float64:
+            key = builder.fptrunc(key, ir.VectorType(ir.FloatType(), keys.count))
+        picks = builder.and_(builder.lshr(builder.bitcast(key, shift.type), shift), mask)
+        row = context.get_value_type(VectorType(keys.dtype, 4))
+        data = context.make_array(table)(context, builder, values[0]).data
+        first = builder.bitcast(data, row.as_pointer())
+        indices = (builder.extract_element(picks, INT32(lane)) for lane in range(keys.count))
+        rows = concatenate(
+            builder, [builder.load(builder.gep(first, [i]), align=4) for i in indices]
+        )
+        columns = [shuffle(builder, rows, rows, range(at, 4 * keys.count, 4)) for at in range(4)]
+        return context.make_tuple(builder, result, columns)
+
+    return result(table, keys, drop, keep), emit
+
+
+@intrinsic
+def append_flagged(
+    typer: Any, array: Any, end: Any, source: Any, flags: Any, start: Any, bit: Any
+) -> Any:
+    """Copy to ``array[end:]`` those of one register of `source`, from `start` on, whose `flags` have
+    this bit. Return the new end. All are uint32, and a register beyond the end may be spoiled."""
+    vector = register_of(array)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        register, target = (
+            context.get_value_type(vector),
+            address(context, builder, signature, values, INT32),
+        )
+        items, marks = (
+            builder.load(
+                address(context, builder, vector(source, start), (values[n], values[4]), register),
+                align=4,
+            )
+            for n in (2, 3)
+        )
+        (shift,) = spread(context, builder, vector(bit), values[5:], vector)
+        kept = builder.and_(marks, builder.shl(register([1] * vector.count), shift))
+        mask = builder.icmp_unsigned("!=", kept, register(None))
+        if INSTRUCTION_SET == "AVX-512":
+            packed = call(builder, "llvm.x86.avx512.mask.compress.v16i32", items, items, mask)
+            builder.store(packed, builder.bitcast(target, register.as_pointer()), align=4)
+            count = builder.zext(builder.ctpop(builder.bitcast(mask, ir.IntType(16))), INT64)
+        elif INSTRUCTION_SET == "AVX2":
+            bits = builder.bitcast(mask, ir.IntType(8))
+            packed = call(builder, "llvm.x86.avx2.permd", items, _flagged_lanes(builder, bits))
+            builder.store(packed, builder.bitcast(target, register.as_pointer()), align=4)
+            count = builder.zext(builder.ctpop(bits), INT64)
+        else:  # write every item, and keep it by moving on: a branch would be a coin toss
+            count = INT64(0)
+            for lane in map(INT32, range(vector.count)):
+                builder.store(builder.extract_element(items, lane), builder.gep(target, [count]))
+                count = builder.add(count, builder.zext(builder.extract_element(mask, lane), INT64))
+        return builder.add(values[1], count)
+
+    return types.int64(array, types.int64, source, flags, start, bit), emit
+
+
+def _flagged_lanes(builder: Any, bits: Any) -> Any:
+    """The numbers of the lanes that are set in eight `bits`, and then the others, from a table."""
+    row = ir.VectorType(ir.IntType(8), 8)
+    orders = [row(sorted(range(8), key=lambda lane: ~n >> lane & 1)) for n in range(256)]
+    name = builder.module.get_unique_name("flagged_lanes")
+    table = cgutils.global_constant(builder, name, ir.ArrayType(row, 256)(orders))
+    order = builder.load(builder.gep(table, [INT32(0), builder.zext(bits, INT32)]))
+    return builder.zext(order, ir.VectorType(INT32, 8))

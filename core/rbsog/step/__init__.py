@@ -1,0 +1,1 @@
+"""The order of work: the `driver` decides what has expired, and the `pipeline` evaluates."""

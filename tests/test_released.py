@@ -1,0 +1,52 @@
+"""What users wrote and stored with a release keeps working. Never regenerate tests/data."""
+
+import pickle
+from pathlib import Path
+
+import pytest
+
+from rbsog import Engine, Result, Summary
+from systems import frame_of, rock_salt
+from test_docs import run
+
+DATA = Path(__file__).parent / "data"
+ATOMS = rock_salt(2, rattle=0.1)
+
+
+def stored(name):
+    return pickle.loads((DATA / f"{name}-1.pickle").read_bytes())
+
+
+def test_an_engine_gives_the_result_that_was_stored_with_it():
+    engine, result = stored("engine"), stored("result")
+    assert (type(engine), type(result), engine.seed) == (Engine, Result, 11)
+    found = engine.compute(*frame_of(ATOMS), exact=True, per_atom=True, dipole=True)
+    assert found.step == result.step + 1 == 2
+    for name in ("energy", "forces", "virial", "dipole", "potentials", "energies", "virials"):
+        assert getattr(found, name) == pytest.approx(getattr(result, name), rel=1e-4, abs=1e-3)
+    assert not engine.compute(*frame_of(ATOMS)).exact
+
+
+def test_a_summary_prints():
+    summary = stored("summary")
+    assert isinstance(summary, Summary)
+    assert summary == pickle.loads(pickle.dumps(summary))
+    for words in ("64 atoms", "cutoff 10 A", "lorentz-berthelot + switch + tail", "seed 11"):
+        assert words in str(summary)
+
+
+@pytest.mark.parametrize(
+    ("name", "pbc", "energy"),
+    [("calculator", True, -252.322492), ("slab-calculator", (True, True, False), -280.158746)],
+)
+def test_a_calculator_carries_on(name, pbc, energy):
+    atoms, calculator = ATOMS.copy(), stored(name)
+    atoms.pbc = pbc
+    assert calculator.get_potential_energy(atoms) == pytest.approx(energy, rel=1e-4)
+    calculator.set(tolerance=1e-5)
+    assert calculator.get_potential_energy(atoms) == pytest.approx(energy, rel=3e-4)
+
+
+@pytest.mark.parametrize("page", sorted((DATA / "manual-1").iterdir()), ids=lambda p: p.stem)
+def test_the_snippets_of_the_first_manual_run(page, tmp_path):
+    assert run("-c", page.read_text("utf-8"), folder=tmp_path).strip()
