@@ -87,6 +87,17 @@ def test_the_nearest_image_in_a_leaning_needle():
     assert leaning.energy == pytest.approx(upright.energy, rel=1e-10)
 
 
+def test_separations_choose_the_image_of_a_long_molecule():
+    rod, charges = np.array([[0.0, 1, 1], [2, 1.5, 1], [5, 1, 1.4]]), np.array([0.5, -0.8, 0.3])
+    cell, pairs = np.diag([7.0, 6, 5]), np.array([(0, 1), (2, 0), (1, 2)])
+    vectors = rod[pairs[:, 1]] - rod[pairs[:, 0]]
+    bare = COULOMB * (charges[pairs].prod(axis=1) / np.linalg.norm(vectors, axis=1)).sum()
+    special = SpecialPairs(pairs, coulomb=0.25, separations=vectors + 0.4)
+    for shift in (0, 4):
+        result = exact(((rod + shift) % cell.diagonal(), cell, charges), special_pairs=special)
+        assert result.energy == pytest.approx(ewald(rod, cell, charges)[0] - 0.75 * bare, rel=1e-9)
+
+
 def test_excluded_atoms_may_coincide():
     frame = disordered(CELLS["cubic"])
     halves = np.append(frame.charges, frame.charges[0] / 2)

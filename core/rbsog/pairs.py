@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbsog.lennard_jones import LennardJones, mix
-from rbsog.runtime.checks import boolean, index_pairs, one_or_each
+from rbsog.runtime.checks import boolean, finite_array, index_pairs, one_or_each
 from rbsog.runtime.memory import Array
 
 COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON = range(4)  # the columns of PairTable.terms
@@ -23,6 +23,10 @@ class SpecialPairs:
     Each parameter is one number or one per pair, in e^2, angstrom and eV. A pair takes either a
     scale factor `lennard_jones` or its own `epsilon`. With ``periodic=False`` r is the plain
     difference of the positions as given.
+
+    In a molecule longer than half the cell, the nearest image may belong to a neighbour. Then give
+    `separations`, (n, 3): roughly the vector from each pair's first atom to its second. The image
+    nearest to that is taken.
     """
 
     pairs: Array
@@ -32,6 +36,7 @@ class SpecialPairs:
     sigma: Array
     epsilon: Array
     periodic: bool
+    separations: Array | None = None
 
     def __init__(
         self,
@@ -43,6 +48,7 @@ class SpecialPairs:
         sigma: ArrayLike = 0.0,
         epsilon: ArrayLike = 0.0,
         periodic: bool = True,
+        separations: ArrayLike | None = None,
     ) -> None:
         indices = index_pairs("special pairs", pairs)
         terms = dict(
@@ -50,14 +56,32 @@ class SpecialPairs:
         )
         each = {name: one_or_each(name, value, len(indices)) for name, value in terms.items()}
         vars(self).update(each, pairs=indices, periodic=boolean("periodic", periodic))
+        if separations is not None:
+            if not self.periodic:
+                raise ValueError("separations choose a periodic image: drop them or periodic=False")
+            vectors = finite_array("separations", separations, (len(indices), 3))
+            turned = np.reshape(pairs, (-1, 2))[:, :1] != indices[:, :1]
+            vars(self)["separations"] = np.where(turned, -vectors, vectors)
         if (self.lennard_jones * self.epsilon).any():
             raise ValueError("give a pair either a lennard_jones scale or an epsilon, not both")
         if len(np.unique(pair_keys(indices))) < len(indices):
             raise ValueError("a special pair is listed twice: list each once, in either order")
 
     def terms(self) -> Array:
-        """The parameters side by side, in the order of TERM_NAMES."""
-        return np.column_stack([getattr(self, name) for name in TERM_NAMES])
+        """A row for each pair: the parameters in the order of TERM_NAMES, then the separation."""
+        vectors = np.zeros((len(self.pairs), 3)) if self.separations is None else self.separations
+        return np.column_stack([*(getattr(self, name) for name in TERM_NAMES), vectors])
+
+
+def pairs_from_terms(pairs: Array, terms: Array, periodic: bool) -> SpecialPairs:
+    """The inverse of `SpecialPairs.terms`."""
+    named = dict(zip(TERM_NAMES, terms.T, strict=False))
+    return SpecialPairs(pairs, periodic=periodic, separations=separations_in(terms), **named)
+
+
+def separations_in(terms: Array) -> Array | None:
+    vectors = terms[:, len(TERM_NAMES) :]
+    return np.ascontiguousarray(vectors) if vectors.any() else None
 
 
 class PairTable(NamedTuple):
@@ -65,7 +89,8 @@ class PairTable(NamedTuple):
 
     pairs: Array  # (n, 2) atom indices
     terms: Array  # (n, 4)
-    periodic: bool = True
+    periodic: bool
+    separations: Array | None
 
 
 def pair_keys(pairs: Array) -> Array:
@@ -86,21 +111,21 @@ def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
         )
     pairs = np.vstack([special.pairs, excluded])
     kept = np.unique(pair_keys(pairs), return_index=True)[1]
-    terms = {name: np.pad(getattr(special, name), (0, len(excluded)))[kept] for name in TERM_NAMES}
-    return SpecialPairs(pairs[kept], periodic=special.periodic, **terms)
+    terms = np.pad(special.terms(), ((0, len(excluded)), (0, 0)))
+    return pairs_from_terms(pairs[kept], terms[kept], special.periodic)
 
 
 def tabulate_pairs(
     pairs: Array, terms: Array, lennard_jones: LennardJones | None, periodic: bool
 ) -> PairTable:
     """Resolve the scale factors of Lennard-Jones in `SpecialPairs.terms`."""
-    coulomb, scale, charge_product, sigma, epsilon = terms.T
+    coulomb, scale, charge_product, sigma, epsilon = terms.T[: len(TERM_NAMES)]
     if lennard_jones is not None and scale.any():
         first, second = ((lennard_jones.sigma[i], lennard_jones.epsilon[i]) for i in pairs.T)
         mixed = mix(lennard_jones.mixing, first, second)
         sigma, epsilon = np.where(scale != 0, mixed[0], sigma), epsilon + scale * mixed[1]
-    terms = np.column_stack([coulomb, charge_product, sigma, epsilon])
-    return PairTable(np.ascontiguousarray(pairs), terms, periodic)
+    resolved = np.column_stack([coulomb, charge_product, sigma, epsilon])
+    return PairTable(np.ascontiguousarray(pairs), resolved, periodic, separations_in(terms))
 
 
 def check_atom_count(count: int, highest_index: int, lennard_jones: LennardJones | None) -> None:

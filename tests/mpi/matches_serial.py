@@ -110,6 +110,9 @@ replicated(
     boundary="spherical",
 )
 replicated(tiny._replace(cell=tiny.cell * [[1], [1], [9]]), 2, boundary="slab", per_atom=True)
+pairs = neighbour_pairs(tiny)[:-2]
+aims = tiny.positions[pairs[:, 1]] - tiny.positions[pairs[:, 0]] + tiny.cell[0]
+replicated(tiny, 2, special_pairs=SpecialPairs(pairs, separations=aims))
 replicated(large, 1, P="all", far_sum="nufft")
 replicated(large, 2, comm=WORLD.Split(WORLD.rank % 2), P=50, seed=WORLD.rank % 2)
 replicated(frame_of(rock_salt(11, rattle=0.1)), 1, threads=2, precision="single", rounding=1e-4)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from rbsog.geometry.cell import Cell
+from rbsog.geometry.cell import Cell, transform
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
@@ -12,19 +12,37 @@ from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, 
 _TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
 
 
-def nearest_images(fractional: Array, pairs: Array, cell: Cell) -> tuple[Array, Array]:
-    """The shifts (n, 3) that bring each second atom nearest to the first, and the distances."""
+def nearest_images(
+    fractional: Array, pairs: Array, cell: Cell, separations: Array | None = None
+) -> tuple[Array, Array]:
+    """The shifts (n, 3) that bring each second atom nearest to the first, and the distances.
+
+    With `separations`, nearest to the point that is so far from the first.
+    """
     shifts, distances = np.empty((len(pairs), 3), np.int64), np.empty(len(pairs))
-    _nearest_images(fractional, pairs, cell.matrix, cell.heights.min() / 2, shifts, distances)
+    aims = aims_of(separations, cell)
+    _nearest_images(fractional, pairs, aims, cell.matrix, cell.heights.min() / 2, shifts, distances)
     return shifts, distances
+
+
+def aims_of(separations: Array | None, cell: Cell) -> Array:
+    """Separations in fractional coordinates. Without any, no rows."""
+    return np.empty((0, 3)) if separations is None else transform(separations, cell.inverse)
 
 
 @kernel
 def _nearest_images(
-    fractional: Array, pairs: Array, matrix: Array, safe: float, shifts: Array, distances: Array
+    fractional: Array,
+    pairs: Array,
+    aims: Array,
+    matrix: Array,
+    safe: float,
+    shifts: Array,
+    distances: Array,
 ) -> None:
     for n in range(len(pairs)):
         apart = minus(row(fractional, pairs[n, 1]), row(fractional, pairs[n, 0]))
+        apart = minus(apart, row(aims, n)) if len(aims) else apart
         shift = nearest_shift(apart, matrix, safe)
         shifts[n, 0], shifts[n, 1], shifts[n, 2] = shift
         distances[n] = math.sqrt(norm2(times(plus(apart, shift), matrix)))

@@ -11,7 +11,7 @@ from rbsog.geometry.tracking import join_molecules
 from rbsog.lennard_jones import LennardJones
 from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
-from rbsog.pairs import TERM_NAMES, SpecialPairs
+from rbsog.pairs import SpecialPairs, pairs_from_terms
 from rbsog.result import Result
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
@@ -89,11 +89,10 @@ class ReplicatedDriver(Driver):
             self._lennard_jones,
             slice(self.team.rank, None, self.team.size),
         )
-        terms = {name: getattr(special, name)[rows] for name in TERM_NAMES}
         if lj is not None:
             tail = lj.tail if isinstance(lj.tail, bool) else lj.tail[ids]
             lj = lj.replace(sigma=lj.sigma[ids], epsilon=lj.epsilon[ids], tail=tail)
-        return SpecialPairs(special.pairs[rows], periodic=special.periodic, **terms), lj
+        return pairs_from_terms(special.pairs[rows], special.terms()[rows], special.periodic), lj
 
     def _gather(self, values: Array) -> Array:
         whole = np.empty((self._atoms, *values.shape[1:]))

@@ -14,7 +14,7 @@ from rbsog.mpi.neighbours import Neighbours, uncut_axes
 from rbsog.mpi.team import MPITeam
 from rbsog.near.region import Region
 from rbsog.near.tail import tail_of
-from rbsog.pairs import SpecialPairs, tabulate_pairs
+from rbsog.pairs import SpecialPairs, separations_in, tabulate_pairs
 from rbsog.runtime.memory import Array
 from rbsog.step.share import Call, Share
 
@@ -67,6 +67,8 @@ class Resident(Share):
         rows, copies = names.all_copies(partners)
         hidden = (copies < halo.clustered) & (corrected[rows] | (copies >= len(self._ids)))
         special = np.column_stack([ends_at[corrected], names.first(partners[corrected])])
+        if (separations := separations_in(terms)) is not None:
+            separations = np.where(corrected[:, None], separations, -separations)[rows[hidden]]
         with team.together():
             check_found(partners[corrected], special[:, 1])
         return Region(
@@ -77,6 +79,7 @@ class Resident(Share):
             lennard_jones=lj,
             tail_shares=tail,
             hidden=np.column_stack([ends_at[rows[hidden]], copies[hidden]]),
+            separations=separations,
             special=tabulate_pairs(special, terms[corrected], lj, self._periodic_pairs),
             halo=halo,
         )

@@ -7,6 +7,7 @@ from numpy.typing import DTypeLike
 
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
+from rbsog.geometry.images import aims_of
 from rbsog.near.lists import PairLists
 from rbsog.near.overlap import check_overlap
 from rbsog.near.pair_loop import TALLIES, sum_pairs
@@ -124,10 +125,19 @@ class NearField:
         self, sums: Sums, region: Region, points: Array, charges: Array, cell: Cell
     ) -> None:
         """`points` are fractional coordinates or, if the pairs are not periodic, positions."""
-        pairs, terms, periodic = region.special
+        pairs, terms, periodic, separations = region.special
         if len(pairs):
             matrix, safe = (cell.matrix, cell.heights.min() / 2) if periodic else (np.eye(3), 0.0)
-            inputs = (points, matrix, safe, charges, pairs, terms, self._bonded_polynomial)
+            inputs = (
+                points,
+                matrix,
+                safe,
+                charges,
+                pairs,
+                terms,
+                aims_of(separations, cell),
+                self._bonded_polynomial,
+            )
             energy, virial = sum_special_pairs(*inputs, self._cutoff, sums.forces, sums.tallies)
             with np.errstate(invalid="ignore"):
                 sums.add(energy, np.array(virial))

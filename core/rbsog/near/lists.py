@@ -60,7 +60,7 @@ class PairLists:
         fractional = fractional[: region.clustered]
         tree = build_tree(transform(fractional, cell.matrix), region.owned, width)
         check_crowding(tree, width)
-        shifts, distances = nearest_images(fractional, region.hidden, cell)
+        shifts, distances = nearest_images(fractional, region.hidden, cell, region.separations)
         hidden = region.hidden, shifts
         self.atoms = tree.atoms
         self.pairs = search(tree, cell, region.periodic, radius, hidden, width, workspace)
@@ -71,7 +71,8 @@ class PairLists:
         # A mask hides one image of a pair. If another could become the nearest while it matters,
         # which takes a small cell, the list serves for this configuration alone.
         turning = cell.heights.min() / 2 - (radius - cutoff)
-        self._fleeting = bool(((distances > turning) & (distances < radius)).any())
+        farthest = radius if region.separations is None else math.inf
+        self._fleeting = bool(((distances > turning) & (distances < farthest)).any())
 
         starts = self.pairs.starts
         edges = np.searchsorted(starts, np.linspace(0, starts[-1], threads + 1))

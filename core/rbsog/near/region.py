@@ -34,5 +34,6 @@ class Region:
     lennard_jones: LennardJones | None
     tail_shares: Array | None  # of the owned atoms, in eV angstrom^3
     hidden: Array  # (n, 2): pairs whose nearest images the pair loop must skip
+    separations: Array | None  # of the hidden pairs, where not the nearest image is meant
     special: PairTable  # the pairs that this process corrects
     halo: Halo

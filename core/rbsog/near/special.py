@@ -20,6 +20,7 @@ def sum_special_pairs(
     charges: Array,
     pairs: Array,
     terms: Array,
+    aims: Array,
     polynomial: tuple[float, ...],
     cutoff: float,
     forces: Array,
@@ -34,7 +35,8 @@ def sum_special_pairs(
     for n in range(len(pairs)):
         i, j = np.uint64(pairs[n, 0]), np.uint64(pairs[n, 1])
         apart = minus(row(points, j), row(points, i))
-        shift = nearest_shift(apart, matrix, safe) if safe else (0.0, 0.0, 0.0)
+        aside = minus(apart, row(aims, n)) if len(aims) else apart
+        shift = nearest_shift(aside, matrix, safe) if safe else (0.0, 0.0, 0.0)
         d = times(plus(apart, shift), matrix)
         r2, product = norm2(d), charges[i] * charges[j]
 

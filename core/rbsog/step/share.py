@@ -61,6 +61,7 @@ class Whole(Share):
             lennard_jones=self._lennard_jones,
             tail_shares=self._tail_shares,
             hidden=self._special.pairs,
+            separations=self._special.separations,
             special=self._special,
             halo=Halo(),
         )
