@@ -90,9 +90,9 @@ def traffic(
         False: collections.Counter(),
     }
     for frame in frames:
-        before = domain._team.traffic.copy()
+        before = domain._driver.team.traffic.copy()
         evaluate(frame)
-        sent = domain._team.traffic - before
+        sent = domain._driver.team.traffic - before
         totals[sent["migration calls"] > 0].update(sent, steps=1)
     return [
         (f"{'migrating' if migrating else 'plain'} ({count['steps']} of {len(frames)})", kind)

@@ -195,7 +195,7 @@ def test_virial_matches_finite_differences(cell):
     assert coarse == pytest.approx(expected, abs=100e-4 * abs(expected).max())
 
 
-@pytest.mark.parametrize("far_sum", ["direct", "nufft"])
+@pytest.mark.parametrize("far_sum", ["direct", "mesh"])
 def test_per_atom_values_add_up_and_the_potential_is_de_dq(far_sum):
     frame = positions, cell, charges = disordered(CELLS["triclinic"], net_charge=1)
     engine = Engine(P="all", tolerance=1e-10, far_sum=far_sum, **full_model(frame))
@@ -238,7 +238,7 @@ def test_table_defaults_are_the_papers():
     assert default == same != coarse
 
 
-def test_nufft_copes_with_a_cell_that_has_no_modes():
+def test_the_mesh_copes_with_a_cell_that_has_no_modes():
     frame = frame_of(Atoms("NaCl", [[0, 0, 0], [1, 1, 1]], cell=[2, 2, 2], charges=[1, -1]))
     assert exact(frame, 1e-4, far_sum="nufft").energy == exact(frame, 1e-4).energy
 

@@ -34,7 +34,7 @@ def forces(seed, threads=2):
     return [engine.compute(*FRAME).forces for _ in range(3)]
 
 
-@pytest.mark.parametrize("far_sum", ["direct", "nufft"])
+@pytest.mark.parametrize("far_sum", ["direct", "mesh"])
 def test_threads_agree_and_repeat(far_sum):
     lj = random_lennard_jones(len(FRAME.charges))
     engines = [Engine(P="all", threads=n, lennard_jones=lj, far_sum=far_sum) for n in (1, 3, 3)]

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 from rbsog import Engine, NoiseWarning
+from rbsog.far.gaussians import Gaussians
 from rbsog.far.metropolis import Metropolis
 from rbsog.far.modes import SIGNS, list_modes, spectrum_of
 from rbsog.far.stratified import EPOCH
@@ -19,6 +20,10 @@ from systems import CELLS, disordered, frame_of, rock_salt
 SAMPLERS = ["stratified", "metropolis"]
 FRAME = disordered(1.5 * CELLS["triclinic"], spacing=6)
 QUIET = {"noise": 1e3, "part": "far"}
+
+
+def unfaded(split):
+    return Gaussians(split.weights, split.widths, 100.0)
 
 
 def independent_results(engine, count, frame=FRAME):
@@ -65,7 +70,7 @@ def test_metropolis_variance_falls_as_one_over_p():
 def test_metropolis_histogram_is_the_target(cell):
     cell, split = Cell.of(CELLS[cell]), solve_split(10.0, base_for(1e-4))
     modes = list_modes(cell, split.wavenumber_cutoff(1e-4))
-    values = spectrum_of(modes.families, cell, split).values
+    values = spectrum_of(modes.families, cell, unfaded(split)).values
     sampler = Metropolis(modes, values, cell, split.widths[0], 30, 4, Team())
     chains = np.array([sampler.chain(step) for step in range(6000)])
 
@@ -87,7 +92,7 @@ def test_metropolis_histogram_is_the_target(cell):
 def test_normalisation_is_the_papers_product_of_theta_sums():
     cell, split = Cell.of(np.diag([20.0, 25, 30])), solve_split(10.0, base_for(1e-4))
     modes = list_modes(cell, 3.0)
-    values = spectrum_of(modes.families, cell, split).values
+    values = spectrum_of(modes.families, cell, unfaded(split)).values
     m = np.arange(-30, 31)[:, None, None]
     theta = np.exp(-((split.widths[:20, None] * np.pi * m / cell.lengths) ** 2)).sum(axis=0)
     paper = (split.weights[:20] * split.widths[:20] ** 3 * (theta.prod(axis=1) - 1)).sum()
@@ -113,9 +118,9 @@ def test_reported_noise_is_the_real_noise(sampler):
 
 
 @pytest.mark.parametrize("noise", [0.01, 0.04])
-def test_auto_meets_the_noise_without_waste(noise):
+def test_auto_radius_meets_the_noise_without_waste(noise):
     frame = frame_of(rock_salt(9, rattle=0.3))
-    engine = Engine(noise=noise, seed=6, part="far")
+    engine = Engine(P=60, batch_cutoff="auto", noise=noise, seed=6, part="far")
     exact, results = engine.compute(*frame, exact=True), independent_results(engine, 50, frame)
     assert 0.7 * noise < rms([result.forces - exact.forces for result in results]) < 1.05 * noise
 
@@ -123,7 +128,7 @@ def test_auto_meets_the_noise_without_waste(noise):
 def test_auto_follows_a_crystal_as_it_melts():
     positions, cell, charges = frame_of(rock_salt(9))
     shake = np.random.default_rng(0).normal(0, 0.5, positions.shape)
-    engine = Engine(noise=0.02, seed=7, part="far")
+    engine = Engine(P=100, batch_cutoff="auto", noise=0.02, seed=7, part="far")
     for progress in np.linspace(0, 1, 40):
         engine.compute(positions + progress * shake, cell, charges)
     melt = positions + shake, cell, charges
@@ -136,7 +141,7 @@ def test_auto_follows_a_crystal_as_it_melts():
 @pytest.mark.parametrize("change", ["scaled", "shuffled"])
 def test_auto_holds_through_a_sudden_change(change, same_step):
     positions, cell, charges = frame_of(rock_salt(9, rattle=0.1))
-    engine = Engine(noise=0.02, seed=7, part="far")
+    engine = Engine(P=100, batch_cutoff="auto", noise=0.02, seed=7, part="far")
     assert not engine.compute(positions, cell, charges).exact
     changed = 5 * charges if change == "scaled" else np.random.default_rng(0).permutation(charges)
     exact = Engine(P="all", part="far").compute(positions, cell, changed).forces

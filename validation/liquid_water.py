@@ -11,7 +11,6 @@ import re
 import warnings
 from typing import Any
 
-import finufft
 import numpy as np
 import openmm
 from scipy import stats
@@ -53,8 +52,9 @@ def system_for(box: water.Water, solver: str) -> openmm.System:
 def charge_fluctuations(box: water.Water, positions: Any) -> Any:
     """4 pi |rho(k)|^2 / (V k^2 kT), which tends to 1 - 1/epsilon, in shells of integer |m|."""
     modes = np.indices((2 * HIGHEST_INDEX + 3,) * 3) - HIGHEST_INDEX - 1
-    angles = np.ascontiguousarray(2 * np.pi * positions.T / box.edges[0])
-    rho = finufft.nufft3d1(*angles, box.charges + 0j, modes.shape[1:], eps=1e-5, nthreads=1)
+    indices = np.arange(-HIGHEST_INDEX - 1, HIGHEST_INDEX + 2)[:, None]
+    x, y, z = np.exp(2j * np.pi * indices * positions.T[:, None] / box.edges[0])
+    rho = (x[:, None] * y) @ (box.charges * z).T
     lengths = np.sqrt((modes**2).sum(axis=0))
     scale = COULOMB / (np.pi * box.edges[0] * GAS_CONSTANT * water.TEMPERATURE)
     shells = (np.rint(lengths) == m for m in range(1, HIGHEST_INDEX + 1))

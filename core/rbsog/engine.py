@@ -41,6 +41,8 @@ class Engine:
         noise: float = 0.01,
         tolerance: float = 1e-4,
         cutoff: float = 10.0,
+        coulomb_cutoff: float | None = None,
+        batch_cutoff: float | str | None = None,
         seed: int | None = None,
         sampler: str = "stratified",
         boundary: str = "tinfoil",

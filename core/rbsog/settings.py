@@ -12,7 +12,7 @@ CHOICES = {
     "boundary": ("tinfoil", "spherical", "slab"),
     "precision": ("auto", "single", "double"),
     "near_kernel": ("polynomial", "table"),
-    "far_sum": ("auto", "direct", "nufft"),
+    "far_sum": ("auto", "direct", "mesh", "nufft"),  # the last is another name for the mesh
     "part": ("both", "near", "far"),
 }
 TABLE_KEYS = ("terms", "core_radius", "exponent_bits", "mantissa_bits")
@@ -38,6 +38,13 @@ class Settings:
     far_sum: str = "auto"
     part: str = "both"
     threads: int | None = None
+    coulomb_cutoff: float | None = None
+    batch_cutoff: float | str | None = None
+
+    @property
+    def keeps_noise(self) -> bool:
+        """Whether the engine, not the user, answers for the noise."""
+        return "auto" in (self.P, self.batch_cutoff)
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], also: Iterable[str] = ()) -> "Settings":
@@ -68,6 +75,7 @@ class Settings:
             given["threads"] = integer("threads", given["threads"], 1, 1024)
         if given["table"] is not None:
             given["table"] = _table(given["table"], given["near_kernel"], given["cutoff"])
+        _check_cutoffs(given)
         return cls(**given)
 
 
@@ -78,6 +86,28 @@ def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """The shared keywords among a constructor's ``locals()``, and the `unknown` ones to refuse."""
     shared = {name: arguments[name] for name in SETTING_NAMES if name in arguments}
     return shared | arguments["unknown"]
+
+
+def _check_cutoffs(given: dict[str, Any]) -> None:
+    if given["coulomb_cutoff"] is not None:
+        given["coulomb_cutoff"] = positive("coulomb_cutoff", given["coulomb_cutoff"])
+        if given["coulomb_cutoff"] > given["cutoff"] * (1 + 1e-12):
+            raise ValueError(
+                f"coulomb_cutoff={given['coulomb_cutoff']:g} A exceeds the cutoff, "
+                f"{given['cutoff']:g} A: shorten it, or raise both"
+            )
+        given["coulomb_cutoff"] = min(given["coulomb_cutoff"], given["cutoff"])
+    if isinstance(given["batch_cutoff"], str):
+        check_choice("batch_cutoff, if not a length,", given["batch_cutoff"], ("auto",))
+    elif given["batch_cutoff"] is not None:
+        given["batch_cutoff"] = positive("batch_cutoff", given["batch_cutoff"])
+        least = given["coulomb_cutoff"] or given["cutoff"]
+        if given["batch_cutoff"] < least * (1 - 1e-12):
+            raise ValueError(
+                f"batch_cutoff={given['batch_cutoff']:g} A lies within the near field, which reaches "
+                f"{least:g} A: lengthen it, or shorten coulomb_cutoff"
+            )
+        given["batch_cutoff"] = max(given["batch_cutoff"], least)
 
 
 def _table(options: Any, near_kernel: str, cutoff: float) -> dict[str, float]:

@@ -19,7 +19,7 @@ class Summary:
     near_kernel: str
     lennard_jones: str
     modes: int
-    method: str  # "stratified" or "metropolis"; or for the full sum "direct" or "nufft"
+    method: str  # "stratified" or "metropolis"; or for the full sum "direct" or "mesh"
     batch_size: int | None
     noise: float
     acceptance: float | None
@@ -31,6 +31,10 @@ class Summary:
     ranks: int
     evaluations: int
     seconds: dict[str, float]  # spent so far on "list", "near", "far" and "other"
+    coulomb_cutoff: float | None = None  # where Coulomb pairs stop
+    batch_cutoff: float | None = None  # the radius beyond which the listed modes take over
+    grid: tuple[int, int, int] | None = None  # of the mesh, if there is one
+    notes: tuple[str, ...] = ()  # from the adapter, such as which forces it left to the host
 
     def __str__(self) -> str:
         charge = "neutral"
@@ -41,9 +45,15 @@ class Summary:
         if self.batch_size is not None:
             method = f"{self.method} batches of P = {self.batch_size:,} of {self.modes:,} modes"
             method += "" if self.acceptance is None else f", {self.acceptance:.0%} accepted"
+        coulomb_cutoff = self.coulomb_cutoff or self.cutoff
+        if (self.batch_cutoff or 0) > coulomb_cutoff:
+            method += f" beyond {self.batch_cutoff:.3g} A, and a local mesh within"
+        if self.grid:
+            method += f", grid {' x '.join(map(str, self.grid))}"
+        short = f" (Coulomb {coulomb_cutoff:g} A)" * (coulomb_cutoff != self.cutoff)
         rows = {
             "system": f"{self.atoms:,} atoms, {charge}, {self.boundary} boundary",
-            "split": f"cutoff {self.cutoff:g} A, tolerance {self.tolerance:g}: "
+            "split": f"cutoff {self.cutoff:g} A{short}, tolerance {self.tolerance:g}: "
             f"b = {self.base:.5f}, sigma = {self.sigma:.5f} A",
             "near field": f"{self.near_kernel} kernel, Lennard-Jones {self.lennard_jones}",
             "far field": method,
@@ -51,4 +61,5 @@ class Summary:
             "arithmetic": f"{self.precision} precision, {self.lanes} lanes "
             f"({self.instruction_set}), {self.threads} thread(s), {self.ranks} rank(s)",
         }
-        return "\n".join(f"{name:<11} {text}" for name, text in rows.items())
+        lines = [*rows.items(), *(("note", note) for note in self.notes)]
+        return "\n".join(f"{name:<11} {text}" for name, text in lines)

@@ -83,11 +83,11 @@ def distributed(frame, steps):
 
     # A step without migration sums three times: checks, structure factors and totals.
     domain.compute()
-    before = domain._team.traffic.copy()
+    before = domain._driver.team.traffic.copy()
     domain.compute()
-    traffic = domain._team.traffic - before
-    assert traffic["reduction calls"] == 3
-    assert traffic["migration calls"] == traffic["broadcast calls"] == 0
+    traffic = domain._driver.team.traffic - before
+    assert traffic["reduction", "calls"] == 3
+    assert traffic["migration", "calls"] == traffic["broadcast", "calls"] == 0
 
 
 def ase_dynamics():

@@ -1,6 +1,7 @@
-"""The far field: a sum over Fourier modes, all of them or a random batch.
+"""The far field: a sum of Gaussians, in Fourier space.
 
-`modes` lists them and `plan` decides how they are summed. At each step a sampler (`stratified` or
-`metropolis`) draws a batch; a summation (`direct` or `nufft`) finds its structure factors, and
-then the field that they make at the atoms.
+`field` follows the `route` that costs least. The `exact` sum takes every mode, on a `mesh` or, in a
+small cell, `direct`ly. The `sampled` sum lists the `modes`, makes a `plan`, and at each step draws
+a batch from a sampler (`stratified` or `metropolis`). It sums the batch directly, or leaves the
+narrow Gaussians to a mesh and only the wide ones to the batch.
 """

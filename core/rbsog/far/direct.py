@@ -1,46 +1,90 @@
 """The direct sum over modes: O(atoms x families), for any batch."""
 
+import functools
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.far.waves import ABREAST, PRODUCTS_TO_WAVES, TILE, sum_field, sum_products
+from rbsog.far.products import products_of, waves_of
+from rbsog.far.terms import Axes, ModeTerms, add_field
+from rbsog.far.waves import ABREAST, TILE, sum_field, sum_products
+from rbsog.geometry.frame import Frame
+from rbsog.result import Sums
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
-
-# With a complex number as two reals: rho = products @ _TO_WAVES, amplitudes = waves @ its transpose.
-_TO_WAVES = np.ascontiguousarray(PRODUCTS_TO_WAVES).view(float)
-_TO_PRODUCTS = np.ascontiguousarray(_TO_WAVES.T)
+from rbsog.runtime.team import Team
+from rbsog.runtime.threads import in_parallel, share
+from rbsog.runtime.triples import times
 
 
 class DirectSum:
-    """One thread's share of the atoms. `structure_factors` sets the atoms and modes for `field`."""
+    def __init__(self, dtype: DTypeLike, team: Team) -> None:
+        self._dtype, self._team = dtype, team
+        self._parts: list[_Part] = []
 
-    name = "direct"
+    def start(self, frame: Frame, families: Array) -> Callable[[], Array]:
+        """Set the structure factors (Eq. 3.4) on their way, and return the function that waits."""
+        self._parts += [_Part(self._dtype) for _ in range(len(self._parts), frame.threads)]
+
+        def task(thread: int) -> Array:
+            atoms = slice(*share(len(frame.charges), thread, frame.threads))
+            own = frame.fractional[atoms], frame.charges[atoms]
+            return self._parts[thread].structure_factors(*own, families)
+
+        def own() -> Array:
+            return functools.reduce(np.add, in_parallel(task, frame.threads))
+
+        return self._team.start_sum(own, (len(families), 4), complex)
+
+    def finish(self, sums: Sums, frame: Frame, terms: ModeTerms) -> None:
+        """Add the terms of the modes that were last started."""
+        charges = frame.charges
+
+        def field(axes: Axes, forces: Array | None) -> Array:
+            amplitudes = products_of(terms.coefficients(axes)).astype(self._dtype)
+            values = np.empty(len(charges) if forces is None else 0)
+
+            def task(thread: int) -> None:
+                start, stop = share(len(charges), thread, frame.threads)
+                found = self._parts[thread].field(amplitudes)
+                if forces is None:
+                    values[start:stop] = found[3, : stop - start]
+                else:
+                    _add_forces(
+                        found, charges[start:stop], frame.cell.reciprocal, forces[start:stop]
+                    )
+
+            in_parallel(task, frame.threads)
+            return values
+
+        terms.add_totals(sums, 1 / self._team.size)
+        add_field(sums, charges, field)
+
+
+class _Part:
+    """One thread's share of the atoms. `structure_factors` sets the atoms and modes for `field`."""
 
     def __init__(self, dtype: DTypeLike) -> None:
         self._dtype, self._width, self._workspace = dtype, lane_count(dtype), Workspace()
 
-    @staticmethod
-    def cost(atoms: int, families: float, dtype: DTypeLike) -> float:
-        """A model of both passes, in nanoseconds. The second term is for the columns."""
-        return atoms / lane_count(dtype) * (4.5 * families + 15 * families ** (2 / 3))
-
     def structure_factors(self, fractional: Array, charges: Array, families: Array) -> Array:
         """rho = sum q exp(i k.r) for each mode (Eq. 3.4), shape (families, 4)."""
         self._fractional, self._families = fractional, families
-        self._offsets = np.concatenate([[0], np.cumsum(families.max(axis=0, initial=0) + 1)])
+        self._offsets = np.cumsum([0, *(int(m.max(initial=0)) + 1 for m in families.T)])
         staged = self._scratch("staged", 4, TILE * self._width)
         table = self._scratch("table", self._offsets[3], TILE, 2, self._width)
         planar, sums = self._scratch("planar", TILE, 4, self._width), np.zeros((len(families), 8))
         sum_products(fractional, charges, families, self._offsets, staged, table, planar, sums)
-        return _multiply(sums, _TO_WAVES).view(complex)
+        return waves_of(sums)
 
-    def field(self, coefficients: Array) -> Array:
-        """Re sum c exp(-i k.r) at each atom: its gradient by 2 pi s, then its value; (4, >= atoms)."""
+    def field(self, amplitudes: Array) -> Array:
+        """The products at each atom: their gradient by 2 pi s, then their value; (4, >= atoms)."""
         families, width = self._families, ABREAST * self._width
-        changes = np.diff(families[:, 0] << 32 | families[:, 1], prepend=-1, append=-1)
-        amplitudes = _multiply(coefficients.view(float), _TO_PRODUCTS).astype(self._dtype)
+        planar = families[:, 0] << 32 | families[:, 1]
+        changes = np.ones(len(families) + 1, bool)
+        np.not_equal(planar[1:], planar[:-1], out=changes[1:-1])
         scratch = (
             self._scratch("staged", 3, width),
             self._scratch("table", self._offsets[3], 4, width),
@@ -54,16 +98,9 @@ class DirectSum:
         return self._workspace.array(name, self._dtype, *shape)
 
 
-def _multiply(rows: Array, matrix: Array) -> Array:
-    """``rows @ matrix`` for eight columns, without waking the threads of a BLAS."""
-    product = np.zeros_like(rows)
-    _add_product(rows, matrix, product)
-    return product
-
-
 @kernel
-def _add_product(rows: Array, matrix: Array, product: Array) -> None:
-    for n in range(len(rows)):
-        for i in range(8):
-            for j in range(8):
-                product[n, j] += rows[n, i] * matrix[i, j]
+def _add_forces(field: Array, charges: Array, reciprocal: Array, forces: Array) -> None:
+    for atom in range(len(charges)):
+        gradient = times((field[0, atom], field[1, atom], field[2, atom]), reciprocal)
+        for d in range(3):
+            forces[atom, d] -= charges[atom] * gradient[d]

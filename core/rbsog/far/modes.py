@@ -10,11 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.far.gaussians import Gaussians, transform_at
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import norm2, times
-from rbsog.split import Split
 
 SIGNS = np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [1, -1, -1]])
 MAX_MODES = 10**7
@@ -38,23 +38,27 @@ class Spectrum(NamedTuple):
     slopes: Array
 
 
-def mode_reach(cell: Cell, limit: float) -> Array:
-    """The highest index along each axis of a mode with |k| <= limit, unless that is absurd."""
-    reach = np.floor(limit * cell.lengths / (2 * math.pi))
-    count = max(cell.volume * limit**3 / (12 * math.pi**2), np.prod(reach + 1))
-    if count > MAX_MODES or reach.max() > MAX_INDEX:
+def count_modes(cell: Cell, limit: float) -> float:
+    """About how many modes have |k| <= limit."""
+    along_axes = np.floor(limit * cell.lengths / (2 * math.pi))
+    return max(cell.volume * limit**3 / (12 * math.pi**2), float(np.prod(along_axes + 1)) - 1)
+
+
+def check_mode_count(cell: Cell, limit: float) -> None:
+    count, highest = count_modes(cell, limit), limit * cell.lengths.max() // (2 * math.pi)
+    if count > MAX_MODES or highest > MAX_INDEX:
         raise ValueError(
             f"a cell of {' x '.join(f'{length:.4g}' for length in cell.lengths)} A needs about "
-            f"{count:.1e} Fourier modes, {reach.max():.0f} along one axis; the limits are "
+            f"{count:.1e} Fourier modes, {highest:.0f} along one axis; the limits are "
             f"{MAX_MODES:.0e} and {MAX_INDEX}. Lengthen the cutoff, loosen the tolerance or shrink "
             "the cell, and check their units."
         )
-    return reach.astype(int)
 
 
 def list_modes(cell: Cell, limit: float) -> Batch:
     """Every mode with 0 < |k| <= limit, at weight one."""
-    families = np.ascontiguousarray(np.indices(tuple(mode_reach(cell, limit) + 1)).reshape(3, -1).T)
+    extent = (limit * cell.lengths / (2 * math.pi)).astype(int) + 1
+    families = np.ascontiguousarray(np.indices(tuple(extent)).reshape(3, -1).T)
     a, b, c = (families > 0).T
     # A member is distinct if it negates no zero, and in the half space if it begins with a plus.
     members = np.column_stack([a | b | c, c & (a | b), b & a, b & c & a])
@@ -65,30 +69,40 @@ def list_modes(cell: Cell, limit: float) -> Batch:
     return Batch(families[listed], members[listed].astype(float))
 
 
-def spectrum_of(families: Array, cell: Cell, split: Split) -> Spectrum:
+def spectrum_of(families: Array, cell: Cell, gaussians: Gaussians) -> Spectrum:
     count = len(families)
     spectrum = Spectrum(np.empty((count, 4, 3)), *np.empty((3, count, 4)))
-    _fill_spectrum(families, cell.reciprocal, split.weights, split.widths, spectrum)
+    _fill_spectrum(families, cell.reciprocal, gaussians, spectrum)
     return spectrum
+
+
+class Listing:
+    """The modes up to a wavenumber in one cell, which go on to serve cells like it."""
+
+    def __init__(self, cell: Cell, gaussians: Gaussians, limit: float) -> None:
+        self.cell, self.gaussians, self.modes = cell, gaussians, list_modes(cell, limit)
+        self.count = int(self.modes.weights.sum())
+        self._last: tuple[Cell, Spectrum] | None = None
+
+    def spectrum(self, cell: Cell) -> Spectrum:
+        if self._last is None or self._last[0] is not cell:
+            self._last = cell, spectrum_of(self.modes.families, cell, self.gaussians)
+        return self._last[1]
 
 
 @kernel
 def _fill_spectrum(
-    families: Array, reciprocal: Array, weights: Array, widths: Array, spectrum: Spectrum
+    families: Array, reciprocal: Array, gaussians: Gaussians, spectrum: Spectrum
 ) -> None:
     for n in range(len(families)):
+        k2, value, slope = -1.0, 0.0, 0.0
         for member in range(4):
             a, b, c = families[n, 0], families[n, 1], families[n, 2]
             k = times((a, b * SIGNS[member, 1], c * SIGNS[member, 2]), reciprocal)
-            k2, value, slope = norm2(k), 0.0, 0.0
-            for gaussian in range(len(widths)):
-                spread = widths[gaussian] ** 2 / 4
-                if (spread - widths[0] ** 2 / 4) * k2 > 40:  # the rest is below rounding
-                    break
-                term = weights[gaussian] * widths[gaussian] ** 3 * math.exp(-spread * k2)
-                value, slope = value + term, slope - spread * term
+            if norm2(k) != k2:  # in a rectangular cell the members are alike
+                k2 = norm2(k)
+                value, slope = transform_at(gaussians, k2)
             for d in range(3):
                 spectrum.wavevectors[n, member, d] = k[d]
             spectrum.squares[n, member] = k2
-            spectrum.values[n, member] = math.pi**1.5 * value
-            spectrum.slopes[n, member] = math.pi**1.5 * slope
+            spectrum.values[n, member], spectrum.slopes[n, member] = value, slope

@@ -1,4 +1,4 @@
-"""Deciding how the modes are summed, from the noise that they would make in this system.
+"""Deciding how the modes are sampled, from the noise that they would make in this system.
 
 No decision here depends on a timing, on the threads or on the number of processes.
 """
@@ -10,20 +10,15 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from rbsog.far.direct import DirectSum
 from rbsog.far.metropolis import Metropolis
-from rbsog.far.modes import Batch, Spectrum, spectrum_of
-from rbsog.far.nufft import NufftSum
+from rbsog.far.modes import Batch, Listing, Spectrum
 from rbsog.far.stratified import Allocation, Stratified
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Census
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
-from rbsog.split import Split
-from rbsog.units import COULOMB
 
 # A crystal at rest has no long waves, but will have: assume |rho|^2 >= this x k^2 sum q^2, half of
 # what water has at room temperature. In angstrom^2.
@@ -31,7 +26,6 @@ _THERMAL_FLOOR = 0.002
 # A family with so many times the usual |rho|^2 is structure, not chance. The weaker half has short
 # waves, where liquids exceed k^2; a lower bar there would give each frame of a run its own plan.
 _OUTSTANDING, _OUTSTANDING_IF_WEAK = 8.0, 40.0
-_SAMPLING_COST = 5e4  # nanoseconds per step to draw a batch and prepare it
 _PILOT_CHAINS, _PILOT_LENGTH = 8, 1000
 
 
@@ -50,42 +44,28 @@ def force_powers(spectrum: Spectrum, rho2: Array, cell: Cell, census: Census) ->
 
     Different modes are nearly orthogonal over the atoms, so these add up.
     """
-    factor = 2 * (COULOMB / cell.volume) ** 2 * census.square_charge / max(1, census.atoms)
+    factor = 2 / cell.volume**2 * census.square_charge / max(1, census.atoms)
     return factor * spectrum.values**2 * spectrum.squares * rho2
-
-
-def full_sum(settings: Settings, modes: Batch, atoms: int, dtype: DTypeLike) -> tuple[str, float]:
-    """The name and cost of the cheaper way to sum every mode."""
-    costs = {
-        "direct": DirectSum.cost(atoms, len(modes.families), dtype),
-        "nufft": NufftSum.cost(atoms, len(modes.families), settings.tolerance),
-    }
-    name = min(costs, key=costs.__getitem__) if settings.far_sum == "auto" else settings.far_sum
-    return name, costs[name]
 
 
 def make_plan(
     settings: Settings,
-    split: Split,
-    modes: Batch,
-    cell: Cell,
+    size: int | None,
+    listing: Listing,
     census: Census,
     measure: Callable[[], Array],
-    dtype: DTypeLike,
     team: Team,
 ) -> Plan:
-    """`measure` returns the structure factors of all `modes`."""
-    total, requested = int(modes.weights.sum()), settings.P
+    """For batches of this `size`. `measure` returns the structure factors of all listed modes."""
+    modes, cell, total = listing.modes, listing.cell, listing.count
     stratified = settings.sampler == "stratified"
-    covered = stratified and isinstance(requested, int) and requested >= total
-    if requested == "all" or covered or not total or not census.square_charge:
+    if size is None or (stratified and size >= total) or not total or not census.square_charge:
         return Plan()
 
-    spectrum = spectrum_of(modes.families, cell, split)
+    spectrum = listing.spectrum(cell)
     expected, measured = _powers(modes, spectrum, abs(measure()) ** 2, cell, census)
-    sizes = modes.weights.sum(axis=1)
-    allocation = Allocation(sizes, expected.sum(axis=1))
-    chain = functools.partial(Metropolis, modes, spectrum.values, cell, split.widths[0])
+    allocation = Allocation(modes.weights.sum(axis=1), expected.sum(axis=1))
+    chain = functools.partial(Metropolis, modes, spectrum.values, cell, listing.gaussians.widths[0])
 
     if stratified:
         by_family = measured.sum(axis=1)
@@ -102,17 +82,13 @@ def make_plan(
     ladder = sorted({round(2 ** (n / 8)) for n in range(int(8 * math.log2(total)) + 1)} - {total})
     rung = bisect.bisect_left(ladder, True, key=lambda size: noise_at(size) <= settings.noise)
     quiet = ladder[rung] if rung < len(ladder) else None
-
-    size = requested if isinstance(requested, int) else quiet
-    if size is None:
-        return Plan()
-    probabilities = allocation.probabilities(size)
-    if requested == "auto":
-        families = float(probabilities.sum()) if stratified else min(size, len(sizes))
-        cost = _SAMPLING_COST + DirectSum.cost(census.atoms, families, dtype)
-        if cost >= full_sum(settings, modes, census.atoms, dtype)[1]:
+    if settings.P == "auto":
+        if quiet is None:
             return Plan()
-    seed = settings.seed
+        # Where the radius is free, too noisy a batch gets a wider one instead of more modes.
+        size = min(size, quiet) if settings.batch_cutoff in (None, "auto") else quiet
+
+    seed, probabilities = settings.seed, allocation.probabilities(size)
     sampler = Stratified(modes, probabilities, seed) if stratified else chain(size, seed, team)
     return Plan(sampler, size, noise_at(size), quiet)
 

@@ -38,7 +38,7 @@ class Watch:
         if not new_step or self._age < _MEMORY or self.startled:
             return new_step and self.startled
         settings, planned = self._settings, self._plan.noise
-        most = 1.1 * settings.noise if settings.P == "auto" else 1.5 * planned
+        most = 1.1 * settings.noise if settings.keeps_noise else 1.5 * planned
         return self.noise > most or (self._age > 64 * _MEMORY and self.noise < planned / 2)
 
 
@@ -47,5 +47,5 @@ def noise_warning(plan: Plan, allowed: float) -> str:
     return (
         f"P={plan.batch_size} leaves a random force of {plan.noise:.2g} eV/A on each atom, enough "
         f"to heat this system under a weak thermostat. {remedy} meets noise={allowed:g} eV/A, as "
-        'P="auto" does. To accept the noise, raise `noise`.'
+        'P="auto" does, or this P with batch_cutoff="auto". To accept the noise, raise `noise`.'
     )

@@ -5,12 +5,10 @@ waves are combinations of the eight real products {cos, sin}(a x) {cos, sin}(b y
 Families that share (a, b) form a column, and share the first two factors.
 """
 
-import itertools
 import math
 
 import numpy as np
 
-from rbsog.far.modes import SIGNS
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import REGISTERS, VECTOR_BYTES
@@ -22,10 +20,6 @@ Wave = tuple[Vector, Vector]  # cosine and sine
 TILE = 1024 // max(32, VECTOR_BYTES)
 ABREAST = REGISTERS // 16  # vectors of atoms that share an amplitude: each takes a dozen registers
 
-# exp(2 pi i m.s) of each member, in terms of the eight products
-PRODUCTS_TO_WAVES = np.array(
-    [[np.prod((1j * s) ** np.array(p)) for s in SIGNS] for p in itertools.product((0, 1), repeat=3)]
-)
 _COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in range(12))
 
 
@@ -75,10 +69,10 @@ def sum_products(
             z_at = (offsets[2] + families[n, 2]) * stride
             for v in range(TILE):
                 z = _get(table, z_at + 2 * v * width)
-                cc = _add_scaled(cc, load(planar, 4 * v * width), z)
-                cs = _add_scaled(cs, load(planar, (4 * v + 1) * width), z)
-                sc = _add_scaled(sc, load(planar, (4 * v + 2) * width), z)
-                ss = _add_scaled(ss, load(planar, (4 * v + 3) * width), z)
+                cc = add_scaled(cc, load(planar, 4 * v * width), z)
+                cs = add_scaled(cs, load(planar, (4 * v + 1) * width), z)
+                sc = add_scaled(sc, load(planar, (4 * v + 2) * width), z)
+                ss = add_scaled(ss, load(planar, (4 * v + 3) * width), z)
             add_to(sums, 8 * n, sum_each(cc + cs + sc + ss))
 
 
@@ -116,10 +110,10 @@ def sum_field(
             for n in range(np.uint64(columns[column]), np.uint64(columns[column + 1])):
                 z, dz = _with_derivative(table, offsets[2] + families[n, 2])
                 cosine, sine = (z[0], dz[0]), (z[1], dz[1])
-                cc = _add_scaled(_add_scaled(cc, amplitudes[n, 0], cosine), amplitudes[n, 1], sine)
-                cs = _add_scaled(_add_scaled(cs, amplitudes[n, 2], cosine), amplitudes[n, 3], sine)
-                sc = _add_scaled(_add_scaled(sc, amplitudes[n, 4], cosine), amplitudes[n, 5], sine)
-                ss = _add_scaled(_add_scaled(ss, amplitudes[n, 6], cosine), amplitudes[n, 7], sine)
+                cc = add_scaled(add_scaled(cc, amplitudes[n, 0], cosine), amplitudes[n, 1], sine)
+                cs = add_scaled(add_scaled(cs, amplitudes[n, 2], cosine), amplitudes[n, 3], sine)
+                sc = add_scaled(add_scaled(sc, amplitudes[n, 4], cosine), amplitudes[n, 5], sine)
+                ss = add_scaled(add_scaled(ss, amplitudes[n, 6], cosine), amplitudes[n, 7], sine)
             first = np.uint64(columns[column])
             x, dx = _with_derivative(table, families[first, 0])
             y, dy = _with_derivative(table, offsets[1] + families[first, 1])
@@ -154,7 +148,7 @@ def _rotate(a: Wave, b: Wave) -> Wave:
 
 
 @inline
-def _add_scaled(total: Wave, factor: Vector, wave: Wave) -> Wave:
+def add_scaled(total: Wave, factor: Vector, wave: Wave) -> Wave:
     return total[0] + factor * wave[0], total[1] + factor * wave[1]
 
 

@@ -66,6 +66,11 @@ class Cell:
         factors = np.linalg.svd(earlier.inverse @ self.matrix, compute_uv=False)
         return float(factors[-1]), float(factors[0])
 
+    def strain_since(self, earlier: "Cell") -> float:
+        """The greatest relative change of any distance."""
+        least, greatest = self.stretch_since(earlier)
+        return max(1 - least, greatest - 1)
+
 
 def transform(points: Array, matrix: Array) -> Array:
     """``points @ matrix`` for (n, 3) points, without waking the threads of a BLAS."""

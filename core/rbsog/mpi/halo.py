@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from mpi4py import MPI
 
 from rbsog.geometry.frame import Frame
 from rbsog.mpi.team import MPITeam, rows_by_rank
@@ -70,12 +69,8 @@ class MPIHalo(Halo):
     def _exchange(
         self, sent: Array, targets: dict[int, slice], sources: dict[int, slice], count: int
     ) -> Array:
-        comm, received = self._team.comm, np.empty((count, *sent.shape[1:]), sent.dtype)
-        requests = [comm.Irecv(received[rows], rank, 0) for rank, rows in sources.items()]
-        for rank, rows in targets.items():
-            requests.append(comm.Isend(sent[rows], rank))
-            self._team.count("neighbour", sent[rows].nbytes)
-        MPI.Request.Waitall(requests)
+        received = np.zeros((count, *sent.shape[1:]), sent.dtype)
+        self._team.start_exchange(lambda: sent, targets, sources, received)()
         return received
 
 

@@ -1,19 +1,12 @@
 """Which ranks are near which, from the boxes around their atoms. Any division of the atoms will do."""
 
-import itertools
-
 import numpy as np
 
+from rbsog.geometry.boxes import box_around, overlapping
 from rbsog.mpi.team import MPITeam
 from rbsog.runtime.memory import Array
 
 _SPANNING = 0.75  # of the cell. Where the ranks' boxes are longer, the axis is not cut.
-
-
-def box_around(fractional: Array) -> Array:
-    """The lower and the upper corner. Without atoms, they are the wrong way round."""
-    columns = np.ascontiguousarray(fractional.T)
-    return np.array([columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)])
 
 
 def uncut_axes(team: MPITeam, fractional: Array, reach: Array) -> Array:
@@ -21,23 +14,6 @@ def uncut_axes(team: MPITeam, fractional: Array, reach: Array) -> Array:
     low, high = box_around(fractional)
     *lengths, atoms = team.sum(len(fractional) * np.append(np.maximum(high - low, 0), 1))
     return (np.array(lengths) >= _SPANNING * atoms) | (reach > 1) | (team.size == 1)
-
-
-def overlapping(boxes: Array, own: Array, periodic: Array) -> list[tuple[int, Array]]:
-    """Each rank and shift at which its box (2, 3), shifted by whole cells, meets the `own` one.
-
-    On `periodic` axes all boxes meet, unshifted.
-    """
-    first, last = np.ceil(own[0] - boxes[:, 1]), np.floor(own[1] - boxes[:, 0])
-    filled = np.isfinite(first).all(axis=1)
-    first[:, periodic] = last[:, periodic] = 0
-    return [
-        (int(rank), np.array(shift))
-        for rank in np.flatnonzero(filled & (first <= last).all(axis=1))
-        for shift in itertools.product(
-            *(range(int(a), int(b) + 1) for a, b in zip(first[rank], last[rank], strict=True))
-        )
-    ]
 
 
 class Neighbours:

@@ -33,11 +33,15 @@ class MPITeam(Team):
                 f"comm must be an mpi4py communicator such as MPI.COMM_WORLD, not {comm!r}"
             )
         if comm.Get_attr(_PRIVATE) is None:  # our messages must never meet the user's
-            comm.Set_attr(_PRIVATE, (comm.Dup(), itertools.count()))
+            duplicate = comm.Dup()
+            machines = len(set(duplicate.allgather(MPI.Get_processor_name())))
+            comm.Set_attr(_PRIVATE, (duplicate, itertools.count(), machines))
         private: Any = comm.Get_attr(_PRIVATE)
-        self.comm, self._rounds = private
+        self.comm, self._rounds, self.machines = private
         self.rank, self.size = comm.rank, comm.size
-        self.traffic: collections.Counter[str] = collections.Counter()  # what this rank has sent
+        self.traffic: collections.Counter[tuple[str, str]] = (
+            collections.Counter()
+        )  # what this rank has sent
         self._error: Exception | None = None
         self._unfinished: list[MPI.Request] = []
         if self.size > 1:
@@ -95,11 +99,26 @@ class MPITeam(Team):
         return settings
 
     def gather(self, values: Array) -> Array:
-        """Every rank's few `values`, a row for each."""
         everyone = np.empty((self.size, *values.shape), values.dtype)
         self.comm.Allgather(np.ascontiguousarray(values), everyone)
         self.count("gather", values.nbytes)
         return everyone
+
+    def start_exchange(
+        self,
+        compute: Callable[[], Array],
+        outgoing: dict[int, slice],
+        incoming: dict[int, slice],
+        received: Array,
+    ) -> Callable[[], object]:
+        requests = [self.comm.Irecv(received[rows], rank, 0) for rank, rows in incoming.items()]
+        sent = received[:0]  # after an error, an empty message ends the other's wait
+        with self.deferring():
+            sent = compute()
+        requests += [self.comm.Isend(sent[rows], rank, 0) for rank, rows in outgoing.items()]
+        self.count("neighbour", sent.nbytes, len(outgoing))
+        self._unfinished += requests
+        return functools.partial(MPI.Request.Waitall, requests)
 
     def deliver(self, ranks: Array, *arrays: Array) -> list[Array]:
         """Send row n of each array to ``ranks[n]``. Rows arrive in order of sender, then of n."""
@@ -156,8 +175,9 @@ class MPITeam(Team):
 
         return shared_draw
 
-    def count(self, kind: str, size: int) -> None:
-        self.traffic.update({f"{kind} calls": 1, f"{kind} bytes": size})
+    def count(self, kind: str, size: int, calls: int = 1) -> None:
+        self.traffic[kind, "calls"] += calls
+        self.traffic[kind, "bytes"] += size
 
     def _raise_everywhere(self) -> None:
         own, self._error = self._error, None

@@ -16,7 +16,7 @@ from rbsog.runtime.memory import Array
 
 
 class Team:
-    size, rank = 1, 0
+    size, rank, machines = 1, 0, 1
 
     def sum(self, values: Array) -> Array:
         """The sum over processes. An error that any of them has deferred is raised on all."""
@@ -32,6 +32,21 @@ class Team:
     def sum_if_agreed(self, values: Array, shared: Any, complaint: str) -> Array:
         """`sum`, and in the same message a check that every process has the same `shared`."""
         return values
+
+    def gather(self, values: Array) -> Array:
+        """Every process's few `values`, a row for each."""
+        return values[None]
+
+    def start_exchange(
+        self,
+        compute: Callable[[], Array],
+        outgoing: dict[int, slice],
+        incoming: dict[int, slice],
+        received: Array,
+    ) -> Callable[[], object]:
+        """Begin to send other processes their slices of what `compute` returns, and to fill
+        `received` from theirs. Return the function that waits for it."""
+        return lambda: None
 
     def deferring(self) -> AbstractContextManager[None]:
         """Hold back an error in this block until the next sum."""

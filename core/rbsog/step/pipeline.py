@@ -1,12 +1,14 @@
 """One step of one process, serial or under MPI: near field, far field, corrections, result."""
 
 import time
+from typing import Any
 
 import numpy as np
 
 from rbsog.far.boundary import add_boundary
 from rbsog.far.corrections import add_background, add_self_energy
-from rbsog.far.field import FarField, Finish, Sampling
+from rbsog.far.field import FarField
+from rbsog.far.terms import Finish, Sampling
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Census, Frame
 from rbsog.geometry.tracking import Tracker
@@ -54,15 +56,15 @@ class Pipeline:
 
     def expired(self, tracker: Tracker) -> bool:
         """Whether this process's atoms, or the cell, have moved too far for the pair search."""
-        if self._region is None:
+        if self._region is None or (self._far and self._far.expired(tracker.fractional)):
             return True
         return self._near is not None and self._near.expired(tracker.fractional, tracker.cell)
 
     def forget(self, *, plan: bool) -> None:
         """Drop the region and, after a leap to an unrelated configuration, the plan."""
         self._region = None
-        if plan and self._far:
-            self._far.forget_plan()
+        if self._far:
+            self._far.forget(plan=plan)
 
     def check_workload(self, atoms: int, cell: Cell) -> None:
         """Refuse absurd sizes before any work is done."""
@@ -147,6 +149,12 @@ class Pipeline:
         if self._last is None:
             return None
         (result, census, region, threads), settings, far = self._last, self._settings, self._far
+        no_far_field: dict[str, Any] = {
+            "modes": 0,
+            "method": "empty",
+            "batch_size": None,
+            "noise": 0.0,
+        }
         return Summary(
             atoms=census.atoms,
             net_charge=census.net_charge,
@@ -157,10 +165,7 @@ class Pipeline:
             sigma=self._split.sigma,
             near_kernel=settings.near_kernel if self._near else "no",
             lennard_jones=describe(region.lennard_jones),
-            modes=int(far.modes.weights.sum()) if far else 0,
-            method=far.method if far else "empty",
-            batch_size=far.plan.batch_size if far else None,
-            noise=far.noise if far else 0.0,
+            **no_far_field | (far.describe(result) if far else {}),
             acceptance=result.acceptance,
             seed=settings.seed,
             precision="single" if self._dtype is np.float32 else "double",

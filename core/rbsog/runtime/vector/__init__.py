@@ -8,7 +8,16 @@ Everything here is portable LLVM IR but for `rsqrt` and `append_flagged`, which 
 """
 
 from rbsog.runtime.vector import operators  # noqa: F401
-from rbsog.runtime.vector.access import add_to, append_flagged, lanes, load, look_up, store, zeros
+from rbsog.runtime.vector.access import (
+    add_to,
+    append_flagged,
+    lanes,
+    load,
+    load_row,
+    look_up,
+    store,
+    zeros,
+)
 from rbsog.runtime.vector.functions import fma, horner, rsqrt
 from rbsog.runtime.vector.kind import Vector
 from rbsog.runtime.vector.lanewise import bits_of, halves, join, mask_of, sum_each, sum_lanes, where
@@ -24,6 +33,7 @@ __all__ = [
     "join",
     "lanes",
     "load",
+    "load_row",
     "look_up",
     "mask_of",
     "rsqrt",

@@ -48,6 +48,18 @@ def load(typer: Any, array: Any, index: Any) -> Any:
     return vector(array, index), emit
 
 
+@intrinsic
+def load_row(typer: Any, array: Any, index: Any, span: Any) -> Any:
+    """As many elements as the tuple `span` has, and more up to the next power of two."""
+    vector = VectorType(array.dtype, 1 << (span.count - 1).bit_length())
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        pointer = address(context, builder, signature, values, context.get_value_type(vector))
+        return builder.load(pointer, align=4)
+
+    return vector(array, index, span), emit
+
+
 def _writer(accumulate: bool) -> Callable[..., Any]:
     def write(typer: Any, array: Any, index: Any, vector: Any) -> Any:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:

@@ -1,0 +1,44 @@
+"""Models of what each way to sum the far field costs one rank, in nanoseconds per step.
+
+They are fitted to a Zen 3 core, and only their ratios matter. A choice never rests on a timing.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.runtime.target import lane_count
+
+_PER_POINT = 7.0  # of one real FFT in single precision, with its share of the passes over the grid
+_PER_BYTE = 0.4  # that is sent and received
+
+
+def direct_cost(atoms: float, modes: float, dtype: DTypeLike) -> float:
+    """The second term is for the columns of families."""
+    families = modes / 4 + modes ** (2 / 3) / 2
+    return atoms / lane_count(dtype) * (4.5 * families + 15 * families ** (2 / 3)) + 100 * families
+
+
+def whole_mesh_cost(atoms: float, points: float, width: int, dtype: DTypeLike, ranks: int) -> float:
+    size = np.dtype(dtype).itemsize
+    per_point = 2 * _PER_POINT * size / 4 + (ranks > 1) * 2 * size * _PER_BYTE
+    return 1e5 + _stencil_cost(atoms, width, dtype) + points * per_point
+
+
+def local_mesh_cost(
+    atoms: float, points: float, modes: float, width: int, dtype: DTypeLike
+) -> float:
+    """`points` are those of the padded box, which takes three FFTs and the neighbours' layers."""
+    size = np.dtype(dtype).itemsize
+    per_point = 3 * _PER_POINT * size / 4 + 2 * size * _PER_BYTE
+    return 4e5 + _stencil_cost(atoms, width, dtype) + points * per_point + 100 * modes
+
+
+def rest_of_step_cost(atoms: float) -> float:
+    """Pairs, lists and the host's own work, as in water."""
+    return 1e6 + 500 * atoms
+
+
+def _stencil_cost(atoms: float, width: int, dtype: DTypeLike) -> float:
+    return atoms * (25 + 1.4 * width**2 * math.ceil(width / lane_count(dtype)))

@@ -1,0 +1,110 @@
+"""The narrow Gaussians on each rank's own mesh, and the wide ones as a batch of modes.
+
+With F_c the far kernel for the cutoff c, F_c - F_R vanishes beyond any R > c, to the tolerance. So a
+rank can sum it from the charges within R of its own. F_R has (c / R)^3 as many modes, and far weaker
+ones, and they alone go into the message that all ranks share.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.far.gaussians import coulomb_gaussians
+from rbsog.far.mesh.convolve import Convolution
+from rbsog.far.mesh.harmonics import Harmonics
+from rbsog.far.mesh.layers import Layers
+from rbsog.far.mesh.patch import Patch
+from rbsog.far.mesh.window import grid_for, width_for
+from rbsog.far.terms import Axes, ModeTerms, add_field
+from rbsog.geometry.frame import Frame
+from rbsog.result import Sums
+from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.team import Team
+from rbsog.split import Split
+from rbsog.units import COULOMB
+
+
+class LocalMesh:
+    """It stands in for `DirectSum`. `highest` (3,) bounds the indices of the modes that it gets."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        narrow: Split,
+        wide: Split,
+        highest: Array,
+        tolerance: float,
+        dtype: DTypeLike,
+        team: Team,
+    ) -> None:
+        whole, beyond = (coulomb_gaussians(split, tolerance) for split in (narrow, wide))
+        self._kernels = whole, beyond._replace(weights=-beyond.weights)
+        self._integral = COULOMB * (wide.near_integral - narrow.near_integral)
+        self.grid, self._width = grid_for(frame.cell, whole.reach), width_for(tolerance)
+        self._radius, self._highest, self._dtype, self._team = wide.cutoff, highest, dtype, team
+        self._workspace = Workspace()
+        self._arranged = False
+        self._convolution: Convolution | None = None
+
+    def forget_atoms(self) -> None:
+        self._arranged = False
+
+    def expired(self, fractional: Array) -> bool:
+        return self._arranged and not self._patch.holds(fractional)
+
+    def start(self, frame: Frame, families: Array) -> Callable[[], Array]:
+        """Send layers to the neighbours and structure factors to all. Return what waits for those."""
+        if not self._arranged:
+            self._arrange(frame)
+        charges = self._workspace.array("charges", self._dtype, *self._harmonics.shape)
+
+        def structure_factors() -> Array:
+            self._patch.spread(frame)
+            return self._harmonics.structure_factors(self._patch.fold_into(charges), families)
+
+        self._families, message = families, np.result_type(self._dtype, np.complex64)
+        rho = self._team.start_sum(structure_factors, (len(families), 4), message)
+        self._add_neighbours = self._layers.start(lambda: charges)
+        return lambda: rho().astype(complex)
+
+    def finish(self, sums: Sums, frame: Frame, terms: ModeTerms) -> None:
+        """Add the narrow Gaussians, and the terms of the modes that were last started."""
+        patch, layers, cell, threads = self._patch, self._layers, frame.cell, frame.threads
+        convolution, scale = self._convolution_for_box(), np.divide(layers.shape, self.grid)
+        convolution.fit(cell.reciprocal / scale[:, None], cell.volume * scale.prod(), threads)
+        box = patch.fold_into(
+            self._workspace.array("box", self._dtype, *layers.shape), layers.corner
+        )
+        every = own = convolution.transform(box, threads)
+        if self._team.size > 1:
+            self._add_neighbours(box)
+            every = convolution.transform(box, threads)
+
+        def field(axes: Axes, forces: Array | None) -> Array:
+            on_patch = patch.cut_from(convolution.field(every, axes, threads), layers.corner)
+            wide = self._harmonics.field(terms.coefficients(axes), self._families)
+            on_patch += wide[..., : on_patch.shape[2]]
+            return patch.gather(frame, on_patch, forces)
+
+        convolution.add_totals(sums, own, every, 1.0, threads)
+        terms.add_totals(sums, 1 / self._team.size)
+        add_field(sums, frame.charges, field)
+        # A box that is not the cell needs its zero mode, which the far field does not have.
+        potential = -self._integral * frame.census.net_charge / cell.volume
+        sums.add_inverse_volume_term(potential, potential / 2, frame.charges)
+
+    def _arrange(self, frame: Frame) -> None:
+        snug = self._team.size > 1
+        self._patch = Patch(frame, self.grid, self._width, self._dtype, self._workspace, snug)
+        padding = np.ceil(self._radius / frame.cell.heights * self.grid).astype(int)
+        self._layers = Layers(self._patch, padding, self._team)
+        self._harmonics = Harmonics(self._patch, self._highest)
+        self._arranged = True
+
+    def _convolution_for_box(self) -> Convolution:
+        shape = self._layers.shape
+        if self._convolution is None or self._convolution.shape != shape:
+            arguments = self._kernels, self._width, self._dtype, self._integral
+            self._convolution = Convolution(shape, *arguments)
+        return self._convolution

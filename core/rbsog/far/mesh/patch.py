@@ -1,0 +1,97 @@
+"""The part of the grid that one process's atoms touch."""
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.far.mesh.blocks import fold, unfold
+from rbsog.far.mesh.stencil import SCRATCH, STRIP, Placement, gather, sort_atoms, spread
+from rbsog.far.mesh.window import Shape, Window, make_window
+from rbsog.geometry.boxes import box_around
+from rbsog.geometry.frame import Frame
+from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import in_parallel, in_shares, share
+
+_MARGIN = 1.75  # angstrom that atoms may move before a patch around them is outgrown
+
+
+class Patch:
+    """It spans the cell or, if `snug`, just the atoms of the frame that it is made for."""
+
+    def __init__(
+        self,
+        frame: Frame,
+        grid: Shape,
+        width: int,
+        dtype: DTypeLike,
+        workspace: Workspace,
+        snug: bool = False,
+    ) -> None:
+        self.grid, self.width, self.dtype, self._workspace = grid, width, dtype, workspace
+        self._window, points = make_window(width, dtype), np.array(grid)
+        low, high = np.zeros(3), points + 1.0  # rounding may put an atom on the far face
+        self._wraps = np.ones(3, bool)
+        if snug:
+            box = box_around(frame.fractional) if len(frame.charges) else np.zeros((2, 3))
+            first, last = np.floor((box + np.outer([-1, 1], _MARGIN / frame.cell.heights)) * points)
+            self._wraps = last - first >= points
+            low, high = np.where(self._wraps, low, first), np.where(self._wraps, high, last + 1)
+        self._bounds = low, high
+        self.origin = low.astype(int)
+        self.size = (high - low).astype(int) + width - 1
+        # A row's spare lanes have no weight, but they are read and written.
+        spare = self._window.coefficients.shape[1] - width
+        self.shape = (*self.size[:2].tolist(), int(self.size[2]) + spare)
+        self._placement = Placement(*(tuple(map(float, x)) for x in (grid, low, self._wraps)))
+
+        strips = self.shape[1] // STRIP + 1
+        self._order = workspace.array("order", np.int32, len(frame.charges))
+        counts = np.zeros(self.shape[0] * strips + 1, np.int32)
+        sort_atoms(frame.fractional, self._placement, strips, counts, self._order)
+
+    def holds(self, fractional: Array) -> bool:
+        if self._wraps.all():
+            return True
+        (least, most), (low, high) = box_around(fractional) * self.grid, self._bounds
+        return bool((self._wraps | ((least >= low) & (most < high))).all())
+
+    def spread(self, frame: Frame) -> None:
+        """Each thread spreads a slab of the atoms, onto those planes of its own that it needs."""
+        self._charged = self._workspace.array("charged", self.dtype, frame.threads, *self.shape)
+        self._touched = self._workspace.array("touched", bool, frame.threads, self.shape[0] + 64)
+        self._scratch = self._workspace.array("scratch", self.dtype, frame.threads, SCRATCH)
+
+        def task(thread: int) -> None:
+            spread(*self._inputs(frame, thread), self._touched[thread], self._charged[thread])
+
+        in_parallel(task, frame.threads)
+
+    def fold_into(self, box: Array, corner: Shape = (0, 0, 0)) -> Array:
+        """Overwrite a periodic box with the charges that were spread, starting at `corner`."""
+        patches, touched = self._charged, self._touched
+        in_shares(lambda a, b: fold(patches, touched, corner, a, b, box), len(box), len(patches))
+        return box
+
+    def cut_from(self, box: Array, corner: Shape = (0, 0, 0)) -> Array:
+        """The values of a periodic box on this patch."""
+        patch = self._workspace.array("field", self.dtype, *self.shape)
+        in_shares(lambda a, b: unfold(box, corner, a, b, patch), len(patch), len(self._charged))
+        return patch
+
+    def gather(self, frame: Frame, field: Array, forces: Array | None) -> Array:
+        """Add the forces of a field on this patch or, without `forces`, return it at the atoms."""
+        values = np.empty(len(frame.charges) if forces is None else 0)
+        outputs = values, np.empty((0, 3)) if forces is None else forces
+        to_cartesian = np.ascontiguousarray((frame.cell.inverse * self.grid).T)
+
+        def task(thread: int) -> None:
+            gather(*self._inputs(frame, thread), field, to_cartesian, *outputs)
+
+        in_parallel(task, frame.threads)
+        return values
+
+    def _inputs(
+        self, frame: Frame, thread: int
+    ) -> tuple[Array, Array, Array, Placement, Window, Array]:
+        atoms = self._order[slice(*share(len(self._order), thread, frame.threads))]
+        stencil = self._placement, self._window, self._scratch[thread]
+        return atoms, frame.fractional, frame.charges, *stencil
