@@ -131,3 +131,14 @@ def numerical_virial(energy_of, positions, cell, size=1e-5):
         )
         virial[a, b] = virial[b, a] = -change / (2 * size)
     return virial
+
+
+def pair_sum(positions, cell, cutoff, potential):
+    """Energy, forces and virial of ``potential(i, j, r)`` within the cutoff. It must take complex r."""
+    energy, forces, virial = 0.0, np.zeros_like(positions), np.zeros((3, 3))
+    for i, j, d, r in pairs_within(positions, cell, cutoff):
+        u = potential(i, j, r + 1e-30j)
+        push = (-u.imag * 1e30 / r)[:, None] * d
+        energy, virial = energy + u.real.sum() / 2, virial + push.T @ d / 2
+        np.add.at(forces, j, push)
+    return energy, forces, virial

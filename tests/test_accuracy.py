@@ -222,7 +222,7 @@ def test_an_atoms_virial_is_the_strain_derivative_of_its_energy():
 @pytest.mark.parametrize("option", [{"near_kernel": "table"}, {"far_sum": "nufft"}], ids=str)
 def test_alternative_kernels_agree_within_the_tolerance(option, tolerance):
     frame = disordered(CELLS["triclinic"], spacing=2.4)  # some pairs are in the table's core
-    default, other = exact(frame, tolerance), exact(frame, tolerance, **option)
+    default, other = (exact(frame, tolerance, **{"far_sum": "direct"} | o) for o in ({}, option))
     assert other.energy == pytest.approx(default.energy, rel=tolerance)
     assert rms(other.forces - default.forces) < tolerance * rms(default.forces)
     assert not np.array_equal(other.forces, default.forces)
@@ -304,3 +304,22 @@ def test_precision_follows_the_tolerance_and_the_cell():
 
 def test_one_sigma_stands_for_all():
     assert LennardJones(3.0, [0.1, 0.0]).sigma.tolist() == [3, 3]
+
+
+def test_one_epsilon_stands_for_all():
+    assert LennardJones([3.0, 2.0], 0.1).epsilon.tolist() == [0.1, 0.1]
+    frame = frame_of(rock_salt(1, rattle=0.1))
+    one, each = (
+        exact(frame, lennard_jones=LennardJones(3, e, tail=True)) for e in (0.1, [0.1] * 8)
+    )
+    assert one.energy == each.energy != exact(frame).energy
+
+
+@pytest.mark.parametrize(("cutoff", "tolerance"), [(60, 1e-4), (150, 1e-4), (20, 1e-5), (60, 1e-5)])
+def test_a_very_long_cutoff_keeps_the_tolerance(cutoff, tolerance):
+    frame = frame_of(rock_salt(1, rattle=0.1))
+    result, virial = exact(frame, tolerance, cutoff=cutoff), exact(frame).virial
+    assert_meets(result, *ewald(*frame), tolerance)
+    double = exact(frame, tolerance, cutoff=cutoff, precision="double")
+    assert rms(result.forces - double.forces) < 2 * tolerance * rms(double.forces)
+    assert result.virial == pytest.approx(virial, abs=10 * tolerance * abs(virial).max())

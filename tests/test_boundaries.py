@@ -1,6 +1,7 @@
 """The zero mode: spheres and slabs."""
 
 import itertools
+import warnings
 
 import numpy as np
 import pytest
@@ -133,3 +134,17 @@ def test_limits_are_named():
         Engine(boundary="spherical").compute(*slab(1))
     with pytest.warns(UserWarning, match="of vacuum"):
         Engine(boundary="slab").compute(*slab(height=11))
+
+
+@pytest.mark.parametrize("part", ["both", "far"])
+def test_an_atom_that_drifts_into_the_vacuum_is_warned_of_once(part):
+    positions, cell, charges = slab(height=30)
+    engine = Engine(boundary="slab", part=part)
+    with warnings.catch_warnings(action="error"):
+        engine.compute(positions, cell, charges)
+    path = [
+        positions + np.outer(np.eye(len(charges))[0], [0, 0, -z]) for z in np.arange(0, 20, 0.3)
+    ]
+    with pytest.warns(UserWarning, match="of vacuum") as caught:
+        [engine.compute(x, cell, charges) for x in path]
+    assert len(caught) == 1

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from rbsog import Engine
-from rbsog.runtime.target import INSTRUCTION_SET
+from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
 from reference import rms
 from systems import frame_of, random_lennard_jones, rock_salt
 
@@ -87,7 +87,8 @@ every = reference.lennard_jones(*frame[:2], 10, lj.sigma, lj.epsilon, lj.mixing)
 plain = reference.twelve_six((lj.sigma[i] + lj.sigma[j]) / 2, np.sqrt(lj.epsilon[i] * lj.epsilon[j]))
 lost = reference.pair_terms(*frame[:2], pairs, lambda r: plain(r) * (r.real < 10))
 for tolerance in (1e-4, 1e-10):
-    engine = Engine(P="all", tolerance=tolerance, exclusions=pairs, lennard_jones=lj)
+    way = "mesh" if tolerance > 1e-5 else "direct"
+    engine = Engine(tolerance=tolerance, far_sum=way, exclusions=pairs, lennard_jones=lj)
     result = engine.compute(*frame)
     assert abs((result.energy - every[0] + lost[0]) / energy - 1) < 10 * tolerance
     error = result.forces - every[1] + lost[1] - forces
@@ -97,20 +98,26 @@ for tolerance in (1e-4, 1e-10):
 
 
 @pytest.mark.parametrize(
-    ("cpu", "features", "expected"),
-    [("haswell", "+avx,+avx2,+fma", "AVX2 8 AVX2 4"), ("generic", "", "generic 4 generic 2")],
+    ("environment", "expected"),
+    [
+        ({"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}, "AVX2 8 AVX2 4"),
+        ({"NUMBA_CPU_NAME": "generic", "NUMBA_CPU_FEATURES": ""}, "generic 4 generic 2"),
+        ({"RBSOG_TEST_VECTOR_BYTES": "64"}, "generic 16 generic 8"),
+    ],
+    ids=["AVX2", "generic", "wide"],
 )
-def test_narrower_vectors(cpu, features, expected):
-    if INSTRUCTION_SET not in ("AVX-512", "AVX2"):
-        pytest.skip("this CPU has no narrower path")
-    done = python(NARROW, NUMBA_CPU_NAME=cpu, NUMBA_CPU_FEATURES=features)
-    assert done.stdout.split() == expected.split()
+def test_other_vector_widths(environment, expected):
+    if 4 * int(expected.split()[1]) == VECTOR_BYTES:
+        pytest.skip("this CPU's own width, which all other tests use")
+    if "AVX2" in expected and INSTRUCTION_SET != "AVX-512":
+        pytest.skip("this CPU lacks AVX2")
+    assert python(NARROW, **environment).stdout.split() == expected.split()
 
 
 ONE_KERNEL = """
 import numpy as np
-from rbsog.near.lists import _largest_move
-assert _largest_move(np.array([[3.0, 4, 0]]), np.zeros((1, 3)), np.eye(3)) == 5
+from rbsog.far.products import waves_of
+assert waves_of(np.eye(8)[:2]).tolist() == [[1, 1, 1, 1], [1j, -1j, 1j, -1j]]
 """
 
 
@@ -122,6 +129,18 @@ def test_cache_is_announced_reused_and_mended(tmp_path):
     for entry in tmp_path.rglob("*.nb?"):
         entry.write_bytes(b"damaged")
     assert [compiles(), compiles()] == [True, False]
+    (entry,) = tmp_path.rglob("*.nbc")
+    data = entry.read_bytes()
+    code = data.find(b"ELF") + 512
+    entry.write_bytes(data[:code] + bytes(512) + data[code + 512 :])  # it still unpickles
+    assert compiles()
+
+
+def test_importing_works_with_numba_switched_off():
+    code = "import pytest, rbsog, rbsog_ase, rbsog_openmm\n"
+    code += "with pytest.raises(RuntimeError, match='unset NUMBA_DISABLE_JIT'):\n"
+    code += "    rbsog.Engine().compute([[0, 0, 0]], [[9, 0, 0], [0, 9, 0], [0, 0, 9]], [1])"
+    python(code, NUMBA_DISABLE_JIT="1")
 
 
 def test_works_with_no_writable_folder(tmp_path):

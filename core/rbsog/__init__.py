@@ -8,7 +8,16 @@ the modules that hold them are not.
 from rbsog.engine import Engine
 from rbsog.lennard_jones import LennardJones
 from rbsog.pairs import SpecialPairs
+from rbsog.potentials import PairPotentials
 from rbsog.result import NoiseWarning, Result
 from rbsog.summary import Summary
 
-__all__ = ["Engine", "LennardJones", "NoiseWarning", "Result", "SpecialPairs", "Summary"]
+__all__ = [
+    "Engine",
+    "LennardJones",
+    "NoiseWarning",
+    "PairPotentials",
+    "Result",
+    "SpecialPairs",
+    "Summary",
+]

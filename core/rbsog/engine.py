@@ -9,19 +9,21 @@ from typing import Any
 from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
-from rbsog.lennard_jones import LennardJones, check_lennard_jones
+from rbsog.lennard_jones import LennardJones
 from rbsog.pairs import SpecialPairs, check_atom_count, merge_pairs
+from rbsog.potentials import PairPotentials
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings, given_settings
+from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, Whole
+from rbsog.step.share import Call, Whole, check_short_range
 from rbsog.summary import Summary
 
 
 class Engine:
-    """Periodic Coulomb and Lennard-Jones interactions, in eV, angstrom and e.
+    """Periodic Coulomb and short-range interactions, in eV, angstrom and e.
 
     >>> engine = Engine(P=500, exclusions=bonds)
     >>> result = engine.compute(positions, cell, charges)
@@ -36,6 +38,7 @@ class Engine:
         exclusions: ArrayLike | None = None,
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
+        pair_potentials: PairPotentials | None = None,
         comm: Any = None,
         P: int | str = "auto",
         noise: float = 0.01,
@@ -56,7 +59,7 @@ class Engine:
         **unknown: Any,
     ) -> None:
         keywords = given_settings(locals())
-        own = ("exclusions", "special_pairs", "lennard_jones", "comm")
+        own = ("exclusions", "special_pairs", "lennard_jones", "pair_potentials", "comm")
         self._driver: Any
         if comm is None:
             self._driver = Driver(Settings.of(keywords, also=own), Team())
@@ -68,7 +71,10 @@ class Engine:
         self._comm = comm
         self._lock = threading.RLock()
         self.set_interactions(
-            exclusions=exclusions, special_pairs=special_pairs, lennard_jones=lennard_jones
+            exclusions=exclusions,
+            special_pairs=special_pairs,
+            lennard_jones=lennard_jones,
+            pair_potentials=pair_potentials,
         )
 
     @property
@@ -82,17 +88,19 @@ class Engine:
         exclusions: ArrayLike | None = None,
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
+        pair_potentials: PairPotentials | None = None,
     ) -> None:
-        """Replace all three. The plan and the step count carry on."""
+        """Replace all four. The plan and the step count carry on."""
         with self._lock:
             with self._driver.team.together():
                 special = merge_pairs(exclusions, special_pairs)
-                check_lennard_jones(lennard_jones, self._settings)
+                short_range = ShortRange(lennard_jones, pair_potentials)
+                check_short_range(short_range, self._settings)
             if self._comm is None:
-                self._driver.take(Whole(special, lennard_jones, self._settings.cutoff))
+                self._driver.take(Whole(special, short_range, self._settings.cutoff))
             else:
-                self._driver.divide(special, lennard_jones)
-            self._special, self._lennard_jones = special, lennard_jones
+                self._driver.divide(special, short_range)
+            self._special, self._short_range = special, short_range
             self._highest_index = int(special.pairs.max(initial=-1))
 
     def compute(
@@ -121,7 +129,8 @@ class Engine:
             number = self._driver.next_step if step is None else check_step(step)
             x = finite_array("positions", positions, (None, 3))
             q = finite_array("charges", charges, (len(x),))
-            check_atom_count(len(x), self._highest_index, self._lennard_jones)
+            check_atom_count(len(x), self._highest_index)
+            self._short_range.check_count(len(x))
             request = Request(number, bool(exact), bool(per_atom), bool(dipole))
             return Call(x, Cell.of(cell, self._driver.cell), q, request)
 
@@ -138,7 +147,8 @@ class Engine:
         rebuild = functools.partial(
             Engine,
             special_pairs=self._special,
-            lennard_jones=self._lennard_jones,
+            lennard_jones=self._short_range.lennard_jones,
+            pair_potentials=self._short_range.potentials,
             comm=self._comm,
             **asdict(self._settings),
         )

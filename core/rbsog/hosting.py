@@ -5,12 +5,16 @@ other ranks. It holds no physics, and imports no other module of the engine.
 """
 
 import contextlib
+from collections.abc import Mapping
 from typing import Any
 
 from rbsog.engine import Engine
 from rbsog.geometry.vacuum import pad_slab
+from rbsog.lennard_jones import LennardJones
+from rbsog.near.layout import choose_layout
 from rbsog.near.tail import tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
+from rbsog.potentials import PairPotentials
 from rbsog.result import VOIGT
 from rbsog.runtime.checks import (
     boolean,
@@ -23,6 +27,8 @@ from rbsog.runtime.checks import (
 )
 from rbsog.runtime.memory import Array
 from rbsog.settings import SETTING_NAMES, Settings, given_settings
+from rbsog.short_range import ShortRange
+from rbsog.step.share import makeup_of
 from rbsog.units import COULOMB
 
 __all__ = [
@@ -35,8 +41,10 @@ __all__ = [
     "check_atom_count",
     "check_choice",
     "check_keywords",
+    "coulomb_cutoff_for",
     "finite_array",
     "given_settings",
+    "hosted_engine",
     "index_pairs",
     "one_or_each",
     "pad_slab",
@@ -62,3 +70,23 @@ def start_workers(comm: Any) -> Any:
     from rbsog.mpi.remote import Workers
 
     return Workers(comm, Engine)
+
+
+def hosted_engine(comm: Any, keywords: Mapping[str, Any]) -> Any:
+    """An `rbsog.mpi.hosted.HostedEngine`, for a host that divides the atoms itself."""
+    from rbsog.mpi.hosted import HostedEngine
+
+    return HostedEngine(comm, keywords)
+
+
+def coulomb_cutoff_for(
+    settings: Settings,
+    atoms: int,
+    pairs: int,
+    lennard_jones: LennardJones | None = None,
+    pair_potentials: PairPotentials | None = None,
+) -> float:
+    """What the engine would choose for so many atoms and special pairs. Pass it as `coulomb_cutoff`
+    where parameters will change, as between lambda states, so that the split stays."""
+    makeup = makeup_of(atoms, pairs, ShortRange(lennard_jones, pair_potentials))
+    return choose_layout(settings, makeup).coulomb_cutoff

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike
 
 from rbsog.runtime.checks import boolean, check_choice, finite_array, one_or_each, positive
 from rbsog.runtime.memory import Array
-from rbsog.settings import Settings
 
 MIXING_RULES = ("lorentz-berthelot", "geometric")
 
@@ -18,7 +17,7 @@ class LennardJones:
     """4 epsilon ((sigma / r)^12 - (sigma / r)^6) between atoms within the cutoff.
 
     sigma, epsilon
-        Per atom, in angstrom and eV. Pairs get the geometric mean of epsilon.
+        One number or one per atom, in angstrom and eV. Pairs get the geometric mean of epsilon.
     mixing
         The mean of sigma: "lorentz-berthelot" (arithmetic) or "geometric".
     switch
@@ -28,6 +27,9 @@ class LennardJones:
     tail
         Add what the cutoff, switch or shift removes from a uniform fluid. An array, in eV
         angstrom^3, gives each atom's share of (tail energy x volume) explicitly.
+    dispersion
+        Sum the attraction over the whole lattice instead, as LJPME does. Beyond the cutoff, pairs
+        then get the geometric mean of their atoms' 4 epsilon sigma^6.
     """
 
     sigma: Array
@@ -36,6 +38,7 @@ class LennardJones:
     switch: float | None
     shift: bool
     tail: bool | Array
+    dispersion: bool = False
 
     def __init__(
         self,
@@ -46,23 +49,23 @@ class LennardJones:
         switch: float | None = None,
         shift: bool = False,
         tail: bool | ArrayLike = False,
+        dispersion: bool = False,
     ) -> None:
-        depths = finite_array("epsilon", epsilon, (None,)).copy()
-        sizes = one_or_each("sigma", sigma, len(depths))
+        # Two single numbers stand for any number of atoms.
+        counted = next((x for x in (epsilon, sigma, tail) if x is None or np.ndim(x)), [0])
+        count = len(finite_array("epsilon" if counted is epsilon else "sigma", counted, (None,)))
+        depths, sizes = one_or_each("epsilon", epsilon, count), one_or_each("sigma", sigma, count)
+        if not any(map(np.ndim, (epsilon, sigma, tail))):
+            depths, sizes = depths.reshape(()), sizes.reshape(())
         if (depths < 0).any() or (sizes < 0).any():
             raise ValueError("Lennard-Jones sigma and epsilon must not be negative")
         check_choice("mixing", mixing, MIXING_RULES)
-        if switch is not None and shift:
-            raise ValueError("a switched potential is zero at the cutoff: drop shift or switch")
         vars(self).update(
             sigma=sizes,
             epsilon=depths,
             mixing=mixing,
-            switch=None if switch is None else positive("switch", switch),
-            shift=boolean("shift", shift),
-            tail=boolean("tail", tail)
-            if np.ndim(tail) == 0
-            else one_or_each("tail", tail, len(depths)),
+            **check_ending(switch, shift, tail, boolean("dispersion", dispersion), count),
+            dispersion=bool(dispersion),
         )
 
     def replace(self, **changes: Any) -> "LennardJones":
@@ -70,28 +73,18 @@ class LennardJones:
         return LennardJones(**(vars(self) | changes))
 
 
-def check_lennard_jones(lennard_jones: LennardJones | None, settings: Settings) -> None:
-    if lennard_jones is None:
-        return
-    if not isinstance(lennard_jones, LennardJones):
-        raise TypeError(f"lennard_jones must be an rbsog.LennardJones, not {lennard_jones!r:.60}")
-    if (lennard_jones.switch or 0) >= settings.cutoff:
+def check_ending(switch: Any, shift: Any, tail: Any, lattice: bool, count: int) -> dict[str, Any]:
+    """The checked keywords that say how a potential of so many atoms ends at the cutoff."""
+    if switch is not None and shift:
+        raise ValueError("a switched potential is zero at the cutoff: drop shift or switch")
+    tail = boolean("tail", tail) if np.ndim(tail) == 0 else one_or_each("tail", tail, count)
+    if lattice and (switch is not None or tail is not False):
         raise ValueError(
-            f"switch={lennard_jones.switch:g} A must be less than the cutoff, {settings.cutoff:g} A"
+            "with dispersion the attraction goes on beyond the cutoff, and nothing is missing: "
+            "drop switch and tail, or dispersion"
         )
-    if lennard_jones.tail is True and settings.boundary == "slab":
-        raise ValueError(
-            "the tail correction assumes a uniform fluid, which a slab is not: drop it"
-        )
-
-
-def describe(lennard_jones: LennardJones | None) -> str:
-    if lennard_jones is None:
-        return "off"
-    extras = [name for name in ("switch", "shift") if getattr(lennard_jones, name)]
-    return " + ".join(
-        [lennard_jones.mixing, *extras, *["tail"] * (lennard_jones.tail is not False)]
-    )
+    switch = None if switch is None else positive("switch", switch)
+    return {"switch": switch, "shift": boolean("shift", shift), "tail": tail}
 
 
 def mix(rule: str, first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:

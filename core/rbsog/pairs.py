@@ -10,7 +10,8 @@ from rbsog.lennard_jones import LennardJones, mix
 from rbsog.runtime.checks import boolean, finite_array, index_pairs, one_or_each
 from rbsog.runtime.memory import Array
 
-COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON = range(4)  # the columns of PairTable.terms
+# The columns of PairTable.terms. The last scales the pair's `PairPotentials`.
+COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON, SCALE = range(5)
 TERM_NAMES = ("coulomb", "lennard_jones", "charge_product", "sigma", "epsilon")  # of SpecialPairs
 
 
@@ -22,7 +23,8 @@ class SpecialPairs:
 
     Each parameter is one number or one per pair, in e^2, angstrom and eV. A pair takes either a
     scale factor `lennard_jones` or its own `epsilon`. With ``periodic=False`` r is the plain
-    difference of the positions as given.
+    difference of the positions as given. `lennard_jones` also scales the pair's `PairPotentials`,
+    which keep their cutoff, switch and shift, as in LAMMPS.
 
     In a molecule longer than half the cell, the nearest image may belong to a neighbour. Then give
     `separations`, (n, 3): roughly the vector from each pair's first atom to its second. The image
@@ -88,7 +90,7 @@ class PairTable(NamedTuple):
     """Exclusions and special pairs together, as the near field reads them."""
 
     pairs: Array  # (n, 2) atom indices
-    terms: Array  # (n, 4)
+    terms: Array  # (n, 5)
     periodic: bool
     separations: Array | None
 
@@ -124,18 +126,13 @@ def tabulate_pairs(
         first, second = ((lennard_jones.sigma[i], lennard_jones.epsilon[i]) for i in pairs.T)
         mixed = mix(lennard_jones.mixing, first, second)
         sigma, epsilon = np.where(scale != 0, mixed[0], sigma), epsilon + scale * mixed[1]
-    resolved = np.column_stack([coulomb, charge_product, sigma, epsilon])
+    resolved = np.column_stack([coulomb, charge_product, sigma, epsilon, scale])
     return PairTable(np.ascontiguousarray(pairs), resolved, periodic, separations_in(terms))
 
 
-def check_atom_count(count: int, highest_index: int, lennard_jones: LennardJones | None) -> None:
+def check_atom_count(count: int, highest_index: int, _: None = None) -> None:
     if highest_index >= count:
         raise ValueError(
             f"an excluded or special pair has the index {highest_index}, out of range for "
             f"{count} atoms: indices run from 0 to {count - 1}"
-        )
-    if lennard_jones is not None and len(lennard_jones.sigma) != count:
-        raise ValueError(
-            f"there are Lennard-Jones parameters for {len(lennard_jones.sigma)} atoms and "
-            f"positions for {count}: give one sigma and epsilon per atom"
         )

@@ -63,6 +63,12 @@ class Sums:
         self.tallies[:, 1] += energies
         self.tallies[:, 2:] += virials
 
+    def add_self_term(self, factor: float, strengths: Array) -> None:
+        """Energies ``factor * strengths^2 / 2``, which have no virial."""
+        self.energy += factor / 2 * float(np.einsum("i,i", strengths, strengths))
+        if self.per_atom:
+            self.add_per_atom(factor * strengths, factor / 2 * strengths**2, np.zeros(6))
+
     def add_inverse_volume_term(self, potential: float, factor: float, amounts: Array) -> None:
         """Energies ``factor * amounts`` that go as 1/V. Their virial is the energy times unity."""
         energy = factor * float(amounts.sum())

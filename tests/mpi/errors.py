@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from rbsog import Engine, NoiseWarning
 from rbsog.mpi import Domain
-from rbsog.near import field
+from rbsog.near import passes
 from rbsog_ase import RBSOGCalculator
 from systems import frame_of, rock_salt
 
@@ -53,7 +53,7 @@ for case in [
 
 with pytest.MonkeyPatch.context() as patch:
     fails_everywhere(
-        lambda a: patch.setattr(field, "sum_pairs", out_of_memory), "no room", error=MemoryError
+        lambda a: patch.setattr(passes, "sum_pairs", out_of_memory), "no room", error=MemoryError
     )
 recovers()
 

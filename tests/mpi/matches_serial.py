@@ -5,7 +5,8 @@ from ase import units
 from ase.md import VelocityVerlet
 from mpi4py import MPI
 
-from rbsog import Engine, SpecialPairs
+from rbsog import Engine, PairPotentials, SpecialPairs
+from rbsog.hosting import hosted_engine
 from rbsog.mpi import Domain
 from rbsog_ase import RBSOGCalculator
 from systems import (
@@ -90,6 +91,28 @@ def distributed(frame, steps):
     assert traffic["migration", "calls"] == traffic["broadcast", "calls"] == 0
 
 
+def hosted(frame):
+    """A host deals the atoms out, in slices that cross the cell's faces and then at random."""
+    count, pairs = len(frame.charges), neighbour_pairs(frame)
+    lj, links = random_lennard_jones(count, tail=True), np.vstack([pairs, pairs[:, ::-1]])
+    special = SpecialPairs(pairs, coulomb=0.8, lennard_jones=0.5)
+    serial = Engine(P=40, lennard_jones=lj, special_pairs=special, **DOUBLE)
+    engine = hosted_engine(WORLD, {"P": 40, **DOUBLE})
+    slices = ((frame.positions @ np.linalg.inv(frame.cell))[:, 1] + 0.3) % 1 * WORLD.size // 1
+    for turn, homes in enumerate(
+        (slices, np.random.default_rng(0).integers(WORLD.size, size=count))
+    ):
+        ids = np.flatnonzero(homes == WORLD.rank)
+        own = lj.replace(sigma=lj.sigma[ids], epsilon=lj.epsilon[ids])
+        engine.set_atoms(ids + 1, links[homes[links[:, 0]] == WORLD.rank] + 1, 0.8, 0.5, own)
+        for step in range(3 * turn, 3 * turn + 3):
+            positions = frame.positions + 0.6 * step
+            found = engine.compute(positions[ids], frame.cell, frame.charges[ids], step=step)
+            expected = serial.compute(positions, *frame[1:])
+            assert_close(found.energy, expected.energy)
+            assert_close(found.forces, expected.forces[ids])
+
+
 def ase_dynamics():
     ends = []
     for comm in (None, WORLD):
@@ -116,6 +139,12 @@ replicated(tiny, 2, special_pairs=SpecialPairs(pairs, separations=aims))
 replicated(large, 1, P="all", far_sum="nufft")
 replicated(large, 2, comm=WORLD.Split(WORLD.rank % 2), P=50, seed=WORLD.rank % 2)
 replicated(frame_of(rock_salt(11, rattle=0.1)), 1, threads=2, precision="single", rounding=1e-4)
+types = np.arange(len(large.charges)) % 2
+walls = PairPotentials(
+    types, curves={(0, 1): lambda r: 50 / r**8}, c6=np.eye(2), dispersion=np.eye(2)
+)
+replicated(large, 2, per_atom=True, **model(large) | {"pair_potentials": walls})
+hosted(large)
 ase_dynamics()
 assert len(set(WORLD.allgather(Engine(comm=WORLD).seed))) == 1
 print("passed")

@@ -51,6 +51,11 @@ class Cell:
         return 1 / np.linalg.norm(self.inverse, axis=0)
 
     @functools.cached_property
+    def safe(self) -> float:
+        """An image that is closer than this is the nearest."""
+        return float(self.heights.min()) / 2
+
+    @functools.cached_property
     def lengths(self) -> Array:
         return np.linalg.norm(self.matrix, axis=1)
 

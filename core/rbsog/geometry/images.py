@@ -7,13 +7,14 @@ import numpy as np
 from rbsog.geometry.cell import Cell, transform
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import in_shares
 from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
 
 _TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
 
 
 def nearest_images(
-    fractional: Array, pairs: Array, cell: Cell, separations: Array | None = None
+    fractional: Array, pairs: Array, cell: Cell, separations: Array | None = None, threads: int = 1
 ) -> tuple[Array, Array]:
     """The shifts (n, 3) that bring each second atom nearest to the first, and the distances.
 
@@ -21,7 +22,8 @@ def nearest_images(
     """
     shifts, distances = np.empty((len(pairs), 3), np.int64), np.empty(len(pairs))
     aims = aims_of(separations, cell)
-    _nearest_images(fractional, pairs, aims, cell.matrix, cell.heights.min() / 2, shifts, distances)
+    inputs = fractional, pairs, aims, cell.matrix, cell.safe, shifts, distances
+    in_shares(lambda first, last: _nearest_images(*inputs, first, last), len(pairs), threads)
     return shifts, distances
 
 
@@ -39,8 +41,10 @@ def _nearest_images(
     safe: float,
     shifts: Array,
     distances: Array,
+    first: int,
+    last: int,
 ) -> None:
-    for n in range(len(pairs)):
+    for n in range(first, last):
         apart = minus(row(fractional, pairs[n, 1]), row(fractional, pairs[n, 0]))
         apart = minus(apart, row(aims, n)) if len(aims) else apart
         shift = nearest_shift(apart, matrix, safe)

@@ -1,15 +1,36 @@
 """Following atoms from call to call, however the host wraps them."""
 
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
 import numpy as np
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import minus, nearest_integers, plus, row, times
+from rbsog.runtime.threads import in_shares
+from rbsog.runtime.triples import larger, minus, nearest_integers, norm2, plus, row, times
 
 LEAP = 0.25  # of the cell. An atom that moves farther at once belongs to a new configuration.
 _MOST_CELLS = 1e9
+
+
+class Drift(NamedTuple):
+    """How far atoms have moved since some configuration, beyond what the cell's strain explains."""
+
+    largest: float
+    typical: (
+        float  # the sixth root of the mean sixth power, which is what a soft list's error follows
+    )
+
+    @classmethod
+    def of(cls, parts: Sequence[tuple[float, float]], atoms: int) -> "Drift":
+        """From each thread's largest square of a move, and its sum of their cubes."""
+        squares, cubes = zip(*parts, strict=True)
+        return cls(math.sqrt(max(squares)), (sum(cubes) / max(1, atoms)) ** (1 / 6))
 
 
 class Tracker:
@@ -17,6 +38,8 @@ class Tracker:
 
     def __init__(self, fractional: Array, winding: Array, cell: Cell) -> None:
         self.fractional, self.winding, self.cell = fractional, winding, cell
+        self._mark = fractional, cell
+        self.drift = Drift(math.inf, math.inf)  # since the `mark`
 
     @classmethod
     def start(cls, positions: Array, cell: Cell) -> "Tracker":
@@ -28,7 +51,7 @@ class Tracker:
             )
         return cls(fractional, np.zeros_like(fractional), cell)
 
-    def follow(self, positions: Array, cell: Cell) -> bool:
+    def follow(self, positions: Array, cell: Cell, threads: int) -> bool:
         """Move each atom to its nearest new image. False if that is not to be trusted."""
         if len(positions) != len(self.fractional):
             return False
@@ -36,9 +59,20 @@ class Tracker:
             change = np.rint(self.cell.basis @ np.linalg.inv(cell.basis))
             self.fractional = transform(self.fractional, change)
             self.winding = transform(self.winding, change)
-        self.cell = cell
-        leap, extent = _follow(positions, cell.inverse, self.fractional)
-        return leap <= LEAP and extent <= _MOST_CELLS
+            self._mark = self.fractional + 1e9, cell
+        self.cell, (before, marked) = cell, self._mark
+        inputs = positions, cell.inverse, before, marked.matrix, self.fractional
+        found = in_shares(functools.partial(_follow, *inputs), len(positions), threads)
+        self.drift = Drift.of([each[2:] for each in found], len(positions))
+        return all(leap <= LEAP and extent <= _MOST_CELLS for leap, extent, _, _ in found)
+
+    def has_moved(self, distance: float) -> bool:
+        """Whether an atom, or a face of the cell, may have moved so far since the mark."""
+        strained = self.cell.strain_since(self._mark[1]) * self.cell.lengths.max()
+        return self.drift.largest + strained > distance
+
+    def mark(self) -> None:
+        self._mark, self.drift = (self.fractional.copy(), self.cell), Drift(0.0, 0.0)
 
     def wrap(self, middle: Array | float = 0.5) -> None:
         """Bring `fractional` within half a cell of `middle`, before a pair search."""
@@ -52,14 +86,14 @@ def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
     fractional = transform(positions, cell.inverse)
     if not nearest_images(fractional, pairs, cell)[0].any():
         return positions
-    from scipy.sparse import coo_array, csgraph  # slow to import, and seldom needed
+    from scipy.sparse import csgraph  # slow to import, and seldom needed
 
     # Walk out from the first atom of each molecule, by way of one root that links them all.
     root = len(positions)
     lengths = nearest_images(fractional, pairs, cell)[1] + 1
-    links = csgraph.minimum_spanning_tree(coo_array((lengths, pairs.T), shape=(root + 1, root + 1)))
+    links = csgraph.minimum_spanning_tree(_graph(lengths, *pairs.T, root + 1))
     firsts = np.unique(csgraph.connected_components(links)[1], return_index=True)[1]
-    links = links + coo_array((np.ones(len(firsts)), (firsts, 0 * firsts + root)), links.shape)
+    links = links + _graph(np.ones(len(firsts)), firsts, 0 * firsts + root, root + 1)
     parents = csgraph.breadth_first_order(links, root, directed=False)[1][:root].astype(np.int64)
     parents = np.where(parents == root, np.arange(root), parents)
     shifts = nearest_images(fractional, np.column_stack([parents, np.arange(root)]), cell)[0]
@@ -68,15 +102,32 @@ def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
     return positions + transform(shifts, cell.matrix)
 
 
+def _graph(lengths: Array, starts: Array, ends: Array, nodes: int) -> Any:
+    """With 32-bit indices, the only ones that SciPy's graph routines took before 1.17.1."""
+    from scipy.sparse import csr_array
+
+    return csr_array((lengths, (starts.astype(np.int32), ends.astype(np.int32))), (nodes, nodes))
+
+
 @kernel
-def _follow(positions: Array, inverse: Array, fractional: Array) -> tuple[float, float]:
-    """Update `fractional`; return the largest move and the largest coordinate given."""
-    leap = extent = 0.0
-    for atom in range(len(positions)):
+def _follow(
+    positions: Array,
+    inverse: Array,
+    marked: Array,
+    matrix: Array,
+    fractional: Array,
+    first: int,
+    last: int,
+) -> tuple[float, float, float, float]:
+    """Update `fractional`. Return the largest step, the largest coordinate given, and the drift."""
+    leap = extent = largest = cubes = 0.0
+    for atom in range(np.uint64(first), np.uint64(last)):
         given, before = times(row(positions, atom), inverse), row(fractional, atom)
         after = plus(given, nearest_integers(minus(before, given)))
         move = minus(after, before)
-        leap = max(leap, max(abs(move[0]), abs(move[1]), abs(move[2])))
-        extent = max(extent, abs(given[0]) + abs(given[1]) + abs(given[2]))
+        leap = larger(leap, larger(abs(move[0]), larger(abs(move[1]), abs(move[2]))))
+        extent = larger(extent, abs(given[0]) + abs(given[1]) + abs(given[2]))
+        square = norm2(times(minus(after, row(marked, atom)), matrix))
+        largest, cubes = larger(largest, square), cubes + square * square * square
         fractional[atom, 0], fractional[atom, 1], fractional[atom, 2] = after
-    return leap, extent
+    return leap, extent, largest, cubes

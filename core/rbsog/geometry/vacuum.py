@@ -25,15 +25,24 @@ def gather_slab(positions: Array, cell: Cell, settings: Settings, team: Team) ->
         return positions
     gaps = np.diff(occupied, append=occupied[0] + _BINS)
     middle = (occupied[gaps.argmax()] + (gaps.max() + 1) / 2) / _BINS
-
-    gap, enough = abs(height) * gaps.max() / _BINS, _vacuum_for(1e-2, cell.given, settings)
-    if gap < enough:
-        team.warn(
-            f'boundary="slab" has {gap:.1f} A of vacuum along axis {axis}, so the slab feels '
-            f"its images. Give it {enough:.0f} A for 1% accuracy, or "
-            f"{_vacuum_for(settings.tolerance, cell.given, settings):.0f} A for the tolerance."
-        )
     return positions - np.outer(np.ceil(layer - middle), cell.given[axis])
+
+
+def vacuum_warning(positions: Array, cell: Cell, settings: Settings, team: Team) -> str | None:
+    """What to say if the slab, which is in one piece at these positions, is too near its images."""
+    axis = settings.slab_axis
+    normal, height = slab_normal(cell.given, axis)
+    z = np.einsum("ij,j->i", positions, normal)
+    ends = team.gather(np.array([z.min(initial=math.inf), z.max(initial=-math.inf)]))
+    gap = abs(height) - (ends[:, 1].max() - ends[:, 0].min())
+    if gap >= (enough := _vacuum_for(1e-2, cell.given, settings)):
+        return None
+    return (
+        f'boundary="slab" has {max(0, gap):.1f} A of vacuum along axis {axis}, so the slab feels its '
+        f"images. Give it {enough:.0f} A for 1% accuracy, or "
+        f"{_vacuum_for(settings.tolerance, cell.given, settings):.0f} A for the tolerance, and keep "
+        "atoms from drifting into it."
+    )
 
 
 def pad_slab(

@@ -8,15 +8,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
-from rbsog.lennard_jones import LennardJones, check_lennard_jones
+from rbsog.lennard_jones import LennardJones
 from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
-from rbsog.pairs import SpecialPairs, check_atom_count, merge_pairs
+from rbsog.pairs import SpecialPairs, merge_pairs
+from rbsog.potentials import PairPotentials
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
 from rbsog.settings import given_settings
+from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call
+from rbsog.step.share import Call, check_short_range
 from rbsog.summary import Summary
 
 
@@ -32,7 +34,8 @@ class Domain:
     calls, change those (not `ids`) and `cell` freely.
 
     `ids` are unique integers from 0 to 2^31 - 1. `exclusions` and `special_pairs` are in ids, and
-    may be given on any rank; `lennard_jones` is for this rank's atoms. For the dipole, molecules
+    may be given on any rank; `lennard_jones` and `pair_potentials` are for
+    this rank's atoms. For the dipole, molecules
     must start whole. The other keywords are those of `rbsog.Engine`.
     """
 
@@ -48,6 +51,7 @@ class Domain:
         exclusions: ArrayLike | None = None,
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
+        pair_potentials: PairPotentials | None = None,
         P: int | str = "auto",
         noise: float = 0.01,
         tolerance: float = 1e-4,
@@ -68,7 +72,7 @@ class Domain:
     ) -> None:
         keywords = given_settings(locals())
         self._team = team = MPITeam(comm)
-        own = ("arrays", "exclusions", "special_pairs", "lennard_jones")
+        own = ("arrays", "exclusions", "special_pairs", "lennard_jones", "pair_potentials")
         settings = team.agree_on_settings(keywords, own)
         self._driver = Driver(settings, team)
         with team.together():
@@ -82,9 +86,10 @@ class Domain:
             self.cell = self._driver.cell.given.copy()
             self.arrays = {name: np.array(values) for name, values in (arrays or {}).items()}
             special = merge_pairs(exclusions, special_pairs)
-            check_lennard_jones(lennard_jones, settings)
-            check_atom_count(len(numbers), -1, lennard_jones)
-        self._share = Migrating(team, weakref.proxy(self), special, lennard_jones, settings.cutoff)
+            short_range = ShortRange(lennard_jones, pair_potentials)
+            check_short_range(short_range, settings)
+            short_range.check_count(len(numbers))
+        self._share = Migrating(team, weakref.proxy(self), special, short_range, settings.cutoff)
         self._driver.take(self._share)
 
     @property

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from rbsog.geometry.tracking import join_molecules
-from rbsog.lennard_jones import LennardJones
 from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
 from rbsog.pairs import SpecialPairs, pairs_from_terms
 from rbsog.result import Result
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
+from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
 from rbsog.step.share import Call
 
@@ -45,13 +45,18 @@ class ReplicatedDriver(Driver):
         self._atoms = -1
         self._gathered_ids: Array | None = None
 
-    def divide(self, special: SpecialPairs, lennard_jones: LennardJones | None) -> None:
+    def divide(self, special: SpecialPairs, short_range: ShortRange) -> None:
         """Take the whole system's interactions."""
-        given = [*vars(special).values(), *(vars(lennard_jones) if lennard_jones else {}).values()]
-        prints = [_fingerprint(x) if isinstance(x, np.ndarray) else x for x in given]
+        given = [
+            special.pairs,
+            special.terms(),
+            *short_range.columns(),
+            *(t.tail for t in short_range.terms),
+        ]
+        prints = [special.periodic, *(_fingerprint(np.array(x, float)) for x in given)]
         complaint = "the ranks have different exclusions or Lennard-Jones parameters"
         self.team.sum_if_agreed(np.empty(0), prints, complaint)
-        self._special, self._lennard_jones = special, lennard_jones
+        self._special, self._short_range = special, short_range
         self._part: _Part | None = None
 
     def step(self, read: Callable[[], Call]) -> Result:
@@ -83,16 +88,10 @@ class ReplicatedDriver(Driver):
         whole: dict[str, Any] = {name: self._gather(getattr(result, name)) for name in names}
         return dataclasses.replace(result, **whole)
 
-    def _share_of_interactions(self, ids: Array) -> tuple[SpecialPairs, LennardJones | None]:
-        special, lj, rows = (
-            self._special,
-            self._lennard_jones,
-            slice(self.team.rank, None, self.team.size),
-        )
-        if lj is not None:
-            tail = lj.tail if isinstance(lj.tail, bool) else lj.tail[ids]
-            lj = lj.replace(sigma=lj.sigma[ids], epsilon=lj.epsilon[ids], tail=tail)
-        return pairs_from_terms(special.pairs[rows], special.terms()[rows], special.periodic), lj
+    def _share_of_interactions(self, ids: Array) -> tuple[SpecialPairs, ShortRange]:
+        special, rows = self._special, slice(self.team.rank, None, self.team.size)
+        own = pairs_from_terms(special.pairs[rows], special.terms()[rows], special.periodic)
+        return own, self._short_range.sized(self._atoms).take(ids)
 
     def _gather(self, values: Array) -> Array:
         whole = np.empty((self._atoms, *values.shape[1:]))

@@ -5,18 +5,19 @@ from typing import Any
 import numpy as np
 
 from rbsog.geometry.tracking import Tracker
-from rbsog.lennard_jones import LennardJones
 from rbsog.mpi.grid import Grid
 from rbsog.mpi.halo import MPIHalo
 from rbsog.mpi.links import Links, check_found, hand_out, owners_of
 from rbsog.mpi.names import Names
 from rbsog.mpi.neighbours import Neighbours, uncut_axes
 from rbsog.mpi.team import MPITeam
+from rbsog.near.layout import Makeup
 from rbsog.near.region import Region
 from rbsog.near.tail import tail_of
 from rbsog.pairs import SpecialPairs, separations_in, tabulate_pairs
 from rbsog.runtime.memory import Array
-from rbsog.step.share import Call, Share
+from rbsog.short_range import ShortRange
+from rbsog.step.share import Call, Share, makeup_of
 
 
 class Resident(Share):
@@ -27,19 +28,24 @@ class Resident(Share):
         team: MPITeam,
         ids: Array,
         links: Links,
-        lennard_jones: LennardJones | None,
+        short_range: ShortRange,
         cutoff: float,
         periodic_pairs: bool = True,
     ) -> None:
-        lj = lennard_jones
-        form = lj and (lj.mixing, lj.switch, lj.shift, lj.tail is True, lj.tail is False)
-        team.sum_if_agreed(np.empty(0), form, "the ranks have different kinds of Lennard-Jones")
         self._team, self._ids, self._links, self._periodic_pairs = team, ids, links, periodic_pairs
-        self._lennard_jones, tail = lj, tail_of(lj, cutoff, team)
-        # sigma, epsilon and the tail share, which go where the atoms go
-        self._parameters = np.zeros((len(ids), 3 * (lj is not None)))
-        if lj is not None:
-            self._parameters.T[:] = lj.sigma, lj.epsilon, 0 * lj.sigma if tail is None else tail
+        self._short_range = short_range = short_range.sized(len(ids))
+        own = np.array(makeup_of(len(ids), len(links.ends) / 2, short_range), float)
+        complaint = "the ranks have different kinds of Lennard-Jones or pair potentials"
+        self._makeup = Makeup(*team.sum_if_agreed(own, short_range.form(), complaint))
+        tail = tail_of(short_range, cutoff, team)
+        # What goes where the atoms go. The tail share is last.
+        self._parameters = np.column_stack(
+            [*short_range.columns(), np.zeros(len(ids)) if tail is None else tail]
+        )
+        self._has_tail = tail is not None
+
+    def makeup(self, atoms: int) -> Makeup:
+        return self._makeup
 
     def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
         angles = 2 * np.pi * tracker.fractional[::7]
@@ -52,17 +58,14 @@ class Resident(Share):
         return call, tracker, self._region(tracker, reach, periodic)
 
     def _region(self, tracker: Tracker, reach: float, periodic: Array) -> Region:
-        team, lj, (ends, partners, terms) = self._team, self._lennard_jones, self._links
+        team, (ends, partners, terms) = self._team, self._links
         neighbours = Neighbours(team, tracker.fractional, reach / tracker.cell.heights, periodic)
         own, corrected = Names(self._ids), ends < partners
         ends_at = own.first(ends)
         halo = self._halo(tracker, neighbours, ends_at, abroad=own.first(partners) < 0)
 
-        ids, tail = halo.extend(self._ids), None
-        if lj is not None:
-            sigma, epsilon, _ = halo.extend(self._parameters).T
-            tail = None if lj.tail is False else self._parameters[:, 2]
-            lj = lj.replace(sigma=sigma, epsilon=epsilon, tail=tail is not None)
+        ids = halo.extend(self._ids)
+        short_range = self._short_range.with_columns(halo.extend(self._parameters).T)
         names = Names(ids)
         rows, copies = names.all_copies(partners)
         hidden = (copies < halo.clustered) & (corrected[rows] | (copies >= len(self._ids)))
@@ -76,11 +79,13 @@ class Resident(Share):
             owned=len(self._ids),
             clustered=halo.clustered,
             periodic=periodic,
-            lennard_jones=lj,
-            tail_shares=tail,
+            short_range=short_range,
+            tail_shares=self._parameters[:, -1].copy() if self._has_tail else None,
             hidden=np.column_stack([ends_at[rows[hidden]], copies[hidden]]),
             separations=separations,
-            special=tabulate_pairs(special, terms[corrected], lj, self._periodic_pairs),
+            special=tabulate_pairs(
+                special, terms[corrected], short_range.lennard_jones, self._periodic_pairs
+            ),
             halo=halo,
         )
 
@@ -112,12 +117,12 @@ class Migrating(Resident):
         team: MPITeam,
         holder: Any,
         special: SpecialPairs,
-        lennard_jones: LennardJones | None,
+        short_range: ShortRange,
         cutoff: float,
     ) -> None:
         periodic = not team.sum(np.array([not special.periodic], float))[0]
         links = hand_out(team, special, holder.ids)
-        super().__init__(team, holder.ids, links, lennard_jones, cutoff, periodic)
+        super().__init__(team, holder.ids, links, short_range, cutoff, periodic)
         self._holder = holder
 
     @property

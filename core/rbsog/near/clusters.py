@@ -1,11 +1,18 @@
 """Compact clusters of atoms: the leaves of a k-d tree, which adapts to slabs and voids."""
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
 
 from rbsog.runtime.compiler import inline, kernel
-from rbsog.runtime.memory import Array
+from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import in_parallel, in_shares
+from rbsog.runtime.triples import minus, row, times
+from rbsog.runtime.vector import load_row, store, where
+
+TWIG = 48  # clusters that the search tests with vectors, rather than by walking on; under 64
+_RECORD = (0, 1, 2, 3)  # x, y, z and the atom's index
 
 
 class Tree(NamedTuple):
@@ -15,71 +22,135 @@ class Tree(NamedTuple):
     """
 
     spans: Array  # (nodes, 2): the first cluster and one past the last
-    boxes: Array  # (nodes, 6): the lower and the upper corner
+    boxes: Array  # (nodes, 8): the lower and the upper corner, each padded to four
+    leaves: Array  # (6, clusters + TWIG): the clusters' corners again, for vectors to read
     atoms: Array  # (clusters * width,): the atom in each slot, or -1 for padding
+    slots: Array  # the inverse, with -1 for atoms that are not members
     owned_clusters: int
 
 
-def build_tree(points: Array, owned: int, width: int) -> Tree:
-    """Cluster the first `owned` Cartesian points, and the rest apart from them."""
-    groups = [range(owned), range(owned, len(points))]
-    clusters = [-(-len(group) // width) for group in groups]
+def build_tree(
+    fractional: Array,
+    matrix: Array,
+    members: Array,
+    owned: int,
+    width: int,
+    threads: int,
+    workspace: Workspace,
+) -> Tree:
+    """Cluster the first `owned` of the atoms `members`, and the rest apart from them."""
+    sizes = owned, len(members) - owned
+    clusters = [-(-size // width) for size in sizes]
     nodes = [max(0, 2 * count - 1) for count in clusters]
-    spans, boxes = np.empty((sum(nodes), 2), np.int32), np.empty((sum(nodes), 6))
-    atoms = np.full(sum(clusters) * width, -1, np.int32)
-    for group, root, first in zip(groups, (0, nodes[0]), (0, clusters[0]), strict=True):
-        if group:
-            records = np.column_stack([points[group.start : group.stop], np.arange(len(group))])
-            _bisect(records, width, first, spans[root:], boxes[root:])
-            atoms[first * width :][: len(group)] = records[:, 3] + group.start
-    return Tree(spans, boxes, atoms, clusters[0])
+    tree = Tree(
+        np.empty((sum(nodes), 2), np.int32),
+        np.empty((sum(nodes), 8)),
+        np.zeros((6, sum(clusters) + TWIG), np.float32),
+        np.full(sum(clusters) * width, -1, np.int32),
+        np.full(len(fractional), -1, np.int32),
+        clusters[0],
+    )
+    records = workspace.array("records", float, len(tree.atoms), 4)
+    for group, root, first in zip(
+        np.split(members, [owned]), (0, nodes[0]), (0, clusters[0]), strict=True
+    ):
+        if len(group):
+            fill = functools.partial(_fill, fractional, matrix, group, records[first * width :])
+            in_shares(fill, len(group), threads)
+            tree.spans[root] = first, first - (-len(group) // width)
+            _grow(tree, records[: first * width + len(group)], root, width, threads)
+    return tree
+
+
+def _grow(tree: Tree, records: Array, root: int, width: int, threads: int) -> None:
+    """Split the top levels one at a time, until every thread has a few subtrees to finish."""
+    level = [root]
+
+    def task(whole: bool, thread: int) -> None:
+        for node in level[thread::threads]:
+            _bisect(records, width, node, node + (2 * size(node) - 1 if whole else 1), tree)
+
+    def size(node: int) -> int:
+        return int(tree.spans[node, 1] - tree.spans[node, 0])
+
+    while threads > 1 and len(level) < 4 * threads and min(map(size, level)) > 1:
+        in_parallel(functools.partial(task, False), min(threads, len(level)))
+        level = [child for node in level for child in (node + 1, node + 2 * size(node + 1))]
+        level.sort(key=size)
+    in_parallel(functools.partial(task, True), min(threads, len(level)))
 
 
 @kernel
-def _bisect(records: Array, width: int, offset: int, spans: Array, boxes: Array) -> None:
-    """Reorder the (x, y, z, index) records so that each run of `width` is a leaf."""
-    clusters = (len(records) + width - 1) // width
-    spans[0, 0], spans[0, 1] = offset, offset + clusters
-    for node in range(2 * clusters - 1):
+def _fill(
+    fractional: Array, matrix: Array, atoms: Array, records: Array, first: int, last: int
+) -> None:
+    for n in range(first, last):
+        position = times(minus(row(fractional, atoms[n]), (0.5, 0.5, 0.5)), matrix)
+        records[n, 0], records[n, 1], records[n, 2] = position
+        records[n, 3] = atoms[n]
+
+
+@kernel
+def _bisect(records: Array, width: int, first_node: int, last_node: int, tree: Tree) -> None:
+    """Reorder the records of these nodes, in the end so that each run of `width` is a leaf."""
+    spans, boxes = tree.spans, tree.boxes
+    for node in range(first_node, last_node):
         first, last = spans[node, 0], spans[node, 1]
-        start, stop = (first - offset) * width, min((last - offset) * width, len(records))
+        start, stop = first * width, min(last * width, len(records))
+        low = high = load_row(records, 4 * start, _RECORD)
+        for n in range(start + 1, stop):
+            record = load_row(records, 4 * n, _RECORD)
+            low, high = where(record < low, record, low), where(high < record, record, high)
+        store(boxes, 8 * node, low)
+        store(boxes, 8 * node + 4, high)
+        count = last - first
+        if count == 1:
+            for d in range(3):
+                tree.leaves[d, first], tree.leaves[3 + d, first] = (
+                    boxes[node, d],
+                    boxes[node, 4 + d],
+                )
+            for slot in range(start, stop):
+                tree.atoms[slot] = atom = np.int32(records[slot, 3])
+                tree.slots[atom] = slot
+            continue
         axis, longest, volume = 0, 0.0, 1.0
         for d in range(3):
-            low = high = records[start, d]
-            for n in range(start + 1, stop):
-                low, high = min(low, records[n, d]), max(high, records[n, d])
-            boxes[node, d], boxes[node, 3 + d] = low, high
-            volume *= high - low
-            if high - low > longest:
-                axis, longest = d, high - low
-        count = last - first
-        if count > 1:
-            # Cut between whole layers of cubic leaves: plain halving leaves bricks of up to 2:1.
-            edge = max((volume / count) ** (1 / 3), longest / count, 1e-300)
-            layers = max(2, int(longest / edge + 0.5))
-            left = max(1, (count * (layers // 2) + layers // 2) // layers)
-            _select(records, axis, start, stop - 1, start + left * width)
-            spans[node + 1, 0], spans[node + 1, 1] = first, first + left
-            spans[node + 2 * left, 0], spans[node + 2 * left, 1] = first + left, last
+            extent = boxes[node, 4 + d] - boxes[node, d]
+            volume *= extent
+            if extent > longest:
+                axis, longest = d, extent
+        # Cut between whole layers of cubic leaves: plain halving leaves bricks of up to 2:1.
+        edge = max((volume / count) ** (1 / 3), longest / count, 1e-300)
+        layers = max(2, int(longest / edge + 0.5))
+        left = max(1, (count * (layers // 2) + layers // 2) // layers)
+        _select(records, axis, start, stop, start + left * width)
+        spans[node + 1, 0], spans[node + 1, 1] = first, first + left
+        spans[node + 2 * left, 0], spans[node + 2 * left, 1] = first + left, last
 
 
 @inline
-def _select(records: Array, axis: int, low: int, high: int, rank: int) -> None:
-    """Hoare's quickselect: put the records of low..high that precede `rank` before it."""
-    while low < high:
-        a, b, c = records[low, axis], records[rank, axis], records[high, axis]
+def _select(records: Array, axis: int, start: int, stop: int, rank: int) -> None:
+    """Quickselect: put the records of start..stop that precede `rank` before it."""
+    while start < rank < stop:
+        a, b, c = records[start, axis], records[rank, axis], records[stop - 1, axis]
         pivot = max(min(a, b), min(max(a, b), c))
-        i, j = low, high
-        while i <= j:
-            while records[i, axis] < pivot:
-                i += 1
-            while records[j, axis] > pivot:
-                j -= 1
-            if i <= j:
-                for d in range(4):
-                    records[i, d], records[j, d] = records[j, d], records[i, d]
-                i, j = i + 1, j - 1
-        if j < rank:
-            low = i
-        if rank < i:
-            high = j
+        middle = _partition(records, axis, start, stop, pivot)
+        if middle == start:  # the pivot is the least, and may be a whole plane of a crystal
+            middle = _partition(records, axis, start, stop, np.nextafter(pivot, np.inf))
+            if rank < middle:
+                return
+        start, stop = (start, middle) if rank < middle else (middle, stop)
+
+
+@inline
+def _partition(records: Array, axis: int, start: int, stop: int, pivot: float) -> int:
+    """Lomuto's, without a branch: each would be a coin toss."""
+    end = start
+    for n in range(start, stop):
+        below = records[np.uint64(n), np.uint64(axis)] < pivot
+        record = load_row(records, 4 * n, _RECORD)
+        store(records, 4 * n, load_row(records, 4 * end, _RECORD))
+        store(records, 4 * end, record)
+        end += below
+    return end

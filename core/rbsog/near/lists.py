@@ -1,110 +1,113 @@
-"""The life of the two pair lists: when they are built, and the proof that they miss no pair."""
+"""The two pair lists of a pass: an outer one, fixed at construction, and the inner one from it."""
 
-import itertools
 import math
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.geometry.cell import Cell, transform
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_images
+from rbsog.geometry.tracking import Drift
+from rbsog.near.buffers import INNER_BUFFER, ROUNDING, SOFT_INNER_RADIUS, Slack
 from rbsog.near.clusters import build_tree
+from rbsog.near.masks import mask_pairs
 from rbsog.near.overlap import check_crowding
 from rbsog.near.prune import SLACK, allocate_rows, prune
 from rbsog.near.region import Region
-from rbsog.near.search import search
-from rbsog.runtime.compiler import kernel
+from rbsog.near.search import balance, search
+from rbsog.near.sites import FAR_AWAY, FIELDS, place
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
-from rbsog.runtime.threads import in_parallel
-from rbsog.runtime.triples import minus, norm2, row, times
+from rbsog.runtime.threads import in_parallel, in_shares, share
 
-# In units of the cutoff, chosen on water at 2 fs. They change the speed and never the result.
-OUTER_RADIUS = 1.35
-INNER_RADIUS = 1.07
-LEAST_RADIUS = 1.03  # an inner list shorter than this would not last a step
-ROUNDING = 1e-4  # of distances in single precision
-
-
-@dataclass(frozen=True)
-class Snapshot:
-    """The configuration for which a list holds every pair within `radius` cutoffs."""
-
-    fractional: Array
-    cell: Cell
-    cutoff: float
-    radius: float
-
-    def reach(self, fractional: Array, cell: Cell) -> float:
-        """The radius within which the list still holds every pair: the two atoms that have moved
-        farthest may have closed in on each other, and the cell may have shrunk."""
-        drift = _largest_move(fractional, self.fractional, self.cell.matrix) / self.cutoff
-        return (self.radius - 2 * drift) * min(1.0, cell.stretch_since(self.cell)[0])
+_SAME = np.eye(3)
 
 
 class PairLists:
-    """An outer list, fixed at construction, and the inner list that is kept pruned from it."""
+    """Of the atoms `members`. Atoms may move by half the `buffer` before it has `expired`."""
 
     def __init__(
         self,
         region: Region,
-        fractional: Array,
-        cell: Cell,
+        frame: Frame,
+        members: Array,
         cutoff: float,
+        buffer: float,
+        slack: Slack,
         dtype: DTypeLike,
-        threads: int,
         workspace: Workspace,
     ) -> None:
-        radius, width = OUTER_RADIUS * cutoff, lane_count(dtype)
-        fractional = fractional[: region.clustered]
-        tree = build_tree(transform(fractional, cell.matrix), region.owned, width)
-        check_crowding(tree, width)
-        shifts, distances = nearest_images(fractional, region.hidden, cell, region.separations)
-        hidden = region.hidden, shifts
-        self.atoms = tree.atoms
-        self.pairs = search(tree, cell, region.periodic, radius, hidden, width, workspace)
-        self.rows = allocate_rows(self.pairs, width, workspace)
-        self._outer = Snapshot(fractional.copy(), cell, cutoff, OUTER_RADIUS)
-        self._inner: Snapshot | None = None
+        self._cutoff, self._slack, self._cell = cutoff, slack, frame.cell
+        self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_BUFFER
+        self._radius = max(self._inner_radius, 1 - slack.worst + buffer / cutoff)
+        width, threads, matrix = lane_count(dtype), frame.threads, frame.cell.matrix / cutoff
+        owned = int(np.searchsorted(members, region.owned))
+        tree = build_tree(frame.fractional, matrix, members, owned, width, threads, workspace)
+        check_crowding(tree, width, cutoff)
+        reach = np.ceil(self._radius * cutoff / frame.cell.heights).astype(int) * region.periodic
+        self.atoms, self.clusters = tree.atoms, len(tree.atoms) // width
+        self.pairs = search(tree, matrix, reach, self._radius, threads, workspace)
+        shifts = self._hidden_images(region, frame)
+        self._masks = mask_pairs(
+            tree, self.pairs, region.hidden, shifts, reach, width, threads, workspace
+        )
 
-        # A mask hides one image of a pair. If another could become the nearest while it matters,
-        # which takes a small cell, the list serves for this configuration alone.
-        turning = cell.heights.min() / 2 - (radius - cutoff)
-        farthest = radius if region.separations is None else math.inf
-        self._fleeting = bool(((distances > turning) & (distances < farthest)).any())
-
-        starts = self.pairs.starts
-        edges = np.searchsorted(starts, np.linspace(0, starts[-1], threads + 1))
-        self.shares = [(int(a), int(b)) for a, b in itertools.pairwise(edges)]
-        longest = int(np.diff(starts).max(initial=0))
-        self._touched = workspace.array("touched", np.uint32, threads, 5, longest + SLACK)
+        self.rows, self.shares = (
+            allocate_rows(self.pairs, width, workspace),
+            balance(self.pairs, threads),
+        )
+        self.sites = workspace.array("sites", dtype, self.pairs.image_starts[-1] + 1, FIELDS, width)
+        self.sites[-1] = [[FAR_AWAY]] * 3 + [[0]]
+        self.touched = workspace.array("touched", bool, threads, len(self.sites))
+        self._before = workspace.array("sites before", dtype, self.clusters, FIELDS, width)
+        self._pruned_in: Cell | None = None
+        longest = int(np.diff(self.pairs.starts).max(initial=0))
+        self._lists = workspace.array("lists", np.uint32, threads, 5, longest + SLACK)
         self._centred = workspace.array("centred", dtype, threads, longest, 4, width)
 
-    def expired(self, fractional: Array, cell: Cell) -> bool:
-        return self._fleeting or self._outer.reach(fractional, cell) < LEAST_RADIUS
+    def expired(self, drift: Drift, cell: Cell) -> bool:
+        """`drift` is in angstrom, since the lists were made."""
+        scaled = Drift(drift.largest / self._cutoff, drift.typical / self._cutoff)
+        stretch = cell.stretch_since(self._cell)[0]
+        return self._fleeting or not self._slack.allows(self._radius, scaled, stretch)
 
-    def refresh(self, sites: Array, fractional: Array, cell: Cell) -> None:
-        """Prune again, unless the inner list is certain to hold every pair within the cutoff."""
-        fractional = fractional[: len(self._outer.fractional)]
-        if self._inner and self._inner.reach(fractional, cell) >= 1:
-            return
-        radius = min(INNER_RADIUS, self._outer.reach(fractional, cell))
+    def follow(self, frame: Frame) -> None:
+        """Move the sites to this frame, and prune again unless the inner list still serves."""
+        cell, threads = frame.cell, len(self.shares)
+        then = self._pruned_in or cell
+        strain = (cell.inverse @ then.matrix if then is not cell else _SAME).astype(
+            self.sites.dtype
+        )
+        atoms = frame.fractional, frame.charges, cell.matrix / self._cutoff, self.atoms
+        inputs = *atoms, self.pairs, self._before, strain, self.sites
+        moves = in_shares(lambda a, b: place(*inputs, a, b), self.clusters, threads)
+        if self._pruned_in:
+            drift = Drift.of(moves, len(self.atoms))
+            if self._slack.allows(self._inner_radius, drift, cell.stretch_since(then)[0]):
+                return
 
         def task(thread: int) -> None:
-            share, scratch = self.shares[thread], (self._touched[thread], self._centred[thread])
-            prune(self.pairs, *share, sites, self.atoms, radius + ROUNDING, *scratch, self.rows)
+            clusters = slice(*share(self.clusters, thread, threads))
+            self._before[clusters] = self.sites[clusters]
+            outer, radius = (
+                (self.pairs, self._masks, *self.shares[thread]),
+                self._inner_radius + ROUNDING,
+            )
+            scratch = self._lists[thread], self._centred[thread]
+            prune(*outer, self.sites, self.atoms, radius, *scratch, self.rows, self.touched[thread])
 
-        self._inner = None
-        in_parallel(task, len(self.shares))
-        self._inner = Snapshot(fractional.copy(), cell, self._outer.cutoff, radius)
+        self._pruned_in = None
+        in_parallel(task, threads)
+        self._pruned_in = cell
 
-
-@kernel
-def _largest_move(fractional: Array, before: Array, matrix: Array) -> float:
-    largest = 0.0
-    for atom in range(len(fractional)):
-        largest = max(
-            largest, norm2(times(minus(row(fractional, atom), row(before, atom)), matrix))
-        )
-    return math.sqrt(largest)
+    def _hidden_images(self, region: Region, frame: Frame) -> Array:
+        """A mask hides one image of a pair. If another could become the nearest while it matters,
+        which takes a small cell, the lists serve for this configuration alone."""
+        cell, reach = frame.cell, (self._radius + self._slack.worst) * self._cutoff
+        pairs = region.hidden, cell, region.separations, frame.threads
+        shifts, distances = nearest_images(frame.fractional, *pairs)
+        turning = cell.safe - (reach - self._cutoff)
+        farthest = reach if region.separations is None else math.inf
+        self._fleeting = bool(((distances > turning) & (distances < farthest)).any())
+        return shifts

@@ -1,13 +1,14 @@
-"""The pair loop: one atom against two clusters at a time, in units of the cutoff.
+"""The pair loop: one atom against two clusters at a time, in units of the cutoff."""
 
-An argument that is None compiles its feature away, so this one source serves every variant.
-"""
+from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.near.kernels.core_shell import CoreShell
+from rbsog.near.kernels.forms import Form, Offsets, read, take_back_dispersion
+from rbsog.near.kernels.polynomial import FittedKernel
 from rbsog.near.prune import Rows
-from rbsog.near.sites import CHARGE, DEPTH, SIZE, X, Y, Z
-from rbsog.near.table import CoreShell, tabulated
+from rbsog.near.sites import CHARGE, DISPERSION, FIELDS, X, Y, Z
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import (
@@ -15,23 +16,29 @@ from rbsog.runtime.vector import (
     add_to,
     fma,
     halves,
-    horner,
+    inverses,
     join,
     lanes,
     load,
-    mask_of,
-    rsqrt,
     store,
     sum_each,
     sum_lanes,
+    twos_where_unset,
     where,
     zeros,
 )
 
-Offsets = tuple[int, int]
 Vectors = tuple[Vector, Vector, Vector]
 
 TALLIES = 8  # per atom: potential, energy, and the virial in Voigt order
+
+
+class Variant(NamedTuple):
+    """What a pass sums. A part that is None is compiled away."""
+
+    coulomb: FittedKernel | CoreShell | None
+    form: Form | None
+    dispersion: tuple[float, ...] | None
 
 
 @kernel
@@ -40,125 +47,98 @@ def sum_pairs(
     first: int,
     last: int,
     sites: Array,
-    polynomial: tuple[float, ...],
-    table: CoreShell | None,
-    geometric: bool | None,
-    switch: float | None,
-    shift: bool | None,
+    traits: Array,
+    coulomb: FittedKernel | CoreShell | None,
+    form: Form | None,
+    dispersion: tuple[float, ...] | None,
     own: Array,
     reactions: Array,
     tallies: Array | None,
-) -> None:
-    """Sum the rows of the atoms in clusters first..last. `geometric` is None without Lennard-Jones.
+) -> float:
+    """Sum the rows of the atoms in clusters first..last, and return their energy.
 
-    Writes `own` (slots, 4): force and energy. Adds to `reactions` (clusters, 3, width) and, for
-    per-atom results, to `tallies` (clusters, TALLIES, width).
+    Adds the forces to `reactions` and, for per-atom results, to `tallies` (clusters, TALLIES,
+    width). `own` (width, 4) is scratch.
     """
-    width = lanes(sites)
-    for slot in range(first * width, last * width):
-        inputs = (rows, slot, sites, polynomial, table)
-        if geometric is not None and sites[slot // width, DEPTH, slot % width] != 0:
-            total = _sum_row(*inputs, geometric, switch, shift, reactions, tallies)
-        else:
-            total = _sum_row(*inputs, None, None, None, reactions, tallies)
-        store(own, 4 * slot, total)
+    width, total = lanes(sites), 0.0
+    for i in range(first, last):
+        for lane in range(width):
+            atom = (np.uint64(i), np.uint64(lane))
+            found = _sum_row(
+                rows, atom, sites, traits, coulomb, form, dispersion, reactions, tallies
+            )
+            store(own, 4 * lane, found)
+        for lane in range(width):
+            total += own[lane, 3]
+            for d in range(3):
+                reactions[np.uint64(i), d, lane] += own[lane, d]
+    return total
 
 
 @inline
 def _sum_row(
     rows: Rows,
-    slot: int,
+    atom: tuple[np.uint64, np.uint64],
     sites: Array,
-    polynomial: tuple[float, ...],
-    table: CoreShell | None,
-    geometric: bool | None,
-    switch: float | None,
-    shift: bool | None,
+    traits: Array,
+    coulomb: FittedKernel | CoreShell | None,
+    form: Form | None,
+    dispersion: tuple[float, ...] | None,
     reactions: Array,
     tallies: Array | None,
 ) -> Vector:
-    width = lanes(sites)
-    i, lane = slot // width, slot % width
-    x, y, z = sites[i, X, lane], sites[i, Y, lane], sites[i, Z, lane]
-    charge, size, depth = sites[i, CHARGE, lane], sites[i, SIZE, lane], sites[i, DEPTH, lane]
-    energy = nothing = join(zeros(sites), zeros(sites))
-    times, plus = (nothing + size, nothing) if geometric else (nothing + 1, nothing + size)
-    force = (zeros(sites), zeros(sites), zeros(sites))
+    """The force on the atom, and the energy of its row."""
+    (i, lane), nothing = atom, zeros(sites)
+    slot = i * np.uint64(lanes(sites)) + lane
+    x, y, z, charge = _fields(sites, i, lane)
+    own = _fields(traits, i, lane)
+    force, energy = (nothing, nothing, nothing), nothing
+    masks, start, stop = rows.bounds[slot, 0], rows.bounds[slot, 1], rows.bounds[slot, 2]
 
-    for entry in range(rows.bounds[slot, 0], rows.bounds[slot, 1], 2):
-        js, bits = _entries(rows, entry, width)
-        dx, dy, dz = x - _read(sites, js, X), y - _read(sites, js, Y), z - _read(sites, js, Z)
-        r2 = dx * dx + dy * dy + dz * dz
-        counted = (r2 < 1) & mask_of(bits, r2)
-        inverse_r = rsqrt(r2)
+    for entry in range(start, stop, 2):
+        js, seen = _two(rows, entry), _two(rows, min(entry + masks - start, start - 2))
+        dx, dy, dz = x - read(sites, js, X), y - read(sites, js, Y), z - read(sites, js, Z)
+        hidden = join(twos_where_unset(seen[0], nothing), twos_where_unset(seen[1], nothing))
+        r2 = hidden + dx * dx + dy * dy + dz * dz
+        inverse_r, inverse_r2 = inverses(r2)
 
-        if table is None:  # N(r) = 1/r - F(r), and -N'(r) / r (Eqs. 2.7 and 3.9)
-            far, slope = horner(polynomial, r2 - 1)
-            near, near_force = inverse_r - far, inverse_r * inverse_r * inverse_r + (slope + slope)
-        else:
-            near, near_force = tabulated(table, r2, inverse_r)
-        charges = charge * _read(sites, js, CHARGE)
-        u, f = charges * near, charges * near_force  # f is the force divided by r
+        u = f = near = join(nothing, nothing)  # f is the force divided by r
+        if coulomb is not None:
+            near, near_force = coulomb.coulomb(r2, inverse_r, inverse_r2)
+            charges = charge * read(sites, js, CHARGE)
+            u, f = charges * near, charges * near_force
+        if form is not None:
+            pair = form.short_range(own, traits, js, (r2, inverse_r, inverse_r2))
+            u, f = pair if coulomb is None else (u + pair[0], f + pair[1])
+        if dispersion is not None:
+            pair = take_back_dispersion(
+                dispersion, own[DISPERSION] * read(traits, js, DISPERSION), r2
+            )
+            u, f = u + pair[0], f + pair[1]
 
-        if geometric is not None:
-            sigma = times * _read(sites, js, SIZE) + plus
-            four_epsilon = depth * _read(sites, js, DEPTH)
-            u_lj, f_lj = _lennard_jones(sigma, four_epsilon, r2, inverse_r, switch, shift)
-            u, f = u + u_lj, f + f_lj
-
-        energy, f = where(counted, energy + u, energy), where(counted, f, 0)
+        counted = r2 < 1
+        u, f = where(counted, u, 0), where(counted, f, 0)
+        energy += halves(u)[0] + halves(u)[1]
         force = _exert(force, reactions, js, f, (dx, dy, dz))
 
         if tallies is not None:
-            near, u = where(counted, near, 0), where(counted, u, 0)
-            _tally(tallies, slot, js, 0, near * _read(sites, js, CHARGE), near * charge)
+            near = where(counted, near, 0)
+            _tally(tallies, atom, js, 0, near * read(sites, js, CHARGE), near * charge)
             fx, fy, fz = f * dx, f * dy, f * dz
             for n, share in enumerate((u, fx * dx, fy * dy, fz * dz, fy * dz, fx * dz, fx * dy)):
-                _tally(tallies, slot, js, 1 + n, 0.5 * share, 0.5 * share)
+                _tally(tallies, atom, js, 1 + n, 0.5 * share, 0.5 * share)
 
-    return sum_each((force[0], force[1], force[2], halves(energy)[0] + halves(energy)[1]))
-
-
-@inline
-def _lennard_jones(
-    sigma: Vector,
-    four_epsilon: Vector,
-    r2: Vector,
-    inverse_r: Vector,
-    switch: float | None,
-    shift: bool | None,
-) -> tuple[Vector, Vector]:
-    """The energy, and the force divided by r."""
-    inverse_r2 = inverse_r * inverse_r
-    ratio2 = sigma * sigma * inverse_r2
-    ratio6 = ratio2 * ratio2 * ratio2
-    attraction = four_epsilon * ratio6
-    energy = attraction * (ratio6 - 1)
-    force = attraction * (12 * ratio6 - 6) * inverse_r2
-    if shift is not None:
-        sigma3 = sigma * sigma * sigma
-        energy -= four_epsilon * sigma3 * sigma3 * (sigma3 * sigma3 - 1)
-    if switch is not None:
-        rate = 1 / (1 - switch)
-        progress = (r2 * inverse_r - switch) * rate
-        kept, slope = horner(
-            (1.0, 0.0, 0.0, -10.0, 15.0, -6.0), where(progress < 0, progress * 0, progress)
-        )
-        energy, force = energy * kept, force * kept - energy * slope * rate * inverse_r
-    return energy, force
+    return sum_each((force[0], force[1], force[2], energy))
 
 
 @inline
-def _entries(rows: Rows, entry: int, width: int) -> tuple[Offsets, int]:
-    """Two clusters of a row, and their lane masks side by side."""
-    a, b = np.uint64(entry), np.uint64(entry + 1)
-    return (rows.offsets[a], rows.offsets[b]), rows.masks[a] | rows.masks[b] << width
+def _fields(array: Array, i: np.uint64, lane: np.uint64) -> tuple[float, float, float, float]:
+    return array[i, 0, lane], array[i, 1, lane], array[i, 2, lane], array[i, 3, lane]
 
 
 @inline
-def _read(sites: Array, js: Offsets, field: int) -> Vector:
-    at = field * lanes(sites)
-    return join(load(sites, 2 * js[0] + at), load(sites, 2 * js[1] + at))
+def _two(rows: Rows, entry: int) -> Offsets:
+    return rows.entries[np.uint64(entry)], rows.entries[np.uint64(entry + 1)]
 
 
 @inline
@@ -179,9 +159,15 @@ def _exert(force: Vectors, reactions: Array, js: Offsets, f: Vector, d: Vectors)
 
 @inline
 def _tally(
-    tallies: Array, slot: int, js: Offsets, field: int, mine: Vector, theirs: Vector
+    tallies: Array,
+    atom: tuple[np.uint64, np.uint64],
+    js: Offsets,
+    field: int,
+    mine: Vector,
+    theirs: Vector,
 ) -> None:
-    width = lanes(tallies)
-    tallies[slot // width, field, slot % width] += sum_lanes(mine)
+    tallies[atom[0], field, atom[1]] += sum_lanes(mine)
     for half in range(2):
-        add_to(tallies, js[half] // 3 * TALLIES + field * width, halves(theirs)[half])
+        add_to(
+            tallies, js[half] * (TALLIES // FIELDS) + field * lanes(tallies), halves(theirs)[half]
+        )

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.near.masks import Masks
 from rbsog.near.search import ClusterPairs
 from rbsog.near.sites import FIELDS, X, Y, Z
 from rbsog.runtime.compiler import inline, kernel
@@ -14,43 +15,49 @@ SLACK = 16  # entries that a vector store may spoil beyond the end
 
 
 class Rows(NamedTuple):
-    """The atom in slot i has the entries ``bounds[i, 0]:bounds[i, 1]``: an even number of them."""
+    """The atom in a slot has ``bounds[slot] = (masks, start, stop)`` in `entries`.
+
+    From `start` to `stop` are the offsets of an even number of clusters. From `masks` to `start`
+    are the lane masks of the first few of those, and two that hide nothing, for all the others.
+    """
 
     bounds: Array
-    offsets: Array  # of a cluster's forces, 3 x width x its number; its sites are at twice that
-    masks: Array  # one bit for each lane that it sees
+    entries: Array
 
 
 def allocate_rows(pairs: ClusterPairs, width: int, workspace: Workspace) -> Rows:
     """Room for the worst case. Rows are packed, so most of it is never touched or resident."""
     owned = len(pairs.starts) - 1
-    capacity = int(pairs.starts[-1]) * width + owned * (width + SLACK)
+    capacity = 2 * width * len(pairs.partners) + owned * (3 * width + SLACK)
     return Rows(
-        workspace.array("row bounds", np.int64, owned * width, 2),
-        workspace.array("row offsets", np.uint32, capacity),
-        workspace.array("row masks", np.uint16, capacity),
+        workspace.array("row bounds", np.int64, owned * width, 3),
+        workspace.array("row entries", np.uint32, capacity),
     )
 
 
 @kernel
 def prune(
     pairs: ClusterPairs,
+    masks: Masks,
     first: int,
     last: int,
     sites: Array,
     atoms: Array,
     radius: float,
-    touched: Array,
+    lists: Array,
     centred: Array,
     rows: Rows,
+    touched: Array,
 ) -> None:
-    """Fill the rows of clusters first..last.
+    """Fill the rows of clusters first..last, and note which clusters they have `touched`.
 
-    `touched` (5, longest outer row + SLACK) and `centred` (that many, 4, width) are scratch.
+    `lists` (5, longest outer row + SLACK) and `centred` (that many, 4, width) are scratch.
     """
-    width = lanes(sites)
-    offsets, reached = touched[0], touched[1]  # of the partners in which nothing is hidden
-    end = pairs.starts[first] * width + first * (width + SLACK)
+    width, size, entries = lanes(sites), FIELDS * lanes(sites), rows.entries
+    offsets, reached = lists[0], lists[1]  # of the partners in which nothing is hidden
+    end = 2 * width * pairs.starts[first] + first * (3 * width + SLACK)
+    for j in range(len(touched)):
+        touched[j] = first <= j < last or j == len(touched) - 1
     for i in range(first, last):
         plain = masked = np.uint64(0)
         row, own = pairs.partners[pairs.starts[i] : pairs.starts[i + 1]], _about(sites, i, i)
@@ -58,36 +65,35 @@ def prune(
             x, y, z = _about(sites, j, i)
             for field, values in enumerate((x, y, z, 0.5 * (x * x + y * y + z * z))):
                 store(centred, (4 * n + field) * width, values)
+            touched[np.uint64(j)] = True
         for n, j in enumerate(row):
-            pair = np.uint64(pairs.starts[i] + n)
-            within = _atoms_within(own, centred[n], radius)
-            if pairs.mask_rows[pair]:
-                touched[2, masked], touched[3, masked] = 3 * width * j, within
-                touched[4, masked] = pairs.mask_rows[pair]
+            mask_row = masks.rows[np.uint64(pairs.starts[i] + n)]
+            within = _atoms_within(own, centred[np.uint64(n)], radius)
+            if mask_row:
+                lists[2, masked], lists[3, masked], lists[4, masked] = size * j, within, mask_row
                 masked += np.uint64(1)
             else:
-                offsets[plain], reached[plain] = 3 * width * j, within
+                offsets[plain], reached[plain] = size * j, within
                 plain += np.uint64(within != 0)
         store(reached, plain, zeros(reached))
 
-        for entry in range(np.uint64(end), np.uint64(end + width * (np.int64(plain + masked) + 1))):
-            rows.masks[entry] = (1 << width) - 1
         for lane in range(width):
-            start = end
-            if atoms[i * width + lane] >= 0:
-                for m in range(masked):
-                    seen = pairs.masks[touched[4, m], lane]
-                    kept = (touched[3, m] >> lane & 1) & (seen != 0)
-                    rows.offsets[np.uint64(end)] = touched[2, m]
-                    rows.masks[np.uint64(end)] = seen if kept else (1 << width) - 1
-                    end += np.int64(kept)
-                for n in range(0, np.int64(plain), lanes(offsets)):
-                    end = append_flagged(rows.offsets, end, offsets, reached, n, lane)
-            odd = (end - start) & 1  # then a partner with every lane hidden fills up
-            rows.offsets[np.uint64(end)] = 3 * width * i
-            rows.masks[np.uint64(end)] = (odd - 1) & ((1 << width) - 1)
-            end += odd
-            rows.bounds[i * width + lane, 0], rows.bounds[i * width + lane, 1] = start, end
+            slot = np.uint64(i * width + lane)
+            rows.bounds[slot, 0] = rows.bounds[slot, 1] = rows.bounds[slot, 2] = end
+            if atoms[slot] < 0:
+                continue
+            for m in range(masked):
+                entries[np.uint64(end)] = seen = masks.bits[lists[4, m], lane]
+                end += (lists[3, m] >> lane & 1) & (seen != 0)
+            entries[np.uint64(end)] = entries[np.uint64(end + 1)] = (1 << width) - 1
+            rows.bounds[slot, 1] = start = end = end + 2
+            for m in range(masked):
+                entries[np.uint64(end)] = lists[2, m]
+                end += (lists[3, m] >> lane & 1) & (masks.bits[lists[4, m], lane] != 0)
+            for n in range(0, np.int64(plain), lanes(offsets)):
+                end = append_flagged(entries, end, offsets, reached, n, lane)
+            entries[np.uint64(end)] = size * (len(sites) - 1)  # the dummy fills up an odd row
+            rows.bounds[slot, 2] = end = end + (end - start & 1)
 
 
 @inline

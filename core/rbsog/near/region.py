@@ -4,10 +4,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from rbsog.geometry.frame import Frame
-from rbsog.lennard_jones import LennardJones
 from rbsog.pairs import PairTable
 from rbsog.result import Sums
 from rbsog.runtime.memory import Array
+from rbsog.short_range import ShortRange
 
 
 class Halo:
@@ -31,7 +31,7 @@ class Region:
     owned: int
     clustered: int  # ghosts beyond this serve special pairs only
     periodic: Array  # (3,): the axes on which the region spans the cell
-    lennard_jones: LennardJones | None
+    short_range: ShortRange
     tail_shares: Array | None  # of the owned atoms, in eV angstrom^3
     hidden: Array  # (n, 2): pairs whose nearest images the pair loop must skip
     separations: Array | None  # of the hidden pairs, where not the nearest image is meant

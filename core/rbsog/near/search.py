@@ -4,159 +4,176 @@ An image in use becomes a cluster of its own, numbered after the real ones. So t
 nothing of periodicity, and a cell smaller than the cutoff is no special case.
 """
 
-import math
+import functools
+import itertools
 from typing import NamedTuple
 
 import numpy as np
 from numba.cpython.unsafe.numbers import trailing_zeros
 
-from rbsog.geometry.cell import Cell
-from rbsog.near.clusters import Tree
+from rbsog.near.clusters import TWIG, Tree
+from rbsog.near.limits import check_clump
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.triples import Triple, minus, row
+from rbsog.runtime.threads import in_parallel, share
+from rbsog.runtime.triples import Triple, larger, minus, row
 from rbsog.runtime.vector import bits_of, lanes, load, where, zeros
 
-MAX_SHIFTS = 10**6
-MAX_PAIRS = 5 * 10**9  # of atoms within the cutoff; their lists take about 8 GiB
-MAX_CLUSTER_PAIRS = 10**8
-_TWIG = 48  # clusters that are tested with vectors, rather than by walking on; under 64
+_SAMPLES = 200  # clusters from which the size of a list is estimated
 
 
 class ClusterPairs(NamedTuple):
-    """Cluster i meets ``partners[starts[i]:starts[i + 1]]``."""
+    """Cluster i meets ``partners[starts[i]:starts[i + 1]]``, and itself first."""
 
     starts: Array
     partners: Array
-    mask_rows: Array  # per pair, its row of `masks`; row 0 hides nothing
-    masks: Array  # (rows, width): for each atom of i, one bit per lane of the partner that it sees
-    image_sources: Array  # the real cluster of each image
+    numbers: Array  # (clusters, shifts): the number of each image in use, or -1
+    image_starts: Array  # cluster i is the source of the images from this number to the next's
     image_shifts: Array  # (images, 3), in lattice vectors
 
 
-def check_workload(atoms: int, ranks: int, cell: Cell, cutoff: float, radius: float) -> None:
-    """Refuse, before any work is done, a search of `radius` that could not end well."""
-    shifts = np.prod(2 * np.ceil(radius / cell.heights) + 1)
-    pairs = atoms**2 / cell.volume * 2 / 3 * math.pi * cutoff**3 / ranks
-    for count, limit, what in ((shifts, MAX_SHIFTS, "cell images"), (pairs, MAX_PAIRS, "pairs")):
-        if count > limit:
-            raise ValueError(
-                f"a cutoff of {cutoff:g} A in a cell {cell.heights.min():.3g} A thick takes "
-                f"{count:.1e} {what}, and the limit is {limit:.0e}. Shorten the cutoff, or check "
-                "the units of the cutoff and the cell."
-            )
-
-
 def search(
-    tree: Tree,
-    cell: Cell,
-    periodic: Array,
-    radius: float,
-    hidden: tuple[Array, Array],
-    width: int,
-    workspace: Workspace,
+    tree: Tree, matrix: Array, reach: Array, radius: float, threads: int, workspace: Workspace
 ) -> ClusterPairs:
-    """List the cluster pairs whose boxes are within `radius`, with images on the `periodic` axes.
+    """List the cluster pairs whose boxes are within `radius`, with shifts up to `reach` (3,)."""
+    shifts = _shifts(*reach.tolist())
+    offsets = np.einsum("ij,jk->ik", shifts, matrix, order="C")
+    radius += 1e-6 * float(abs(matrix).sum())  # for the rounding of the leaves
+    clusters, owned = tree.leaves.shape[1] - TWIG, tree.owned_clusters
+    numbers, counts = np.full((clusters, len(shifts)), -1, np.int32), np.zeros(owned + 1, np.int64)
 
-    `hidden` holds pairs of atoms (n, 2), and the shift (n, 3) of the second, to mask out.
-    """
-    reach = np.ceil(radius / cell.heights).astype(int) * periodic
-    extent = 2 * reach + 1
-    shifts = np.indices(extent).reshape(3, -1).T - reach  # so shift -n mirrors n about the middle
-    offsets = np.ascontiguousarray(shifts @ cell.matrix)
-    clusters = len(tree.atoms) // width
-    starts = np.zeros(tree.owned_clusters + 1, np.int64)
-    numbers = np.full((len(shifts), clusters), -1, np.int32)
-    numbers[len(shifts) // 2] = np.arange(clusters)
+    def walk(thread: int) -> Array:
+        """This thread's partners, as places in `numbers`."""
+        (first, last), name = share(owned, thread, threads), f"found {thread}"
+        room = max(160 * (last - first), workspace.room(name, np.int32))
+        while True:
+            found = workspace.array(name, np.int32, room + TWIG)
+            end = _walk(tree, offsets, radius, first, last, 1, numbers, counts[1:], found)
+            if end >= 0:
+                return found[:end]
+            room = max(2 * room, int(1.5 * _estimate(tree, offsets, radius, numbers) / threads))
 
-    leaves = np.zeros((6, clusters + _TWIG))
-    leaves[:, :clusters] = tree.boxes[np.diff(tree.spans).ravel() == 1].T
-    capacity = max(2560 // width * clusters + 1, workspace.room("partners", np.int32))
-    while True:
-        partners = workspace.array("partners", np.int32, capacity)
-        _walk(tree, leaves, offsets, radius, numbers, starts, partners)
-        if starts[-1] <= capacity:
-            break
-        if (capacity := int(starts[-1])) > MAX_CLUSTER_PAIRS:
-            raise ValueError(
-                f"the atoms are so crowded that {capacity:.1e} pairs of clusters are within reach, "
-                f"and the limit is {MAX_CLUSTER_PAIRS:.0e}. Check the units of the positions."
-            )
+    found = in_parallel(walk, threads)
+    starts, image_starts = np.cumsum(counts), np.empty(clusters + 1, np.int64)
+    in_use = np.empty(numbers.size, np.int32)
+    _number_images(numbers, image_starts, in_use)
+    partners = workspace.array("partners", np.int32, int(starts[-1]))
 
-    pairs, pair_shifts = hidden
-    listed = (abs(pair_shifts) <= reach).all(axis=1)
-    slots = np.empty(len(tree.atoms) + 1, np.int64)  # the extra one takes the padding's writes
-    slots[tree.atoms] = np.arange(len(tree.atoms))
-    shift_numbers = np.ravel_multi_index(tuple((pair_shifts[listed] + reach).T), extent)
-    mask_rows = workspace.array("mask rows", np.int32, int(starts[-1]))
-    mask_rows.fill(0)
-    masks = workspace.array("masks", np.uint16, 1 + clusters + len(pairs), width)
-    _mask(slots[pairs[listed]], shift_numbers, numbers, starts, partners, mask_rows, masks)
+    def renumber(thread: int) -> None:
+        _look_up(
+            numbers.ravel(), found[thread], partners[starts[share(owned, thread, threads)[0]] :]
+        )
 
-    shift_of, source = np.nonzero(numbers >= clusters)
-    order = np.argsort(numbers[shift_of, source])
-    image_shifts = np.ascontiguousarray(shifts[shift_of[order]], dtype=float)
-    return ClusterPairs(starts, partners, mask_rows, masks, source[order], image_shifts)
+    in_parallel(renumber, threads)
+    return ClusterPairs(
+        starts, partners, numbers, image_starts, shifts[in_use[: image_starts[-1] - clusters]]
+    )
+
+
+def balance(pairs: ClusterPairs, threads: int) -> list[tuple[int, int]]:
+    """Runs of owned clusters with equally many partners."""
+    edges = np.searchsorted(pairs.starts, np.arange(threads + 1) * pairs.starts[-1] / threads)
+    return list(itertools.pairwise(edges.tolist()))
+
+
+@functools.lru_cache(maxsize=8)
+def _shifts(*reach: int) -> Array:
+    """In the order of `numpy.ravel_multi_index`, so that shift -n mirrors n about the middle."""
+    every = np.indices(tuple(2 * n + 1 for n in reach)).reshape(3, -1).T
+    return np.ascontiguousarray(every - reach, dtype=float)
+
+
+def _estimate(tree: Tree, offsets: Array, radius: float, numbers: Array) -> float:
+    """The length of a list that has outgrown its room, unless there are too many pairs."""
+    owned, width = tree.owned_clusters, len(tree.atoms) // len(numbers)
+    stride, counts = owned // _SAMPLES + 1 | 1, np.zeros(owned, np.int64)
+
+    def count(tree: Tree, radius: float) -> float:
+        _walk(tree, offsets, radius, stride // 2, owned, stride, numbers, counts, numbers[0, :0])
+        return owned * float(counts[stride // 2 :: stride].mean())
+
+    middles = np.tile((tree.leaves[:3] + tree.leaves[3:]) / 2, (2, 1))
+    check_clump(width**2 * count(tree._replace(leaves=middles), 1.0))
+    return count(tree, radius)
 
 
 @kernel
 def _walk(
     tree: Tree,
-    leaves: Array,
     offsets: Array,
     radius: float,
+    first_cluster: int,
+    last_cluster: int,
+    stride: int,
     numbers: Array,
-    starts: Array,
-    partners: Array,
-) -> None:
-    """Walk the tree for each owned cluster and shift. Pairs beyond the capacity are only counted.
+    counts: Array,
+    found: Array,
+) -> int:
+    """Walk the tree for each cluster and shift. Return how many partners were `found`, or -1 if
+    they do not fit. If `found` is empty, they are only counted.
 
     Two owned clusters meet once: at the later of two opposite shifts or, unshifted, in the row of
-    the first. Ghosts are met at every shift. ``numbers[shift, cluster]`` names the images found.
-    `leaves` (6, clusters and padding) has the clusters' boxes again, for vectors to read.
+    the first. Ghosts are met at every shift. The `numbers` of the images that are met become 0.
     """
-    spans, boxes, owned = tree.spans, tree.boxes, tree.owned_clusters
-    unshifted, first_ghost = len(offsets) // 2, max(0, 2 * owned - 1)
-    count, next_image = 0, numbers.shape[1]
-    for shift in range(len(offsets)):
-        for j in range(numbers.shape[1]):
-            next_image = max(next_image, numbers[shift, j] + 1)
-    for leaf in range(first_ghost):
-        i = spans[leaf, 0]
-        if spans[leaf, 1] - i > 1:
-            continue
-        for turn in range(len(offsets)):
-            shift = (unshifted + turn) % len(offsets)  # so that a row begins with its own cluster
+    spans, boxes, leaves = tree.spans, tree.boxes, tree.leaves
+    unshifted, first_ghost = len(offsets) // 2, max(0, 2 * tree.owned_clusters - 1)
+    end = 0
+    for i in range(first_cluster, last_cluster, stride):
+        start = end
+        for turn in range(len(offsets) if first_ghost < len(spans) else unshifted + 1):
+            shift = unshifted + turn if turn <= unshifted else turn - unshifted - 1
             node = 0 if shift >= unshifted else first_ghost
             lowest = i if shift == unshifted else 0
-            low = minus(row(boxes, leaf), row(offsets, shift))
-            high = minus(row(boxes[:, 3:], leaf), row(offsets, shift))
+            low = minus((leaves[0, i], leaves[1, i], leaves[2, i]), row(offsets, shift))
+            high = minus((leaves[3, i], leaves[4, i], leaves[5, i]), row(offsets, shift))
             while node < len(spans):
-                first, last = spans[node, 0], spans[node, 1]
+                first, last = spans[np.uint64(node), 0], spans[np.uint64(node), 1]
                 near = last > lowest and _gap2(low, high, boxes, node) <= radius**2
-                if near and last - first > _TWIG:
+                if near and last - first > TWIG:
                     node += 1
                     continue
                 node += 2 * (last - first) - 1
                 first = max(first, lowest)
-                found = _leaves_within(low, high, leaves, first, last, radius) if near else 0
-                while found:
-                    j, found = first + trailing_zeros(found), found & (found - 1)
-                    if numbers[shift, j] < 0:
-                        numbers[shift, j] = next_image
-                        next_image += 1
-                    if count < len(partners):
-                        partners[count] = numbers[shift, j]
-                    count += 1
-        starts[i + 1] = count
+                within = _leaves_within(low, high, leaves, first, last, radius) if near else 0
+                if 0 < len(found) < end + TWIG:
+                    return -1
+                while within:
+                    j, within = first + trailing_zeros(within), within & (within - 1)
+                    if len(found):
+                        if turn:
+                            numbers[np.uint64(j), np.uint64(shift)] = 0
+                        found[np.uint64(end)] = j * len(offsets) + shift
+                    end += 1
+        counts[i] = end - start
+    return end
+
+
+@kernel
+def _number_images(numbers: Array, image_starts: Array, shifts: Array) -> None:
+    clusters, images = len(numbers), 0
+    for j in range(clusters):
+        image_starts[j] = clusters + images
+        for shift in range(numbers.shape[1]):
+            if numbers[j, shift] == 0:
+                numbers[j, shift], shifts[images] = clusters + images, shift
+                images += 1
+        numbers[j, numbers.shape[1] // 2] = j
+    image_starts[clusters] = clusters + images
+
+
+@kernel
+def _look_up(table: Array, places: Array, values: Array) -> None:
+    for n in range(len(places)):
+        values[n] = table[np.uint64(places[n])]
 
 
 @inline
 def _gap2(low: Triple, high: Triple, boxes: Array, node: int) -> float:
     """The squared distance between the box with these corners and a node's."""
-    total = 0.0
+    total, at = 0.0, np.uint64(node)
     for d in range(3):
-        total += max(0.0, max(boxes[node, d] - high[d], low[d] - boxes[node, 3 + d])) ** 2
+        gap = larger(larger(boxes[at, d] - high[d], low[d] - boxes[at, 4 + d]), 0.0)
+        total += gap * gap
     return total
 
 
@@ -175,41 +192,3 @@ def _leaves_within(
             total += where(gap < 0, zeros(leaves), gap * gap)
         found |= bits_of(total < radius**2) << (at - first)
     return found & ((1 << (last - first)) - 1)
-
-
-@kernel
-def _mask(
-    slots: Array,
-    shifts: Array,
-    numbers: Array,
-    starts: Array,
-    partners: Array,
-    mask_rows: Array,
-    masks: Array,
-) -> None:
-    """Hide the lower triangle of each cluster with itself, then the given pairs of slots."""
-    width, owned, unshifted = masks.shape[1], len(starts) - 1, len(numbers) // 2
-    everything = (1 << width) - 1
-    for lane in range(width):
-        masks[0, lane] = everything
-        for i in range(owned):
-            masks[1 + i, lane] = everything & -(2 << lane)
-            mask_rows[starts[i]] = 1 + i
-    used = 1 + owned
-    for n in range(len(slots)):
-        a, b, shift = slots[n, 0], slots[n, 1], shifts[n]
-        backwards = shift < unshifted or (shift == unshifted and b < a)
-        if a >= owned * width or (b < owned * width and backwards):
-            a, b, shift = b, a, 2 * unshifted - shift
-        if a >= owned * width:
-            continue
-        partner = numbers[shift, b // width]
-        for pair in range(starts[a // width], starts[a // width + 1]):
-            if partners[pair] == partner:
-                if mask_rows[pair] == 0:
-                    for lane in range(width):
-                        masks[used, lane] = everything
-                    mask_rows[pair] = used
-                    used += 1
-                masks[mask_rows[pair], a % width] &= everything ^ (1 << b % width)
-                break

@@ -1,6 +1,7 @@
 """Moving data between atoms and the clusters' vector layout.
 
-``sites`` has shape (clusters and images, FIELDS, width), so one load reads a field of a cluster.
+`sites`, `traits` and `reactions` all have the shape (clusters and images and a dummy, FIELDS, width).
+So one offset finds a cluster in each, and one load reads one of its fields.
 """
 
 import numpy as np
@@ -8,24 +9,23 @@ import numpy as np
 from rbsog.near.search import ClusterPairs
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import minus, row, times
-from rbsog.runtime.vector import add_to, lanes, load, store, sum_each, zeros
+from rbsog.runtime.triples import minus, norm2, plus, row, times
+from rbsog.runtime.vector import (
+    add_to,
+    lanes,
+    load,
+    max_lanes,
+    store,
+    sum_each,
+    sum_lanes,
+    where,
+    zeros,
+)
 
-X, Y, Z, CHARGE, SIZE, DEPTH = range(6)
-FIELDS = 6
-FAR_AWAY = 1e8  # where the padding sits
-
-
-def fill_constants(
-    sites: Array, atoms: Array, pairs: ClusterPairs, size: Array | None, depth: Array | None
-) -> None:
-    """Write what lasts as long as the list: the padding and the Lennard-Jones fields."""
-    slots = atoms.reshape(-1, sites.shape[2])
-    real = sites[: len(slots)]
-    real[:, :CHARGE], real[:, CHARGE:] = FAR_AWAY, 0
-    if size is not None and depth is not None:
-        real[:, SIZE], real[:, DEPTH] = size[slots], np.where(slots < 0, 0, depth[slots])
-    sites[len(slots) :] = real[pairs.image_sources]
+FIELDS = 4
+X, Y, Z, CHARGE = range(FIELDS)  # of the sites
+SIZE, DEPTH, TYPE, DISPERSION = range(FIELDS)  # of the traits
+FAR_AWAY = 1e8  # where the padding and the dummy sit
 
 
 @kernel
@@ -35,64 +35,112 @@ def place(
     matrix: Array,
     atoms: Array,
     pairs: ClusterPairs,
+    before: Array,
+    strain: Array,
     sites: Array,
-) -> None:
-    """Write positions and charges. The origin is the middle of the cell, to save a bit."""
-    width = lanes(sites)
-    for slot in range(len(atoms)):
-        atom = atoms[slot]
-        if atom >= 0:
-            position = times(minus(row(fractional, atom), (0.5, 0.5, 0.5)), matrix)
+    first: int,
+    last: int,
+) -> tuple[float, float]:
+    """Write the clusters first..last and their images, about the middle of the cell to save a bit.
+
+    Return the largest square of a move since the sites `before`, and the sum of their cubes.
+    `strain` takes positions back into the cell of that time.
+    """
+    width, size = lanes(sites), FIELDS * lanes(sites)
+    for cluster in range(np.uint64(first), np.uint64(last)):
+        for lane in range(width):
+            atom, position, charge = (
+                atoms[np.int64(cluster) * width + lane],
+                (FAR_AWAY, FAR_AWAY, FAR_AWAY),
+                0.0,
+            )
+            if atom >= 0:
+                position = times(minus(row(fractional, atom), (0.5, 0.5, 0.5)), matrix)
+                charge = charges[np.uint64(atom)]
             for d in range(3):
-                sites[slot // width, d, slot % width] = position[d]
-            sites[slot // width, CHARGE, slot % width] = charges[atom]
-    for n in range(len(pairs.image_sources)):
-        image = (len(atoms) // width + n) * FIELDS * width
-        source = pairs.image_sources[n] * FIELDS * width
-        offset = times(row(pairs.image_shifts, n), matrix)
-        for d in range(3):
-            store(sites, image + d * width, load(sites, source + d * width) + offset[d])
-        store(sites, image + CHARGE * width, load(sites, source + CHARGE * width))
+                sites[cluster, d, lane] = position[d]
+            sites[cluster, CHARGE, lane] = charge
+
+    largest, cubes = zeros(sites), 0.0
+    for at in range(first * size, last * size, size):
+        position = load(sites, at), load(sites, at + width), load(sites, at + 2 * width)
+        for image in range(pairs.image_starts[at // size], pairs.image_starts[at // size + 1]):
+            offset = times(row(pairs.image_shifts, image - len(atoms) // width), matrix)
+            for d in range(3):
+                store(sites, image * size + d * width, position[d] + offset[d])
+            store(sites, image * size + CHARGE * width, load(sites, at + CHARGE * width))
+        then = load(before, at), load(before, at + width), load(before, at + 2 * width)
+        square = norm2(minus(times(position, strain), then))
+        square = where(position[0] < FAR_AWAY / 2, square, 0)
+        largest = where(largest < square, square, largest)
+        cubes += sum_lanes(square * square * square)
+    return max_lanes(largest), cubes
+
+
+@kernel
+def spread_traits(
+    values: Array, atoms: Array, image_starts: Array, traits: Array, first: int, last: int
+) -> None:
+    """Write the atoms' `values` (atoms, fields) for the clusters first..last and their images."""
+    width = traits.shape[2]
+    for cluster in range(first, last):
+        for field in range(values.shape[1]):
+            for lane in range(width):
+                atom = atoms[cluster * width + lane]
+                traits[cluster, field, lane] = values[atom, field] if atom >= 0 else 0
+            for image in range(image_starts[cluster], image_starts[cluster + 1]):
+                for lane in range(width):
+                    traits[image, field, lane] = traits[cluster, field, lane]
+
+
+@kernel
+def clear(touched: Array, reactions: Array) -> None:
+    """Zero those of one thread's reactions that it will add to."""
+    width = lanes(reactions)
+    for cluster in range(len(touched)):
+        if touched[cluster]:
+            for d in range(3):
+                store(reactions, (FIELDS * cluster + d) * width, zeros(reactions))
 
 
 @kernel
 def collect(
-    own: Array,
     reactions: Array,
+    touched: Array,
     sites: Array,
     atoms: Array,
-    sources: Array,
+    image_starts: Array,
     force_unit: float,
+    scratch: Array,
     forces: Array,
-    totals: Array,
+    virial: Array,
+    first: int,
+    last: int,
 ) -> None:
-    """Write the atoms' forces, and the energy and the virial (3, 3) into rows of `totals` (4, 4).
+    """Add the forces of the clusters first..last to their atoms, and to the `virial` (3, 4).
 
-    `own` (slots, 4) has the force and energy of each atom's row, and `reactions` (threads, clusters
-    and images, 3, width) the opposite forces. Images are explicit, so the virial is the sum of r f.
+    `reactions` and `touched` have a part for each thread. Images are explicit, so the virial is
+    the sum of r f.
     """
-    width, clusters = lanes(sites), len(atoms) // lanes(sites)
-    for cluster in range(len(sites) - 1, -1, -1):
-        at = 3 * width * cluster
-        for thread in range(1, len(reactions)):
+    width, nothing = lanes(sites), zeros(sites)
+    for cluster in range(first, last):
+        total = (nothing, nothing, nothing)
+        for n in range(image_starts[cluster] - 1, image_starts[cluster + 1]):
+            site = cluster if n < image_starts[cluster] else n
+            f = (nothing, nothing, nothing)
+            for thread in range(len(touched)):
+                if touched[thread, site]:
+                    at = (thread * len(sites) + site) * FIELDS * width
+                    part = load(reactions, at), load(reactions, at + width)
+                    f = plus(f, (part[0], part[1], load(reactions, at + 2 * width)))
             for d in range(3):
-                part = load(reactions, thread * reactions[0].size + at + d * width)
-                add_to(reactions, at + d * width, part)
-        if cluster * width < len(own):
-            for lane in range(width):
-                totals[3, 0] += own[cluster * width + lane, 3]
+                r = load(sites, (FIELDS * site + d) * width)
+                add_to(virial, 4 * d, sum_each((r * f[0], r * f[1], r * f[2], nothing)))
+            total = plus(total, f)
+        for d in range(3):
+            store(scratch, d * width, total[d])
+        for lane in range(width):
+            atom = atoms[cluster * width + lane]
+            if atom >= 0:
                 for d in range(3):
-                    reactions[0, cluster, d, lane] += own[cluster * width + lane, d]
-        fx, fy = load(reactions, at), load(reactions, at + width)
-        fz = load(reactions, at + 2 * width)
-        for d in range(3):
-            r = load(sites, (FIELDS * cluster + d) * width)
-            add_to(totals, 4 * d, sum_each((r * fx, r * fy, r * fz, zeros(sites))))
-    for n in range(len(sources)):
-        for d in range(3):
-            part = load(reactions, (3 * (clusters + n) + d) * width)
-            add_to(reactions, (3 * sources[n] + d) * width, part)
-    for slot in range(len(atoms)):
-        if atoms[slot] >= 0:
-            for d in range(3):
-                forces[atoms[slot], d] = force_unit * reactions[0, slot // width, d, slot % width]
+                    forces[np.uint64(atom), d] += force_unit * scratch[d * width + lane]

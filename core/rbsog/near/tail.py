@@ -1,21 +1,63 @@
-"""The Lennard-Jones energy that the cutoff removes from a uniform fluid."""
+"""The short-range energy that the cutoff removes from a uniform fluid."""
 
+import functools
+import itertools
 import math
 
 import numpy as np
 
 from rbsog.lennard_jones import LennardJones
+from rbsog.near.kernels.endings import ended_energy
+from rbsog.potentials import PairPotentials
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
+from rbsog.short_range import ShortRange
 
 
-def tail_of(lennard_jones: LennardJones | None, cutoff: float, team: Team) -> Array | None:
+def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:
     """Each atom's share of (tail energy x volume) in eV angstrom^3, if there is a tail."""
-    if lennard_jones is None or lennard_jones.tail is False:
-        return None
-    if lennard_jones.tail is True:
-        return _tail_shares(lennard_jones, cutoff, team)
-    return lennard_jones.tail
+    shares = [term.tail for term in short_range.terms if isinstance(term.tail, np.ndarray)]
+    lennard_jones, potentials = short_range
+    if lennard_jones and lennard_jones.tail is True:
+        shares.append(_tail_shares(lennard_jones, cutoff, team))
+    if potentials and potentials.tail is True:
+        counts = team.sum(np.bincount(potentials.types, minlength=len(potentials.c6)).astype(float))
+        shares.append((missing_by_type(potentials, cutoff) @ counts)[potentials.types])
+    return np.sum(shares, axis=0) if shares else None
+
+
+def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
+    """For each pair of types, half the volume integral of the energy that is left out."""
+    nodes, weights = _nodes()
+    start, count = potentials.switch or cutoff, len(potentials.c6)
+    # Within the switch a constant is missing, at most. Beyond the cutoff, r is cutoff / x.
+    r = np.concatenate([[0.99 * start], start + (cutoff - start) * nodes, cutoff / nodes])
+    volumes = (
+        r
+        * r
+        * np.concatenate(
+            [[start / 3 / 0.99**2], (cutoff - start) * weights, cutoff * weights / nodes**2]
+        )
+    )
+    within, integrals = 1 + len(nodes), np.empty((count, count))
+    for a, b in itertools.combinations_with_replacement(range(count), 2):
+        missing = potentials.energy(a, b, r)
+        missing[:within] -= ended_energy(potentials, a, b, r[:within], cutoff)
+        parts = missing * volumes
+        if not abs(parts[within]) <= 1e-3 * abs(parts).sum():
+            raise ValueError(
+                f"the curve of {potentials.pair_name(a, b)} is not finite beyond the cutoff, or falls "
+                "too slowly for a tail correction: drop tail"
+            )
+        integrals[a, b] = integrals[b, a] = 2 * math.pi * parts.sum()
+    return integrals
+
+
+@functools.cache
+def _nodes() -> tuple[Array, Array]:
+    """Gauss's rule from 0 to 1."""
+    nodes, weights = np.polynomial.legendre.leggauss(64)
+    return (nodes + 1) / 2, weights / 2
 
 
 def _tail_shares(lennard_jones: LennardJones, cutoff: float, team: Team) -> Array:
@@ -50,10 +92,9 @@ def _missing_integrals(lennard_jones: LennardJones, cutoff: float) -> dict[int, 
         if lennard_jones.shift:
             radial += cutoff ** (3 - power) / 3
         if lennard_jones.switch is not None:
-            nodes, weights = np.polynomial.legendre.leggauss(64)
-            x, width = (nodes + 1) / 2, cutoff - lennard_jones.switch
+            (x, weights), width = _nodes(), cutoff - lennard_jones.switch
             removed = x**3 * (10 - 15 * x + 6 * x**2)
             r = lennard_jones.switch + width * x
-            radial += width / 2 * float((weights * removed * r ** (2 - power)).sum())
+            radial += width * float((weights * removed * r ** (2 - power)).sum())
         integrals[power] = sign * 8 * math.pi * radial
     return integrals

@@ -3,6 +3,7 @@
 It follows Numba's own view of the CPU, so ``NUMBA_CPU_NAME`` and ``NUMBA_CPU_FEATURES`` narrow it.
 """
 
+import os
 import platform
 
 import numpy as np
@@ -23,6 +24,8 @@ def _detect() -> tuple[str, int]:
 
 
 INSTRUCTION_SET, VECTOR_BYTES = _detect()
+if width := os.environ.get("RBSOG_TEST_VECTOR_BYTES"):  # to test a wide layout on a narrow CPU
+    INSTRUCTION_SET, VECTOR_BYTES = "generic", int(width)
 REGISTERS = 32 if INSTRUCTION_SET in ("AVX-512", "NEON") else 16
 
 

@@ -42,3 +42,9 @@ def norm2(a: Triple) -> float:
 @inline
 def nearest_integers(a: Triple) -> Triple:
     return np.rint(a[0]), np.rint(a[1]), np.rint(a[2])
+
+
+@inline
+def larger(a: float, b: float) -> float:
+    """One instruction, where `max` has rules for NaN to follow."""
+    return a if a > b else b

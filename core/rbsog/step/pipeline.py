@@ -7,58 +7,61 @@ import numpy as np
 
 from rbsog.far.boundary import add_boundary
 from rbsog.far.corrections import add_background, add_self_energy
+from rbsog.far.dispersion import DispersionSum
 from rbsog.far.field import FarField
 from rbsog.far.terms import Finish, Sampling
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Census, Frame
 from rbsog.geometry.tracking import Tracker
-from rbsog.lennard_jones import describe
+from rbsog.near.buffers import OUTER_BUFFER
 from rbsog.near.field import NearField
-from rbsog.near.lists import OUTER_RADIUS
+from rbsog.near.layout import Layout
+from rbsog.near.limits import check_workload
 from rbsog.near.region import Region
-from rbsog.near.search import check_workload
 from rbsog.result import Request, Result, Sums
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import INSTRUCTION_SET, lane_count
 from rbsog.runtime.team import Team
 from rbsog.settings import SINGLE_PRECISION_LIMIT, Settings
+from rbsog.short_range import dispersion_strengths
 from rbsog.split import base_for, solve_split
 from rbsog.summary import Summary
 from rbsog.units import NEUTRAL
+
+_INTO_THE_VACUUM = 2.0  # angstrom that a slab may spread before its vacuum is measured again
 
 
 class Pipeline:
     """Call `arrange` whenever it has `expired`, and then `evaluate`."""
 
-    def __init__(self, settings: Settings, dtype: type, team: Team) -> None:
-        self._settings, self._dtype, self._team = settings, dtype, team
-        self._split = solve_split(settings.cutoff, base_for(settings.tolerance))
-        self._near = NearField(settings, self._split, dtype) if settings.part != "far" else None
-        self._far = (
-            FarField(settings, self._split, dtype, team) if settings.part != "near" else None
+    def __init__(self, settings: Settings, layout: Layout, cell: Cell, team: Team) -> None:
+        self._settings, self.layout, self._team = settings, layout, team
+        self._dtype = dtype = _working_dtype(settings, cell)
+        self._split = split = solve_split(layout.coulomb_cutoff, base_for(settings.tolerance))
+        self._near = (
+            NearField(settings, split, layout.fused, dtype) if settings.part != "far" else None
         )
-        self.reach = OUTER_RADIUS * settings.cutoff
+        self._far = FarField(settings, split, dtype, team) if settings.part != "near" else None
+        self._dispersion: list[DispersionSum] = []
+        self.reach = (1 + OUTER_BUFFER) * settings.cutoff
         self._region: Region | None = None
         self._last: tuple[Result, Census, Region, int] | None = None
         self._seconds = dict.fromkeys(("list", "near", "far", "other"), 0.0)
         self._evaluations, self._clock = 0, 0.0
 
-    @classmethod
-    def begin_step(
-        cls, previous: "Pipeline | None", settings: Settings, cell: Cell, team: Team
-    ) -> "Pipeline":
-        """The `previous` pipeline, unless there is none or the cell has outgrown its precision."""
-        dtype = _working_dtype(settings, cell)
-        fits = previous is not None and previous._dtype in (dtype, np.float64)
-        pipeline = previous if previous and fits else cls(settings, dtype, team)
-        pipeline._clock = time.perf_counter()
-        return pipeline
+    def resolves(self, cell: Cell) -> bool:
+        """Whether our precision is still enough."""
+        return self._dtype in (np.float64, _working_dtype(self._settings, cell))
 
     def expired(self, tracker: Tracker) -> bool:
-        """Whether this process's atoms, or the cell, have moved too far for the pair search."""
-        if self._region is None or (self._far and self._far.expired(tracker.fractional)):
+        """Whether this process's atoms, or the cell, have moved too far for their arrangement."""
+        if self._region is None or not self.resolves(tracker.cell):
             return True
-        return self._near is not None and self._near.expired(tracker.fractional, tracker.cell)
+        if self._settings.boundary == "slab" and tracker.has_moved(_INTO_THE_VACUUM):
+            return True
+        if self._far and self._far.expired(tracker.fractional):
+            return True
+        return self._near is not None and self._near.expired(tracker.drift, tracker.cell)
 
     def forget(self, *, plan: bool) -> None:
         """Drop the region and, after a leap to an unrelated configuration, the plan."""
@@ -70,17 +73,28 @@ class Pipeline:
         """Refuse absurd sizes before any work is done."""
         cutoff = self._settings.cutoff
         if self._near:
-            check_workload(atoms, self._team.size, cell, cutoff, OUTER_RADIUS * cutoff)
+            check_workload(atoms, self._team.size, cell, cutoff, self.reach)
         if self._far:
             self._far.check_workload(cell)
 
-    def arrange(self, region: Region, frame: Frame) -> None:
+    def arrange(self, region: Region) -> None:
         """Take on a region, whose atoms have just been wrapped."""
-        self._region = region
         if self._near:
             self._near.take(region)
+        if self._far:
+            parts = [
+                part for term in region.short_range.terms for part in dispersion_strengths(term)
+            ]
+            if [sign for sign, _ in parts] != [each.sign for each in self._dispersion]:
+                arguments = self._settings, self._dtype, self._team
+                self._dispersion = [DispersionSum(sign, *arguments) for sign, _ in parts]
+            for each, (_, strengths) in zip(self._dispersion, parts, strict=True):
+                each.take(strengths[: region.owned])
+        self._region = region
 
-    def evaluate(self, frame: Frame, request: Request) -> Result:
+    def evaluate(self, frame: Frame, request: Request, started: float) -> Result:
+        """`started` is when the step began, by the clock."""
+        self._clock = started
         _check_charges(frame.census, self._settings)
         try:
             self._lap("list")
@@ -98,8 +112,16 @@ class Pipeline:
         return result
 
     def _start_far_field(self, frame: Frame, request: Request) -> Finish:
-        finish = self._far.start(frame, request) if self._far else lambda sums: Sampling()
+        coulomb = self._far.start(frame, request) if self._far else lambda sums: Sampling()
+        dispersion = [each.start(frame, request.step) for each in self._dispersion]
         self._lap("far")
+
+        def finish(sums: Sums) -> Sampling:
+            sampling = coulomb(sums)
+            for add_dispersion in dispersion:
+                add_dispersion(sums)
+            return sampling
+
         return finish
 
     def _near_field(self, frame: Frame, request: Request) -> Sums:
@@ -164,7 +186,8 @@ class Pipeline:
             base=self._split.base,
             sigma=self._split.sigma,
             near_kernel=settings.near_kernel if self._near else "no",
-            lennard_jones=describe(region.lennard_jones),
+            lennard_jones=str(region.short_range),
+            coulomb_cutoff=self._split.cutoff,
             **no_far_field | (far.describe(result) if far else {}),
             acceptance=result.acceptance,
             seed=settings.seed,
@@ -189,9 +212,10 @@ def _check_charges(census: Census, settings: Settings) -> None:
 
 
 def _working_dtype(settings: Settings, cell: Cell) -> type:
-    """Single precision where it meets the tolerance, for a pair at the edge of this cell too."""
+    """Single precision where it meets the tolerance: for a pair at the edge of this cell, and over
+    the many terms of a long cutoff, which nearly cancel."""
     if settings.precision != "auto":
         return np.float32 if settings.precision == "single" else np.float64
-    resolution = 2**-24 * cell.lengths.max() / settings.cutoff
+    resolution = 2**-24 * max(cell.lengths.max() / settings.cutoff, (settings.cutoff / 5) ** 2)
     fine = settings.tolerance >= SINGLE_PRECISION_LIMIT and resolution < settings.tolerance / 10
     return np.float32 if fine else np.float64

@@ -6,13 +6,17 @@ import numpy as np
 
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.tracking import Tracker, join_molecules
-from rbsog.lennard_jones import LennardJones
+from rbsog.near.kernels.forms import needs_table
+from rbsog.near.kernels.splines import splines_of
+from rbsog.near.layout import Makeup
 from rbsog.near.region import Halo, Region
-from rbsog.near.tail import tail_of
+from rbsog.near.tail import missing_by_type, tail_of
 from rbsog.pairs import SpecialPairs, tabulate_pairs
 from rbsog.result import Request
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
+from rbsog.settings import Settings
+from rbsog.short_range import ShortRange, active_atoms
 
 
 class Call(NamedTuple):
@@ -28,6 +32,10 @@ class Call(NamedTuple):
 class Share:
     """What the driver asks of any way to share atoms."""
 
+    def makeup(self, atoms: int) -> Makeup:
+        """Of the whole system, which has so many atoms."""
+        raise NotImplementedError
+
     def starting_positions(self, call: Call) -> Array:
         """Where to follow the atoms from, in a new configuration."""
         return call.positions
@@ -38,31 +46,53 @@ class Share:
 
 
 class Whole(Share):
-    def __init__(
-        self, special: SpecialPairs, lennard_jones: LennardJones | None, cutoff: float
-    ) -> None:
-        self._lennard_jones = lennard_jones
-        self._special = tabulate_pairs(
-            special.pairs, special.terms(), lennard_jones, special.periodic
-        )
-        self._tail_shares = tail_of(lennard_jones, cutoff, Team())
+    def __init__(self, special: SpecialPairs, short_range: ShortRange, cutoff: float) -> None:
+        self._special, self._short_range, self._cutoff = special, short_range, cutoff
+        self._region: Region | None = None
+
+    def makeup(self, atoms: int) -> Makeup:
+        if self._region is None or self._region.owned != atoms:
+            self._region = self._whole_cell(atoms)
+            self._makeup = makeup_of(atoms, len(self._special.pairs), self._region.short_range)
+        return self._makeup
 
     def starting_positions(self, call: Call) -> Array:
         return join_molecules(call.positions, self._special.pairs, call.cell)
 
     def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
+        assert self._region is not None
         tracker.wrap()
-        atoms = len(call.charges)
-        region = Region(
+        return call, tracker, self._region
+
+    def _whole_cell(self, atoms: int) -> Region:
+        special, short_range = self._special, self._short_range.sized(atoms)
+        table = tabulate_pairs(
+            special.pairs, special.terms(), short_range.lennard_jones, special.periodic
+        )
+        return Region(
             names=np.arange(atoms),
             owned=atoms,
             clustered=atoms,
             periodic=np.ones(3, bool),
-            lennard_jones=self._lennard_jones,
-            tail_shares=self._tail_shares,
-            hidden=self._special.pairs,
-            separations=self._special.separations,
-            special=self._special,
+            short_range=short_range,
+            tail_shares=tail_of(short_range, self._cutoff, Team()),
+            hidden=table.pairs,
+            separations=table.separations,
+            special=table,
             halo=Halo(),
         )
-        return call, tracker, region
+
+
+def makeup_of(atoms: int, pairs: float, short_range: ShortRange) -> Makeup:
+    terms = short_range.sized(atoms).terms
+    return Makeup(atoms, pairs, int(active_atoms(terms[0]).sum()) if terms else 0)
+
+
+def check_short_range(short_range: ShortRange, settings: Settings) -> None:
+    """Tables are built now, so that a curve that will not do is refused when it is given."""
+    short_range.check(settings)
+    if potentials := short_range.potentials:
+        if needs_table(potentials):
+            splines_of(potentials, settings.cutoff, settings.tolerance)
+        if potentials.tail is True:
+            missing_by_type(potentials, settings.cutoff)

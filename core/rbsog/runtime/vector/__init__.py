@@ -4,7 +4,7 @@
 contiguous and indexed flat, without bounds checks. A vector may be wider than a register (see
 `join`): LLVM then interleaves the instructions of its parts, which hides their latency.
 
-Everything here is portable LLVM IR but for `rsqrt` and `append_flagged`, which have portable twins.
+Everything here is portable LLVM IR but for `inverses` and `append_flagged`, which have portable twins.
 """
 
 from rbsog.runtime.vector import operators  # noqa: F401
@@ -15,12 +15,23 @@ from rbsog.runtime.vector.access import (
     load,
     load_row,
     look_up,
+    look_up_bins,
+    look_up_pairs,
     store,
     zeros,
 )
-from rbsog.runtime.vector.functions import fma, horner, rsqrt
+from rbsog.runtime.vector.functions import fma, horner, inverses
 from rbsog.runtime.vector.kind import Vector
-from rbsog.runtime.vector.lanewise import bits_of, halves, join, mask_of, sum_each, sum_lanes, where
+from rbsog.runtime.vector.lanewise import (
+    bits_of,
+    halves,
+    join,
+    max_lanes,
+    sum_each,
+    sum_lanes,
+    twos_where_unset,
+    where,
+)
 
 __all__ = [
     "Vector",
@@ -30,16 +41,19 @@ __all__ = [
     "fma",
     "halves",
     "horner",
+    "inverses",
     "join",
     "lanes",
     "load",
     "load_row",
     "look_up",
-    "mask_of",
-    "rsqrt",
+    "look_up_bins",
+    "look_up_pairs",
+    "max_lanes",
     "store",
     "sum_each",
     "sum_lanes",
+    "twos_where_unset",
     "where",
     "zeros",
 ]

@@ -91,17 +91,50 @@ def look_up(typer: Any, table: Any, keys: Any, drop: Any, keep: Any) -> Any:
         if keys.dtype == types.float64:
             key = builder.fptrunc(key, ir.VectorType(ir.FloatType(), keys.count))
         picks = builder.and_(builder.lshr(builder.bitcast(key, shift.type), shift), mask)
-        row = context.get_value_type(VectorType(keys.dtype, 4))
-        data = context.make_array(table)(context, builder, values[0]).data
-        first = builder.bitcast(data, row.as_pointer())
-        indices = (builder.extract_element(picks, INT32(lane)) for lane in range(keys.count))
-        rows = concatenate(
-            builder, [builder.load(builder.gep(first, [i]), align=4) for i in indices]
-        )
-        columns = [shuffle(builder, rows, rows, range(at, 4 * keys.count, 4)) for at in range(4)]
+        indices = [builder.extract_element(picks, INT32(lane)) for lane in range(keys.count)]
+        columns = _columns(context, builder, table, values[0], indices, 4)
         return context.make_tuple(builder, result, columns)
 
     return result(table, keys, drop, keep), emit
+
+
+@intrinsic
+def look_up_pairs(typer: Any, table: Any, base: Any, indices: Any, start: Any) -> Any:
+    """The columns of an (n, 2) table, at `base` plus a register's worth of `indices`, from `start`
+    on. Those are integers, whatever the type of the array that holds their bits."""
+    vector = register_of(table)
+    result = types.UniTuple(vector, 2)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        integer = ir.IntType(indices.dtype.bitwidth)
+        first = address(context, builder, result(indices, start), values[2:], integer)
+        picks = [builder.load(builder.gep(first, [INT32(n)])) for n in range(vector.count)]
+        rows = [builder.add(values[1], builder.zext(pick, INT64)) for pick in picks]
+        return context.make_tuple(
+            builder, result, _columns(context, builder, table, values[0], rows, 2)
+        )
+
+    return result(table, types.int64, indices, start), emit
+
+
+@intrinsic
+def look_up_bins(typer: Any, table: Any, bases: Any, keys: Any, bits: Any) -> Any:
+    """Bin positive `keys` by their exponent and the first `bits` of their mantissa. Return the
+    columns of an (n, 4) table at `bases` plus those bins, and then the bins' lower ends."""
+    result = types.UniTuple(keys, 5)
+    integers = VectorType(types.Integer.from_bitwidth(keys.bits), keys.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        (kept,) = spread(context, builder, result(bits), values[3:], integers)
+        drop = builder.sub(kept.type([23 if keys.bits == 32 else 52] * keys.count), kept)
+        bins = builder.lshr(builder.bitcast(values[2], kept.type), drop)
+        picks = builder.add(bins, builder.fptosi(values[1], kept.type))
+        rows = [builder.extract_element(picks, INT32(lane)) for lane in range(keys.count)]
+        ends = builder.bitcast(builder.shl(bins, drop), values[2].type)
+        columns = _columns(context, builder, table, values[0], rows, 4)
+        return context.make_tuple(builder, result, [*columns, ends])
+
+    return result(table, bases, keys, bits), emit
 
 
 @intrinsic
@@ -144,6 +177,18 @@ def append_flagged(
         return builder.add(values[1], count)
 
     return types.int64(array, types.int64, source, flags, start, bit), emit
+
+
+def _columns(context: Any, builder: Any, kind: Any, table: Any, rows: list[Any], width: int) -> Any:
+    """Load a table's rows and transpose them, which beats a gather for each column."""
+    row = context.get_value_type(VectorType(kind.dtype, width))
+    first = builder.bitcast(
+        context.make_array(kind)(context, builder, table).data, row.as_pointer()
+    )
+    flat = concatenate(builder, [builder.load(builder.gep(first, [n]), align=4) for n in rows])
+    return [
+        shuffle(builder, flat, flat, range(at, width * len(rows), width)) for at in range(width)
+    ]
 
 
 def _flagged_lanes(builder: Any, bits: Any) -> Any:

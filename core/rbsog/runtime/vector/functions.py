@@ -6,14 +6,9 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
+from rbsog.runtime.target import INSTRUCTION_SET
 from rbsog.runtime.vector.kind import intrinsic
 from rbsog.runtime.vector.pieces import FUSE, call, concatenate, split, spread, suffix
-
-_RSQRT_ESTIMATE = {
-    "AVX-512": "llvm.x86.avx512.rsqrt14.ps.512",
-    "AVX2": "llvm.x86.avx.rsqrt.ps.256",
-}.get(INSTRUCTION_SET)
 
 
 @intrinsic
@@ -27,14 +22,18 @@ def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
-def rsqrt(typer: Any, vector: Any) -> Any:
-    """1 / sqrt(x), to a few units in the last place."""
+def inverses(typer: Any, vector: Any) -> Any:
+    """1 / sqrt(x) and 1 / x, to a few units in the last place.
+
+    The divider works beside the multipliers, which a pair loop keeps busy. Only for 16 lanes is it
+    too slow, and there an estimate is refined instead.
+    """
+    result = types.UniTuple(vector, 2)
 
     def estimate(builder: Any, x: Any) -> Any:
-        if 4 * x.type.count > VECTOR_BYTES:
+        if x.type.count > 16:
             return concatenate(builder, [estimate(builder, half) for half in split(builder, x)])
-        all_lanes = (x, ir.IntType(16)(-1)) if INSTRUCTION_SET == "AVX-512" else ()
-        return call(builder, str(_RSQRT_ESTIMATE), x, *all_lanes)
+        return call(builder, "llvm.x86.avx512.rsqrt14.ps.512", x, x, ir.IntType(16)(-1))
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         x = values[0]
@@ -42,13 +41,19 @@ def rsqrt(typer: Any, vector: Any) -> Any:
         def full(number: float) -> Any:
             return x.type([number] * vector.count)
 
-        if vector.dtype == types.float64 or _RSQRT_ESTIMATE is None:
-            return builder.fdiv(full(1.0), call(builder, f"llvm.sqrt.{suffix(vector)}", x))
-        y = estimate(builder, x)  # and one Newton step: y (3 - x y^2) / 2
-        error = builder.fsub(builder.fmul(builder.fmul(x, y), y, flags=FUSE), full(3.0), flags=FUSE)
-        return builder.fmul(builder.fmul(y, full(-0.5)), error)
+        if INSTRUCTION_SET == "AVX-512" and vector.dtype == types.float32:
+            y = estimate(builder, x)  # and one Newton step: y (3 - x y^2) / 2
+            error = builder.fsub(
+                builder.fmul(builder.fmul(x, y), y, flags=FUSE), full(3.0), flags=FUSE
+            )
+            root = builder.fmul(builder.fmul(y, full(-0.5)), error)
+            inverse = builder.fmul(root, root)
+        else:
+            inverse = builder.fdiv(full(1.0), x)
+            root = call(builder, f"llvm.sqrt.{suffix(vector)}", inverse)
+        return context.make_tuple(builder, result, (root, inverse))
 
-    return vector(vector), emit
+    return result(vector), emit
 
 
 @intrinsic

@@ -51,6 +51,20 @@ def sum_lanes(typer: Any, vector: Any) -> Any:
 
 
 @intrinsic
+def max_lanes(typer: Any, vector: Any) -> Any:
+    """The largest lane, as a number."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        best = values[0]
+        while best.type.count > 1:
+            low, high = split(builder, best)
+            best = builder.select(builder.fcmp_ordered("<", low, high), high, low)
+        return builder.extract_element(best, INT32(0))
+
+    return vector.dtype(vector), emit
+
+
+@intrinsic
 def sum_each(typer: Any, vectors: Any) -> Any:
     """A vector whose lane i is the sum of ``vectors[i]``, for a tuple of 2, 4 or 8 vectors."""
 
@@ -95,20 +109,20 @@ def bits_of(typer: Any, mask: Any) -> Any:
 
 
 @intrinsic
-def mask_of(typer: Any, bits: Any, like: Any) -> Any:
-    """The inverse of `bits_of`, with as many lanes as the vector `like`."""
-    integers = VectorType(types.Integer.from_bitwidth(like.bits), like.count)
+def twos_where_unset(typer: Any, bits: Any, like: Any) -> Any:
+    """A vector `like` this one, with 0 in lane i if bit i is set, and otherwise 2."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if INSTRUCTION_SET == "AVX-512":
+        vector = context.get_value_type(like)
+        if like.count > 8 or INSTRUCTION_SET == "AVX-512":
             narrow = builder.trunc(values[0], ir.IntType(like.count))
-            return builder.bitcast(narrow, context.get_value_type(like.mask))
+            mask = builder.bitcast(narrow, context.get_value_type(like.mask))
+            return builder.select(mask, vector(None), vector([2.0] * like.count))
+        rows = [
+            vector([2.0 * (~n >> i & 1) for i in range(like.count)]) for n in range(1 << like.count)
+        ]
+        name = builder.module.get_unique_name("twos")
+        table = cgutils.global_constant(builder, name, ir.ArrayType(vector, len(rows))(rows))
+        return builder.load(builder.gep(table, [INT32(0), values[0]]))
 
-        def test(everywhere: Any, own: Any) -> Any:
-            return builder.icmp_unsigned("==", builder.and_(everywhere, own), own)
-
-        everywhere, _ = spread(context, builder, signature, values, integers)
-        own = everywhere.type([1 << lane for lane in range(like.count)])
-        return by_register(builder, test, like.bits, everywhere, own)
-
-    return like.mask(bits, like), emit
+    return like(types.int64, like), emit

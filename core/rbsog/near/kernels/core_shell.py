@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.runtime.compiler import inline
+from rbsog.runtime.compiler import method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import Vector, horner, look_up, where
 from rbsog.split import Split, solve_split
@@ -25,6 +25,16 @@ class CoreShell(NamedTuple):
     lines: Array  # (entries, 4): intercept and slope in r^2 of N(r), then of -N'(r) / r
     drop: int  # the low mantissa bits that the index leaves out
     keep: int  # the mask of the bits that make the index
+
+    @method
+    def coulomb(self, r2: Vector, inverse_r: Vector, inverse_r2: Vector) -> tuple[Vector, Vector]:
+        far, slope = horner(self.taylor, r2)
+        energy, energy_rise, force, force_rise = look_up(self.lines, r2, self.drop, self.keep)
+        in_core = r2 < self.core_radius2
+        return (
+            where(in_core, inverse_r - far, energy + energy_rise * r2),
+            where(in_core, inverse_r * inverse_r2 + 2 * slope, force + force_rise * r2),
+        )
 
 
 def build_table(
@@ -62,15 +72,3 @@ def build_table(
         lines[bins[:-1] & keep, column + 1] = rise
     # Q terms of the force are Q + 1 of the potential.
     return CoreShell(tuple(taylor(n) for n in range(terms + 1)), core**2, lines, drop, keep)
-
-
-@inline
-def tabulated(table: CoreShell, r2: Vector, inverse_r: Vector) -> tuple[Vector, Vector]:
-    """N(r) and -N'(r) / r."""
-    far, slope = horner(table.taylor, r2)
-    energy, energy_rise, force, force_rise = look_up(table.lines, r2, table.drop, table.keep)
-    in_core = r2 < table.core_radius2
-    return (
-        where(in_core, inverse_r - far, energy + energy_rise * r2),
-        where(in_core, inverse_r * inverse_r * inverse_r + 2 * slope, force + force_rise * r2),
-    )

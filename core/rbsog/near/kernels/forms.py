@@ -1,0 +1,186 @@
+"""The short-range term in the pair loop: from a mixing rule, from C12 and C6 by type, or a table."""
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.dispersion import split_dispersion
+from rbsog.lennard_jones import MIXING_RULES, LennardJones, mix
+from rbsog.near.kernels.endings import Distances, Ending, ending_of
+from rbsog.near.kernels.splines import Splines, splines_of
+from rbsog.near.sites import DEPTH, DISPERSION, FIELDS, SIZE, TYPE
+from rbsog.potentials import PairPotentials
+from rbsog.runtime.compiler import inline, method
+from rbsog.runtime.memory import Array
+from rbsog.runtime.vector import (
+    Vector,
+    horner,
+    join,
+    lanes,
+    load,
+    look_up_bins,
+    look_up_pairs,
+    where,
+)
+from rbsog.short_range import Term, active_atoms, dispersion_strengths
+
+Offsets = tuple[int, int]  # of two clusters
+Own = tuple[float, float, float, float]  # the traits of the atom whose row it is
+
+
+class Arithmetic(NamedTuple):
+    """The traits are sigma / 2 and the root of 4 epsilon."""
+
+    ending: Ending
+
+    @method
+    def short_range(
+        self, own: Own, traits: Array, js: Offsets, distances: Distances
+    ) -> tuple[Vector, Vector]:
+        sigma = own[SIZE] + read(traits, js, SIZE)
+        sigma3 = sigma * sigma * sigma
+        sigma6 = sigma3 * sigma3
+        c6 = own[DEPTH] * read(traits, js, DEPTH) * sigma6
+        return self.ending.twelve_six(c6 * sigma6, c6, distances)
+
+
+class Geometric(NamedTuple):
+    """The traits are the roots of C12 and of C6."""
+
+    ending: Ending
+
+    @method
+    def short_range(
+        self, own: Own, traits: Array, js: Offsets, distances: Distances
+    ) -> tuple[Vector, Vector]:
+        c12, c6 = own[SIZE] * read(traits, js, SIZE), own[DEPTH] * read(traits, js, DEPTH)
+        return self.ending.twelve_six(c12, c6, distances)
+
+
+class ByType(NamedTuple):
+    """The traits are the number of the atom's first row, and its type."""
+
+    table: Array  # (types * types, 2): C12 and C6
+    ending: Ending
+
+    @method
+    def short_range(
+        self, own: Own, traits: Array, js: Offsets, distances: Distances
+    ) -> tuple[Vector, Vector]:
+        first, at = int(own[SIZE]), TYPE * lanes(traits)
+        a = look_up_pairs(self.table, first, traits, js[0] + at)
+        b = look_up_pairs(self.table, first, traits, js[1] + at)
+        return self.ending.twelve_six(join(a[0], b[0]), join(a[1], b[1]), distances)
+
+
+class Tabulated(NamedTuple):
+    """The traits are the atom's two shares of the number of a pair's first row."""
+
+    table: Array  # (rows, 4)
+    bits: int
+    lowest: float
+
+    @method
+    def short_range(
+        self, own: Own, traits: Array, js: Offsets, distances: Distances
+    ) -> tuple[Vector, Vector]:
+        return interpolate(self, own[SIZE] + read(traits, js, DEPTH), distances[0])
+
+
+Form = Arithmetic | Geometric | ByType | Tabulated
+
+
+@inline
+def read(array: Array, js: Offsets, field: int) -> Vector:
+    at = field * lanes(array)
+    return join(load(array, js[0] + at), load(array, js[1] + at))
+
+
+@inline
+def interpolate(form: Tabulated, rows: Vector, r2: Vector) -> tuple[Vector, Vector]:
+    r2 = where(r2 < 1, r2, 1)
+    r2 = where(form.lowest < r2, r2, form.lowest)
+    c0, c1, c2, c3, start = look_up_bins(form.table, rows, r2, form.bits)
+    rate = 1 / start
+    x = (r2 - start) * rate
+    second = c2 + c3 * x
+    first = c1 + second * x
+    return c0 + first * x, (first + (second + c3 * x) * x) * (-2 * rate)
+
+
+@inline
+def take_back_dispersion(
+    far: tuple[float, ...], product: Vector, r2: Vector
+) -> tuple[Vector, Vector]:
+    value, slope = horner(far, 2 * r2 - 1)
+    return product * value, -4 * product * slope
+
+
+def form_of(
+    term: Term, cutoff: float, unit: float, tolerance: float, dtype: DTypeLike
+) -> tuple[Form, tuple[float, ...] | None, Array]:
+    """The form, the polynomial that takes back the mesh's dispersion, and the atoms' traits.
+
+    `unit` is the pass's energy in eV.
+    """
+    ending, traits = ending_of(term, cutoff), np.zeros((len(active_atoms(term)), FIELDS), dtype)
+    form: Form
+    if isinstance(term, LennardJones):
+        form = _mixed(term.mixing, term.sigma / cutoff, term.epsilon / unit, ending, traits)
+    elif needs_table(term):
+        form, by_type = tabulated(splines_of(term, cutoff, tolerance), unit, dtype)
+        traits[:, [SIZE, DEPTH]] = by_type[term.types]
+    elif rule := _mixing_rule(term, max(1e-13, tolerance / 1000)):
+        sigma, epsilon = rule[1][term.types] / cutoff, rule[2][term.types] / unit
+        form = _mixed(rule[0], sigma, epsilon, ending, traits)
+    else:
+        table = np.stack([term.c12 / cutoff**12, term.c6 / cutoff**6], axis=-1) / unit
+        form = ByType(table.reshape(-1, 2).astype(dtype), ending)
+        traits[:, SIZE] = term.types * len(table)
+        traits.view(f"i{traits.itemsize}")[:, TYPE] = term.types
+    if term.dispersion is not True:
+        return form, None, traits
+    traits[:, DISPERSION] = dispersion_strengths(term)[0][1] / np.sqrt(unit * cutoff**6)
+    constant, *rest = split_dispersion(tolerance).polynomial
+    return form, (-sum(rest) if term.shift else constant, *rest), traits
+
+
+def needs_table(potentials: PairPotentials) -> bool:
+    return bool(potentials.curves) or isinstance(potentials.dispersion, np.ndarray)
+
+
+def tabulated(splines: Splines, unit: float, dtype: DTypeLike) -> tuple[Tabulated, Array]:
+    """The form, and each type's two shares of the number of a pair's first row."""
+    count, _, bins, _ = splines.coefficients.shape
+    lowest = np.array(splines.lowest, dtype)
+    first = int(lowest.view(f"i{lowest.itemsize}")) >> np.finfo(lowest.dtype).nmant - splines.bits
+    key = unit, np.dtype(dtype)
+    if key not in splines.scaled:
+        splines.scaled[key] = (splines.coefficients.reshape(-1, 4) / unit).astype(dtype)
+    shares = np.outer(np.arange(count), [count * bins, bins]) - [first, 0]
+    return Tabulated(splines.scaled[key], splines.bits, splines.lowest), shares
+
+
+def _mixed(rule: str, sigma: Array, epsilon: Array, ending: Ending, traits: Array) -> Form:
+    depth = np.sqrt(4 * epsilon)
+    alike = np.ptp(sigma[depth > 0]) == 0 if depth.any() else True  # as the oxygens of water are
+    if rule == "geometric" or alike:
+        traits[:, SIZE], traits[:, DEPTH] = depth * sigma**6, depth * sigma**3
+        return Geometric(ending)
+    traits[:, SIZE], traits[:, DEPTH] = sigma / 2, depth
+    return Arithmetic(ending)
+
+
+def _mixing_rule(potentials: PairPotentials, error: float) -> tuple[str, Array, Array] | None:
+    """The rule and each type's sigma and epsilon, if those give the whole matrices. That is quicker."""
+    c12, c6 = potentials.c12.diagonal(), potentials.c6.diagonal()
+    sound = (c12 > 0) & (c6 > 0)
+    sigma6 = np.where(sound, c12, 1) / np.where(sound, c6, 1)
+    own = sigma6 ** (1 / 6), sound * c6 / (4 * sigma6)
+    for rule in MIXING_RULES[::-1]:
+        sigma, epsilon = mix(rule, (own[0][:, None], own[1][:, None]), own)
+        mixed = 4 * epsilon * sigma**12, 4 * epsilon * sigma**6
+        if np.allclose(mixed, (potentials.c12, potentials.c6), rtol=error, atol=0):
+            return rule, *own
+    return None

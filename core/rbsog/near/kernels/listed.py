@@ -1,0 +1,150 @@
+"""What excluded and special pairs get, in eV and angstrom. The far field sums them like any pair,
+so its part is taken back.
+
+`of_pair` takes a pair's row, r^2 and q_i q_j. It returns the energy, the force divided by r, and
+what multiplies q_i q_j in the energy.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbsog.dispersion import split_dispersion
+from rbsog.near.kernels.endings import Ending, ending_of
+from rbsog.near.kernels.forms import Tabulated, interpolate, tabulated
+from rbsog.near.kernels.polynomial import fit_far_kernel
+from rbsog.near.kernels.splines import splines_of
+from rbsog.near.region import Region
+from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SCALE, SIGMA
+from rbsog.runtime.compiler import inline, method
+from rbsog.runtime.memory import Array
+from rbsog.runtime.vector import inverses, max_lanes, zeros
+from rbsog.settings import Settings
+from rbsog.short_range import dispersion_strengths
+from rbsog.split import Split
+from rbsog.units import COULOMB
+
+Found = tuple[float, float, float]
+
+
+class FarCoulomb(NamedTuple):
+    far: tuple[float, ...]  # F for a cutoff of one, in r^2 - 1
+    scale: float  # 1 / cutoff
+
+    @method
+    def of_pair(self, n: int, r2: float, product: float) -> Found:
+        t = r2 * self.scale**2 - 1
+        if t < 0:
+            value, slope = _polynomial(self.far, t)
+            value, slope = value * self.scale, slope * self.scale**3
+        else:
+            value, slope = 1 / math.sqrt(r2), -0.5 / (r2 * math.sqrt(r2))
+        return -COULOMB * product * value, 2 * COULOMB * product * slope, -COULOMB * value
+
+
+class OwnTerms(NamedTuple):
+    terms: Array  # of the `PairTable`
+
+    @method
+    def of_pair(self, n: int, r2: float, product: float) -> Found:
+        terms, inverse_r2 = self.terms, 1 / r2
+        bare = COULOMB * math.sqrt(inverse_r2)
+        coulomb = (terms[n, COULOMB_SCALE] * product + terms[n, CHARGE_PRODUCT]) * bare
+        ratio6 = (terms[n, SIGMA] ** 2 * inverse_r2) ** 3
+        attraction = 4 * terms[n, EPSILON] * ratio6
+        force = (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
+        return coulomb + attraction * (ratio6 - 1), force, terms[n, COULOMB_SCALE] * bare
+
+
+class FarDispersion(NamedTuple):
+    far: tuple[float, ...]  # F6 for a cutoff of one, in 2 r^2 - 1
+    scale2: float  # 1 / cutoff^2
+    c6: Array
+
+    @method
+    def of_pair(self, n: int, r2: float, product: float) -> Found:
+        c6, scale2 = self.c6[n], self.scale2
+        if r2 * scale2 >= 1:
+            return c6 / r2**3, 6 * c6 / r2**4, 0.0
+        value, slope = _polynomial(self.far, 2 * r2 * scale2 - 1)
+        return c6 * scale2**3 * value, -4 * c6 * scale2**4 * slope, 0.0
+
+
+class ScaledPowers(NamedTuple):
+    """This and the next borrow the pair loop's vector code, with the pair in every lane."""
+
+    coefficients: Array  # (pairs, 2): C12 and C6, scaled, for a cutoff of one
+    ending: Ending
+    scale2: float
+
+    @method
+    def of_pair(self, n: int, r2: float, product: float) -> Found:
+        if r2 * self.scale2 >= 1:
+            return 0.0, 0.0, 0.0
+        nothing = zeros(self.coefficients)
+        square, (c12, c6) = (
+            nothing + r2 * self.scale2,
+            (self.coefficients[n, 0], self.coefficients[n, 1]),
+        )
+        inverse_r, inverse_r2 = inverses(square)
+        u, f = self.ending.twelve_six(nothing + c12, nothing + c6, (square, inverse_r, inverse_r2))
+        return max_lanes(u), max_lanes(f) * self.scale2, 0.0
+
+
+class ScaledTable(NamedTuple):
+    form: Tabulated
+    rows: Array  # where each pair's bins start
+    factors: Array
+    scale2: float
+
+    @method
+    def of_pair(self, n: int, r2: float, product: float) -> Found:
+        nothing = zeros(self.form.table)
+        u, f = interpolate(self.form, nothing + self.rows[n], nothing + r2 * self.scale2)
+        return self.factors[n] * max_lanes(u), self.factors[n] * max_lanes(f) * self.scale2, 0.0
+
+
+def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[tuple[Any, Array]]:
+    """Each term, and which rows of the region's special pairs get it."""
+    (pairs, terms, _, _), scale2 = region.special, settings.cutoff**-2
+    # Errors at bond lengths add up over all molecules alike, so they get a closer fit.
+    far = fit_far_kernel(split.base, settings.tolerance / 30)
+    yield FarCoulomb(far, 1 / split.cutoff), np.ones(len(pairs), bool)
+    yield (
+        OwnTerms(terms),
+        (terms[:, COULOMB_SCALE] != 0) | (terms[:, CHARGE_PRODUCT] != 0) | (terms[:, EPSILON] != 0),
+    )
+
+    i, j = pairs.T
+    strengths = [each for term in region.short_range.terms for each in dispersion_strengths(term)]
+    if strengths:
+        c6 = np.sum([sign * g[i] * g[j] for sign, g in strengths], axis=0)
+        yield FarDispersion(split_dispersion(settings.tolerance).polynomial, scale2, c6), c6 != 0
+
+    if (potentials := region.short_range.potentials) is None or not terms[:, SCALE].any():
+        return
+    a, b, factors = potentials.types[i], potentials.types[j], terms[:, SCALE].copy()
+    if potentials.curves:
+        form, shares = tabulated(
+            splines_of(potentials, settings.cutoff, settings.tolerance, bare=True), 1.0, float
+        )
+        yield (
+            ScaledTable(form, (shares[a, 0] + shares[b, 1]).astype(float), factors, scale2),
+            factors != 0,
+        )
+    else:
+        powers = np.column_stack(
+            [potentials.c12[a, b] * scale2**6, potentials.c6[a, b] * scale2**3]
+        )
+        ending = ending_of(potentials, settings.cutoff)
+        yield ScaledPowers(powers * factors[:, None], ending, scale2), factors != 0
+
+
+@inline
+def _polynomial(coefficients: tuple[float, ...], x: float) -> tuple[float, float]:
+    value = slope = 0.0
+    for coefficient in coefficients[::-1]:
+        slope, value = slope * x + value, value * x + coefficient
+    return value, slope

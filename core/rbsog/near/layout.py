@@ -1,0 +1,72 @@
+"""Where Coulomb pairs stop, and whether they share a pass with the short-range term.
+
+Hosts subtract energies, and another split would move the total by the tolerance. So the choice rests
+on what the system is made of, and never on its cell, its charges, the CPU or a timing.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rbsog.settings import Settings
+from rbsog.split import base_for, solve_split
+
+# Atoms per cubic angstrom: in matter made of molecules, with their hydrogens, and in any other.
+_MOLECULAR, _ATOMIC = 0.1, 0.04
+_BONDED = 2 / 3  # special pairs per atom, from which matter counts as molecular
+_SPACINGS = 3.2  # between atoms: a shorter Coulomb cutoff would spoil the forces
+# Nanoseconds for an atom against a cluster of eight, with lists; and for a point of the mesh.
+_COULOMB, _SHORT_RANGE, _BOTH, _POINT, _PASS = 6.5, 6.0, 9.5, 14.0, 25.0
+
+
+class Makeup(NamedTuple):
+    """Counts over the whole system."""
+
+    atoms: float
+    pairs: float  # that are excluded or special
+    active: float  # atoms that feel the first short-range term
+
+
+class Layout(NamedTuple):
+    coulomb_cutoff: float
+    fused: bool  # whether the first short-range term is summed in Coulomb's pass
+
+
+def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
+    cutoff, fraction = settings.cutoff, makeup.active / max(1, makeup.atoms)
+    density = _MOLECULAR if makeup.pairs >= _BONDED * makeup.atoms > 0 else _ATOMIC
+    reach = _reach(settings.tolerance)
+
+    def cost(layout: Layout) -> float:
+        """Per atom."""
+        mesh = _POINT * (reach / (math.pi * layout.coulomb_cutoff)) ** 3 / density
+        if layout.fused:
+            return mesh + _BOTH * _entries(1.07 * cutoff, density)
+        apart = fraction and _PASS + _SHORT_RANGE * _entries(1.07 * cutoff, fraction * density)
+        return mesh + _COULOMB * _entries(1.02 * layout.coulomb_cutoff, density) + fraction * apart
+
+    radii = [settings.coulomb_cutoff or cutoff]
+    if settings.coulomb_cutoff is None and _may_stop_short(settings):
+        least = max(cutoff / 2, _SPACINGS * density ** (-1 / 3))
+        # In whole angstroms, so that few systems are near the border between two choices.
+        radii += np.arange(math.ceil(least), cutoff - 0.99).tolist()
+    layouts = [Layout(float(radius), False) for radius in radii]
+    return min(layouts + [Layout(cutoff, True)] * (radii[0] == cutoff and fraction > 0), key=cost)
+
+
+def _may_stop_short(settings: Settings) -> bool:
+    """A batch gets far noisier with a shorter cutoff, and multiple time steps need a slow far field."""
+    all_batch = isinstance(settings.P, int) and settings.batch_cutoff in (None, settings.cutoff)
+    return settings.part == "both" and settings.far_sum != "direct" and not all_batch
+
+
+@functools.lru_cache(maxsize=32)
+def _reach(tolerance: float) -> float:
+    return solve_split(1.0, base_for(tolerance)).wavenumber_cutoff(tolerance)
+
+
+def _entries(radius: float, density: float) -> float:
+    """The clusters of eight in an atom's row."""
+    return 2 * math.pi / 3 * density * (radius + 0.43 * (8 / density) ** (1 / 3)) ** 3 / 8
