@@ -72,7 +72,8 @@ class PairPotentials:
         names: tuple[str, ...] | list[str] | None = None,
     ) -> None:
         kinds, by_pair = _check_types(types), _check_curves({} if curves is None else curves)
-        matrices = [np.asarray(m) for m in (c12, c6, inner, dispersion, names) if np.ndim(m)]
+        by_type: tuple[Any, ...] = c12, c6, inner, dispersion, names
+        matrices = [each for each in by_type if np.ndim(each)]
         used = 1 + max(int(kinds.max(initial=0)), max((b for _, b in by_pair), default=0))
         count = len(matrices[0]) if matrices else used
         if used > count:

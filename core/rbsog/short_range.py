@@ -116,7 +116,7 @@ def active_atoms(term: Term) -> Array:
     """Whether each atom feels the term at all."""
     if isinstance(term, LennardJones):
         return term.epsilon != 0
-    active = term.c12.any(axis=1) | term.c6.any(axis=1) | dispersion_matrix(term).any(axis=1)
+    active = np.abs([term.c12, term.c6, dispersion_matrix(term)]).sum(axis=(0, 1)) > 0
     active[np.array(list(term.curves), int).ravel()] = True
     return active[term.types]
 

@@ -27,7 +27,7 @@ class ExactSum:
         self, gaussians: Gaussians, settings: Settings, dtype: DTypeLike, team: Team
     ) -> None:
         self._gaussians, self._far_sum, self._dtype = gaussians, settings.far_sum, dtype
-        self._width, self._ranks = width_for(settings.tolerance), team.size
+        self._width = width_for(settings.tolerance)
         self._mesh = WholeMesh(gaussians, self._width, dtype, team)
         self._direct = DirectSum(dtype, team)
         self._listing: Listing | None = None
@@ -54,13 +54,16 @@ class ExactSum:
         self.grid, self._chosen = self.grid_for(cell, atoms), (cell, atoms)
 
     def grid_for(self, cell: Cell, atoms: int) -> Shape | None:
-        """None if the direct sum is asked for, or is the cheaper."""
+        """None if the direct sum is asked for, or is the cheaper for one process.
+
+        So any number of ranks gives the same result.
+        """
         if self._far_sum == "direct":
             return None
-        reach, own = self._gaussians.reach, atoms / self._ranks
+        reach = self._gaussians.reach
         points = math.prod(reach * cell.lengths / math.pi + 1)
-        direct = direct_cost(own, count_modes(cell, reach), self._dtype)
-        mesh = whole_mesh_cost(own, points, self._width, self._dtype, self._ranks)
+        direct = direct_cost(atoms, count_modes(cell, reach), self._dtype)
+        mesh = whole_mesh_cost(atoms, points, self._width, self._dtype, ranks=1)
         return None if self._far_sum == "auto" and direct <= mesh else grid_for(cell, reach)
 
     def _start_directly(self, frame: Frame) -> Finish:

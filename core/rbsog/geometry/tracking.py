@@ -91,7 +91,7 @@ def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
     # Walk out from the first atom of each molecule, by way of one root that links them all.
     root = len(positions)
     lengths = nearest_images(fractional, pairs, cell)[1] + 1
-    links = csgraph.minimum_spanning_tree(_graph(lengths, *pairs.T, root + 1))
+    links = csgraph.minimum_spanning_tree(_graph(lengths, pairs[:, 0], pairs[:, 1], root + 1))
     firsts = np.unique(csgraph.connected_components(links)[1], return_index=True)[1]
     links = links + _graph(np.ones(len(firsts)), firsts, 0 * firsts + root, root + 1)
     parents = csgraph.breadth_first_order(links, root, directed=False)[1][:root].astype(np.int64)

@@ -53,7 +53,9 @@ def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
         # In whole angstroms, so that few systems are near the border between two choices.
         radii += np.arange(math.ceil(least), cutoff - 0.99).tolist()
     layouts = [Layout(float(radius), False) for radius in radii]
-    return min(layouts + [Layout(cutoff, True)] * (radii[0] == cutoff and fraction > 0), key=cost)
+    if radii[0] == cutoff and fraction > 0:
+        layouts.append(Layout(cutoff, True))
+    return min(layouts, key=cost)
 
 
 def _may_stop_short(settings: Settings) -> bool:

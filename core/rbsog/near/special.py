@@ -40,7 +40,7 @@ class PairWalk:
 
     def add_to(self, sums: Sums, frame: Frame) -> None:
         table, cell = self._table, frame.cell
-        space = (
+        space: tuple[Array, Array, float] = (
             (frame.fractional, cell.matrix, cell.safe)
             if table.periodic
             else (frame.positions, _UNIT, 0.0)

@@ -27,7 +27,7 @@ class Patch:
         snug: bool = False,
     ) -> None:
         self.grid, self.width, self.dtype, self._workspace = grid, width, dtype, workspace
-        self._window, points = make_window(width, dtype), np.array(grid)
+        self._window, points = make_window(width, np.dtype(dtype)), np.array(grid)
         low, high = np.zeros(3), points + 1.0  # rounding may put an atom on the far face
         self._wraps = np.ones(3, bool)
         if snug:

@@ -1,5 +1,6 @@
 """c12 / r^12 - c6 / r^6, and the ways in which it may end at the cutoff."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -101,7 +102,11 @@ Ending = Abrupt | Shifted | PotentialSwitch | CharmmSwitch | ForceSwitch
 def ending_of(term: Term, cutoff: float) -> Ending:
     if term.switch is None:
         return Shifted() if term.shift else Abrupt()
-    kinds = {"potential": PotentialSwitch, "charmm": CharmmSwitch, "force": ForceSwitch}
+    kinds: dict[str, Callable[[float], Ending]] = {
+        "potential": PotentialSwitch,
+        "charmm": CharmmSwitch,
+        "force": ForceSwitch,
+    }
     return kinds[getattr(term, "switch_form", "potential")](term.switch / cutoff)
 
 
