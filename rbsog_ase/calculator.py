@@ -1,34 +1,56 @@
 """The ASE calculator: Atoms in, results out."""
 
 import copy
+import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from typing import Any, ClassVar
 
 import numpy as np
 from ase import Atoms
 from ase.calculators.calculator import Calculator, PropertyNotImplementedError, all_changes
+from numpy.typing import ArrayLike
 
-from rbsog import Engine, Result, Summary
-from rbsog.hosting import SETTING_NAMES, VOIGT, Array, Settings, check_keywords, pad_slab, together
-from rbsog_ase.charges import CHARGE_ARRAYS, find_charges
-from rbsog_ase.topology import arrays_in_use, check_topology, interactions
+from rbsog import Engine, NoiseWarning, Result, Summary
+from rbsog.hosting import (
+    SETTING_NAMES,
+    VOIGT,
+    Array,
+    Settings,
+    check_keywords,
+    given_settings,
+    together,
+)
+from rbsog_ase.attaching import tell_when_attached
+from rbsog_ase.binding import Binding, shared_keywords
+from rbsog_ase.charges import CHARGE_ARRAYS
+from rbsog_ase.motion import Motion
+from rbsog_ase.topology import arrays_in_use, check_topology
+from rbsog_ase.values import plain, same
+
+PerAtom = ArrayLike | Mapping[str, float] | Mapping[int, float] | str
 
 _PER_ATOM = ("energies", "stresses")
+_NOT_STORED = {"_binding", "_motion", "_replaced", "_result", "_warned"}
+_NOT_STORED |= {"_engine", "_padded", "_pbc", "_settings", "_topology"}  # in older pickles
+_FEW = 8  # so many static configurations in a row are no longer a few single points
+_NOISY = (
+    "P={P} gives each configuration its own random error, and these configurations are not steps "
+    "of molecular dynamics. Optimisers, finite differences and comparisons of energies need the "
+    'exact sum: use P="all".'
+)
 
 
 class RBSOGCalculator(Calculator):
     """Periodic Coulomb interactions, and optionally Lennard-Jones, in eV and angstrom.
 
-    >>> atoms.calc = RBSOGCalculator(P=500)       # dynamics; uses the initial charges
-    >>> atoms.calc = RBSOGCalculator(P="all")     # deterministic, for optimisers
+    >>> atoms.calc = RBSOGCalculator()            # uses the initial charges
+    >>> atoms.calc = RBSOGCalculator(P=500)       # a random batch of modes, for dynamics only
     >>> atoms.calc = RBSOGCalculator(
     ...     charges={"O": -0.8476, "H": 0.4238},
     ...     sigma=3.166, epsilon={"O": 0.00674, "H": 0}, exclusions="molecules")
 
-    Each new configuration gets the next batch of modes, and all its properties share that batch.
-    docs/ase.md has the keywords for charges, exclusions and Lennard-Jones; docs/reference.md has
-    the rest.
+    docs/ase.md explains the keywords from `charges` to `tail`, and docs/reference.md the rest.
     """
 
     implemented_properties: ClassVar = [
@@ -55,18 +77,55 @@ class RBSOGCalculator(Calculator):
     }
 
     atoms: Atoms | None
+    parameters: dict[str, Any]
     results: dict[str, Any]
 
-    def __init__(self, *, atoms: Atoms | None = None, comm: Any = None, **keywords: Any) -> None:
+    def __init__(
+        self,
+        *,
+        atoms: Atoms | None = None,
+        charges: PerAtom | None = None,
+        exclusions: ArrayLike | str | None = None,
+        molecules: ArrayLike | str | None = None,
+        pairs14: ArrayLike | None = None,
+        scale14: tuple[float, float] = (0.0, 0.0),
+        sigma: PerAtom | None = None,
+        epsilon: PerAtom | None = None,
+        mixing: str = "lorentz-berthelot",
+        switch: float | None = None,
+        shift: bool = False,
+        tail: bool = False,
+        comm: Any = None,
+        P: int | str = "auto",
+        noise: float = 0.01,
+        tolerance: float = 1e-4,
+        cutoff: float = 10.0,
+        seed: int | None = None,
+        sampler: str = "stratified",
+        boundary: str = "tinfoil",
+        slab_axis: int = 2,
+        precision: str = "auto",
+        near_kernel: str = "polynomial",
+        table: Mapping[str, float] | None = None,
+        far_sum: str = "auto",
+        part: str = "both",
+        threads: int | None = None,
+        **unknown: Any,
+    ) -> None:
+        arguments = dict(locals())
+        own = {name: arguments[name] for name in self.default_parameters if name in arguments}
         self._comm, self._step = comm, -1
-        self._engine: Engine | None = None
-        self._result: Result | None = None
-        self._padded: Array | None = None
-        self._pbc: Array | None = None
-        self._topology: dict[str, Array | None] = {}
-        super().__init__(**keywords)
+        self._start_afresh()
+        super().__init__()
+        self.set(**own | given_settings(arguments))
         if atoms is not None:
             atoms.calc = self
+
+    def _start_afresh(self) -> None:
+        self._binding, self._motion = Binding(self._comm), Motion()
+        self._result: Result | None = None
+        self._replaced: Calculator | None = None
+        self._warned = False
 
     @property
     def seed(self) -> int:
@@ -85,7 +144,7 @@ class RBSOGCalculator(Calculator):
 
     def summary(self) -> Summary:
         """What was chosen for the last calculation. Print it."""
-        return (self._engine or Engine()).summary()  # which, unused, says what to do
+        return self._binding.summary()
 
     def get_potentials(self, atoms: Atoms | None = None) -> Array:
         """The electrostatic potential dE/dq at each atom, in volts."""
@@ -100,15 +159,22 @@ class RBSOGCalculator(Calculator):
         comm = keywords.pop("comm", self._comm)
         with together(comm):
             check_keywords(keywords, [*self.default_parameters, "comm"])
-            given = {name: _plain(value) for name, value in keywords.items()}
+            given = {name: plain(value) for name, value in keywords.items()}
             parameters = {**self.parameters, **given}
             check_topology(parameters)
-        parameters["seed"] = Engine(comm=comm, **_shared(parameters)).seed
-        changed = {k: v for k, v in parameters.items() if not _same(v, self.parameters[k])}
-        if changed or comm is not self._comm:
-            self.parameters.update(parameters)
-            self._comm, self._step, self._engine = comm, -1, None
-            self.reset()
+        if comm is not self._comm or not given.keys().isdisjoint(SETTING_NAMES):
+            parameters["seed"] = Engine(comm=comm, **shared_keywords(parameters)).seed
+        changed = {k: v for k, v in parameters.items() if not same(v, self.parameters[k])}
+        if not changed and comm is self._comm:
+            return changed
+        if comm is not self._comm or not changed.keys().isdisjoint(SETTING_NAMES):
+            self._comm, self._binding = comm, Binding(comm)
+        elif changed.keys() != {"charges"}:
+            self._binding.forget_topology()
+        if "seed" in changed:  # after any other change, starting again would repeat a batch
+            self._step = -1
+        self.parameters.update(parameters)
+        self.reset()
         return changed
 
     def reset(self) -> None:
@@ -120,7 +186,7 @@ class RBSOGCalculator(Calculator):
         return {
             name: value
             for name, value in self.parameters.items()
-            if not (skip_default and _same(value, self.default_parameters[name]))
+            if not (skip_default and same(value, self.default_parameters[name]))
         }
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
@@ -130,9 +196,9 @@ class RBSOGCalculator(Calculator):
             return list(all_changes)
         named = [charges] if isinstance(charges := self.parameters["charges"], str) else []
         watched = ("positions", *CHARGE_ARRAYS, *named, *arrays_in_use(self.parameters))
-        changes = [n for n in watched if not _same(before.arrays.get(n), atoms.arrays.get(n))]
-        changes += ["cell"] * (not _same(before.cell.array, atoms.cell.array))
-        return changes + ["pbc"] * (not _same(before.pbc, atoms.pbc))
+        changes = [n for n in watched if not same(before.arrays.get(n), atoms.arrays.get(n))]
+        changes += ["cell"] * (not same(before.cell.array, atoms.cell.array))
+        return changes + ["pbc"] * (not same(before.pbc, atoms.pbc))
 
     def calculate(
         self,
@@ -148,44 +214,27 @@ class RBSOGCalculator(Calculator):
         kept = {} if moved else self.results
         self.reset()
 
-        engine, cell, charges = self._prepare(atoms)
         step = self._step + moved
-        per_atom, dipole = not wanted.isdisjoint(_PER_ATOM), "dipole" in wanted
-        result = engine.compute(
-            atoms.positions, cell, charges, step=step, per_atom=per_atom, dipole=dipole
+        motion = self._motion.after(atoms, "forces" in wanted) if moved else self._motion
+        result = self._binding.compute(
+            atoms,
+            self.parameters,
+            stored=self._replaced if atoms.calc is self else atoms.calc,
+            double=motion.double,
+            step=step,
+            per_atom=not wanted.isdisjoint(_PER_ATOM),
+            dipole="dipole" in wanted,
         )
         self.results = _translate(result, atoms.cell.volume) | kept
-        self.atoms, self._result, self._step = atoms.copy(), result, step
+        self.atoms, self._result, self._step, self._motion = atoms.copy(), result, step, motion
+        if not result.exact and motion.static_run >= _FEW and not self._warned:
+            self._warned = True
+            warnings.warn(_NOISY.format(P=repr(self.parameters["P"])), NoiseWarning, stacklevel=2)
         if not wanted.isdisjoint(("stress", "stresses")) and "stress" not in self.results:
             raise PropertyNotImplementedError(
                 "stress is undefined for a slab whose cell has no volume. Give the open axis a "
                 "length, as atoms.center(vacuum=10, axis=2) does; stress is then per that volume."
             )
-
-    def _prepare(self, atoms: Atoms) -> tuple[Engine, Array, Array]:
-        """The engine, fit for these atoms, and the cell and charges to give it."""
-        parameters, engine = self.parameters, self._engine
-        topology = {name: atoms.arrays.get(name) for name in arrays_in_use(parameters)}
-        fresh = engine is None or not _same(self._pbc, atoms.pbc)
-        rebuild = fresh or not _same(topology, self._topology)
-        if self._comm is not None:
-            fresh, rebuild = np.any(self._comm.allgather((fresh, rebuild)), axis=0)
-        with together(self._comm):
-            if fresh:
-                self._engine, self._padded = None, None
-                self._settings = _settings_for(atoms.pbc, parameters)
-            cell = atoms.cell.array
-            if not atoms.pbc.all():
-                cell = self._padded = pad_slab(atoms.positions, cell, self._settings, self._padded)
-            charges = find_charges(parameters["charges"], atoms)
-            found = interactions(parameters, atoms) if rebuild else {}
-        if engine is None or fresh:
-            engine = Engine(comm=self._comm, **asdict(self._settings))
-        if rebuild:
-            engine.set_interactions(**found)
-            self._topology, self._pbc = copy.deepcopy(topology), atoms.pbc.copy()
-        self._engine = engine
-        return engine, cell, charges
 
     def _last(self) -> Result:
         if self._result is None:
@@ -200,28 +249,18 @@ class RBSOGCalculator(Calculator):
 
         So it keeps no results: those asked for later might not match them.
         """
-        own: dict[str, Any] = {
-            "parameters": copy.deepcopy(self.parameters),
-            "results": {},
-            "_result": None,
-        }
-        return vars(self) | own | {"_engine": copy.copy(self._engine)}
+        state = {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
+        return state | {"parameters": copy.deepcopy(self.parameters), "results": {}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Keywords that are newer than a pickle take their defaults."""
+        vars(self).update({name: state[name] for name in state.keys() - _NOT_STORED})
+        self.parameters = self.get_default_parameters()
+        self.parameters.update(state["parameters"])
+        self._start_afresh()
 
 
-def _settings_for(pbc: Array, parameters: Mapping[str, Any]) -> Settings:
-    settings = Settings.of(_shared(parameters))
-    if pbc.all():
-        return settings
-    if pbc.sum() < 2:
-        raise ValueError(
-            f"pbc={pbc.tolist()}: the cell must be periodic on all three axes, or on two for a "
-            "slab. Set atoms.pbc = True, with a large cell for a molecule or a wire."
-        )
-    if settings.boundary == "spherical":
-        raise ValueError(
-            f'pbc={pbc.tolist()} is a slab: drop boundary="spherical", or set pbc=True'
-        )
-    return replace(settings, boundary="slab", slab_axis=int(pbc.argmin()))
+tell_when_attached(RBSOGCalculator)
 
 
 def _translate(result: Result, volume: float) -> dict[str, Any]:
@@ -236,26 +275,3 @@ def _translate(result: Result, volume: float) -> dict[str, Any]:
         if virial is not None and volume > 0:
             found[name] = -virial[..., *VOIGT] / volume
     return {name: value for name, value in found.items() if value is not None}
-
-
-def _shared(parameters: Mapping[str, Any]) -> dict[str, Any]:
-    return {name: parameters[name] for name in SETTING_NAMES}
-
-
-def _plain(value: Any) -> Any:
-    """A private copy that a trajectory can store."""
-    if isinstance(value, Mapping):
-        return {str(key): _plain(item) for key, item in value.items()}
-    if isinstance(value, np.generic):
-        return value.item()
-    if isinstance(value, str | np.ndarray) or not hasattr(value, "__iter__"):
-        return copy.copy(value)
-    return [_plain(item) for item in value]
-
-
-def _same(a: Any, b: Any) -> bool:
-    if a is None or b is None:
-        return a is b
-    if isinstance(a, dict) and isinstance(b, dict):
-        return a.keys() == b.keys() and all(_same(a[key], b[key]) for key in a)
-    return bool(np.array_equal(a, b))

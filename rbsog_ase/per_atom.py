@@ -22,6 +22,11 @@ def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
         raise ValueError(
             f"the keys of {name} are LAMMPS types, which these atoms lack: use symbols"
         )
+    if by_type and len(atoms) and not atoms.arrays["type"].any():
+        raise ValueError(
+            f"the keys of {name} are LAMMPS types, but every atom has the type 0: ASE drops the "
+            "types of a data file that uses type labels. Use symbols or one value per atom."
+        )
     if by_type:
         kinds, table = atoms.arrays["type"], {int(key): given[key] for key in given}
     elif unknown := [key for key in given if key not in atomic_numbers]:

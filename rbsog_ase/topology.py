@@ -10,10 +10,21 @@ from ase.geometry import find_mic
 from scipy import sparse
 
 from rbsog import LennardJones, SpecialPairs
-from rbsog.hosting import Array, check_choice, finite_array, index_pairs
+from rbsog.hosting import (
+    Array,
+    check_atom_count,
+    check_choice,
+    finite_array,
+    index_pairs,
+    pair_keys,
+)
+from rbsog_ase.graphs import Crystal
+from rbsog_ase.images import Images, images_along_bonds, images_in_molecules, images_of_listed
 from rbsog_ase.per_atom import named_array, per_atom
+from rbsog_ase.shapes import Shapes, separations_of
 
 _LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail")
+_NO_PAIRS = np.empty((0, 2), np.int64)
 _MOST_EXCLUSIONS = 10**8
 _LONGEST_BOND = 4.0  # angstrom
 
@@ -39,37 +50,70 @@ def check_topology(parameters: Mapping[str, Any]) -> None:
 
 
 def arrays_in_use(parameters: Mapping[str, Any]) -> list[str]:
-    """The entries of ``atoms.arrays`` that `interactions` may read."""
+    """The entries of ``atoms.arrays`` that a `Topology` may read."""
     names = [parameters[key] for key in ("sigma", "epsilon", "molecules")]
     bonds = ["bonds"] if _is(parameters["exclusions"], "bonds") else []
     return ["numbers", "type", "mol-id", *bonds, *(n for n in names if isinstance(n, str))]
 
 
-def interactions(parameters: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
-    """The arguments of `Engine.set_interactions`."""
-    exclusions, molecules = parameters["exclusions"], parameters["molecules"]
-    excluded, scaled = [], []
-    if _is(exclusions, "bonds"):
-        close, third = _bonded_neighbours(_lammps_bonds(atoms), len(atoms))
-        excluded, scaled = [close], [third]
-    elif _is(exclusions, "molecules"):
-        molecules = _molecule_ids(atoms) if molecules is None else molecules
-    elif exclusions is not None:
-        excluded = [index_pairs("exclusions", exclusions)]
-    if molecules is not None:
-        excluded.append(_pairs_within(molecules, atoms))
-    if parameters["pairs14"] is not None:
-        scaled.append(index_pairs("pairs14", parameters["pairs14"]))
+class Topology:
+    """What interacts, among atoms that may move but stay the same atoms."""
 
-    found: dict[str, Any] = {"exclusions": np.vstack(excluded) if excluded else None}
-    if scaled:
-        coulomb, lennard_jones = parameters["scale14"]
-        pairs = np.unique(np.vstack(scaled), axis=0)
-        found["special_pairs"] = SpecialPairs(pairs, coulomb=coulomb, lennard_jones=lennard_jones)
-    if parameters["sigma"] is not None:
-        sigma, epsilon = (per_atom(name, parameters[name], atoms) for name in ("sigma", "epsilon"))
-        found["lennard_jones"] = LennardJones(sigma, epsilon, **_options(parameters))
-    return found
+    def __init__(self, parameters: Mapping[str, Any], atoms: Atoms) -> None:
+        exclusions, molecules = parameters["exclusions"], parameters["molecules"]
+        if _is(exclusions, "molecules") and molecules is None:
+            molecules = _molecule_ids(atoms)
+        self._bonds = _lammps_bonds(atoms) if _is(exclusions, "bonds") else _NO_PAIRS
+        self._within = _NO_PAIRS if molecules is None else _pairs_within(molecules, atoms)
+        self._excluded = _listed("exclusions", exclusions, len(atoms))
+        self._scaled = _listed("pairs14", parameters["pairs14"], len(atoms))
+        self._scales = parameters["scale14"]
+        self._lennard_jones = _lennard_jones(parameters, atoms)
+        self._interactions: dict[str, Any] = {"lennard_jones": self._lennard_jones}
+        self._shapes: Shapes | None = None
+        self._separated = False
+
+    def interactions(self, atoms: Atoms, cell: Array) -> dict[str, Any]:
+        """The arguments of `Engine.set_interactions`: the same object for as long as they hold."""
+        if not any(map(len, (self._bonds, self._within, self._excluded, self._scaled))):
+            return self._interactions
+        if self._shapes is None or not self._shapes.hold(atoms.positions, cell):
+            crystal = Crystal(atoms, cell)
+            images, scaled = self._find_images(crystal)
+            separations = separations_of(images, crystal)
+            if self._shapes is None or self._separated or separations is not None:
+                coulomb, lennard_jones = np.outer(self._scales, scaled)
+                special = SpecialPairs(
+                    images.pairs,
+                    coulomb=coulomb,
+                    lennard_jones=lennard_jones,
+                    separations=separations,
+                )
+                self._interactions = self._interactions | {"special_pairs": special}
+            self._shapes, self._separated = Shapes(images, crystal), separations is not None
+        return self._interactions
+
+    def _find_images(self, crystal: Crystal) -> tuple[Images, Array]:
+        """Every pair once, and whether it is a 1-4 pair. Bonds say most about an image."""
+        bonded, hops = images_along_bonds(self._bonds, crystal)
+        images = bonded.joined(images_in_molecules(self._within, crystal))
+        if len(listed := np.vstack([self._excluded, self._scaled])):
+            images = images.joined(images_of_listed(listed, images.pairs, crystal))
+        scaled = np.vstack([bonded.pairs[hops == 3], self._scaled])
+        return images, np.isin(pair_keys(images.pairs), pair_keys(scaled))
+
+
+def _listed(name: str, given: Any, count: int) -> Array:
+    pairs = _NO_PAIRS if given is None or isinstance(given, str) else index_pairs(name, given)
+    check_atom_count(count, int(pairs.max(initial=-1)), None)
+    return pairs
+
+
+def _lennard_jones(parameters: Mapping[str, Any], atoms: Atoms) -> LennardJones | None:
+    if parameters["sigma"] is None:
+        return None
+    sigma, epsilon = (per_atom(name, parameters[name], atoms) for name in ("sigma", "epsilon"))
+    return LennardJones(sigma, epsilon, **_options(parameters))
 
 
 def _is(value: Any, word: str) -> bool:
@@ -154,11 +198,3 @@ def _bonds_fit(bonds: Array, atoms: Atoms) -> bool:
     vectors = atoms.positions[bonds[:, 1]] - atoms.positions[bonds[:, 0]]
     longest = find_mic(vectors, atoms.cell, atoms.pbc)[1].max()
     return len(np.unique(ids)) == len(ids) and longest < _LONGEST_BOND
-
-
-def _bonded_neighbours(bonds: Array, count: int) -> tuple[Array, Array]:
-    """The pairs one or two bonds apart, and those exactly three apart."""
-    graph = sparse.csr_array((np.ones(len(bonds), bool), bonds.T), shape=(count, count))
-    one = graph + graph.T + sparse.eye_array(count, dtype=bool)
-    two = one @ one
-    return _upper_pairs(two), _upper_pairs((two @ one) != two)

@@ -1,6 +1,7 @@
 """The calculator in ASE's own pipelines."""
 
 import copy
+import inspect
 import pickle
 from pathlib import Path
 
@@ -196,3 +197,24 @@ def test_no_atoms_and_one_atom():
         Atoms("Na", cell=[9, 9, 9], pbc=True, charges=[1])
     ) == pytest.approx(0, abs=1e-6)
     assert "net charge +1 e in a neutralising background" in str(calculator.summary())
+
+
+def test_the_signature_shows_every_keyword():
+    shown, defaults = (
+        inspect.signature(RBSOGCalculator).parameters,
+        RBSOGCalculator.default_parameters,
+    )
+    assert defaults.keys() - shown.keys() <= {"coulomb_cutoff", "batch_cutoff"}
+    assert shown.keys() - defaults.keys() == {"atoms", "comm", "unknown"}
+    for name in defaults.keys() & shown.keys():
+        assert shown[name].default == defaults[name]
+        assert shown[name].annotation is not inspect.Parameter.empty
+    assert RBSOGCalculator(**defaults).todict().keys() == {"seed"}
+
+
+@pytest.mark.parametrize("name", ["calculator", "slab-calculator"])
+def test_an_old_pickle_gains_newer_keywords(name, monkeypatch):
+    monkeypatch.setitem(RBSOGCalculator.default_parameters, "newer", 7)
+    old = pickle.loads((Path(__file__).parent / "data" / f"{name}-1.pickle").read_bytes())
+    assert (old.parameters["newer"], old.parameters["P"]) == (7, "all")
+    assert vars(old).keys() == vars(RBSOGCalculator()).keys()

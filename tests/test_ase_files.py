@@ -213,3 +213,102 @@ def test_rounded_charges_count_as_neutral():
     atoms.arrays["initial_charges"][0] += 1e-6
     assert energy(atoms) == pytest.approx(clean, rel=1e-7)
     assert "neutral," in str(atoms.calc.summary())
+
+
+def magnesia(columns, magnesium, oxygen, types=""):
+    text = CIF.format(types=types, ca="", f="", occupancy="").split("_atom_site_label")[0]
+    text += "".join(f"_atom_site_{name}\n" for name in ("fract_x", "fract_y", "fract_z"))
+    text += "\n".join(columns.split()) + f"\n0 0 0 {magnesium}\n0.5 0.5 0.5 {oxygen}\n"
+    return io.read(StringIO(text), format="cif", store_tags=True)
+
+
+ROCK_SALT = -4 * 1.747564594633 * reference.COULOMB / 2.73
+SYMBOL = "_atom_site_type_symbol"
+BY_TYPE = "loop_\n_atom_type_symbol\n_atom_type_partial_charge\n_atom_type_oxidation_number\n"
+
+
+@pytest.mark.parametrize(
+    ("form", "charge"),
+    [
+        ((f"{SYMBOL} _atom_site_charge", "Mg2+ '1.4'", 'O2- "-1.4(1)"'), 1.4),
+        ((f"{SYMBOL} _atom_site_partial_charge", "Mg2+ 1.4", "O2- -1.4"), 1.4),
+        ((f"{SYMBOL} _atom_type_partial_charge", "Mg2+ 1.4", "O2- -1.4"), 1.4),
+        (
+            (
+                f"{SYMBOL} _atom_type_partial_charge",
+                "Mg 1.4",
+                "O -1.4",
+                TYPES.split("F")[0] + "O -2\nMg 2",
+            ),
+            1.4,
+        ),
+        ((SYMBOL, "Mg", "O", BY_TYPE + "O -1.4 -2\nMg 1.4 2"), 1.4),
+        ((f"{SYMBOL} _atom_site_charge", "Mg++ ?", "O-- ?"), 2),
+        ((SYMBOL, "Mg", "O", TYPES.split("F")[0] + "O '-2'\nMg '2'"), 2),
+        (("_atom_site_label _atom_site_charge", "HO1 0.4", "O1 -0.4"), 0.4),
+    ],
+)
+def test_cif_charge_columns(form, charge):
+    assert energy(magnesia(*form)) == pytest.approx(charge**2 * ROCK_SALT, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("columns", "magnesium", "oxygen"),
+    [
+        ("_atom_site_DDEC_charge", "1.4", "-1.4"),
+        ("_atom_site_DDEC_charge _atom_site_charge", "1.4 1.2", "-1.4 -1.2"),
+    ],
+)
+def test_a_doubtful_cif_column_must_be_named(columns, magnesium, oxygen):
+    atoms = magnesia(f"{SYMBOL} {columns}", f"Mg2+ {magnesium}", f"O2- {oxygen}")
+    for keywords in ({}, {"charges": "_atom_site_bader"}):
+        with pytest.raises(ValueError, match="_atom_site_ddec_charge"):
+            energy(atoms, **keywords)
+    assert energy(atoms, charges="_atom_site_DDEC_charge") == pytest.approx(1.96 * ROCK_SALT)
+
+
+def test_an_oxidation_state_does_not_fill_a_gap_in_partial_charges():
+    with pytest.raises(ValueError, match="no _atom_site_charge for 'O2-'"):
+        energy(magnesia(f"{SYMBOL} _atom_site_charge", "Mg2+ 1.4", "O2- ?"))
+
+
+def test_the_column_that_ase_keeps_apart_may_not_disagree():
+    def two_columns(second):
+        text = EXTXYZ.format(column="initial_charges:R:1:charge", kind="R")
+        text = text.replace("0 1\n", f"0 1 {second}\n").replace("-1\n", f"-1 {-second}\n")
+        return io.read(StringIO(text), format="extxyz")
+
+    for calculate in (energy, RBSOGCalculator().get_potential_energy):
+        with pytest.raises(ValueError, match="'initial_charges' and 'charges'"):
+            calculate(two_columns(0.8))
+    assert energy(two_columns(1)) == pytest.approx(CSCL)
+    assert energy(two_columns(0.8), charges="initial_charges") == pytest.approx(CSCL)
+    chosen = two_columns(0.8)
+    chosen.set_initial_charges([2, -2])
+    assert energy(chosen) == pytest.approx(4 * CSCL)
+
+
+def test_zeros_are_charges_unless_another_column_has_the_real_ones():
+    atoms = extxyz("REF_charges")
+    for _ in range(2):
+        with pytest.raises(ValueError, match="charges='REF_charges'"):
+            energy(atoms)
+        atoms.set_initial_charges([0, 0])
+    del atoms.arrays["REF_charges"]
+    assert energy(atoms) == 0
+
+
+@pytest.mark.parametrize("unit", [1.602e-19, 4.803e-10, 1.602e-7])
+def test_lammps_charges_in_other_units_are_refused(unit):
+    atoms = chain()
+    for name in ("initial_charges", "mmcharges"):
+        atoms.arrays[name] *= unit
+    with pytest.raises(ValueError, match="in coulombs"):
+        energy(atoms)
+
+
+def test_types_that_ase_has_dropped_are_explained():
+    atoms = chain()
+    atoms.arrays["type"][:] = 0
+    with pytest.raises(ValueError, match="type labels"):
+        energy(atoms, charges={1: 1, 2: -1})

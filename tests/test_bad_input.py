@@ -58,7 +58,8 @@ def edit(name, index, value):
         (edit("positions", (3, 1), 1e15), "atom 3 is more than"),
         (edit("initial_charges", 2, np.inf), "charges must be finite, but entry 2"),
         (edit("initial_charges", 2, 1e39), "overflow"),
-        (edit("initial_charges", ..., 0), "no charges"),
+        (lambda atoms: atoms.set_initial_charges(None), "no charges"),
+        (edit("initial_charges", ..., 1.6e-19), "in coulombs"),
         (edit("positions", 5, lambda a: a.positions[2]), "atoms 2 and 5 overlap"),
         (
             edit("positions", 5, lambda a: a.positions[2] + a.cell[0] + 1e-4),

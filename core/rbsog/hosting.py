@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from typing import Any
 
 from rbsog.engine import Engine
+from rbsog.geometry.cell import Cell, transform
+from rbsog.geometry.images import nearest_images
 from rbsog.geometry.vacuum import pad_slab
 from rbsog.lennard_jones import LennardJones
 from rbsog.near.layout import choose_layout
@@ -36,6 +38,7 @@ __all__ = [
     "SETTING_NAMES",
     "VOIGT",
     "Array",
+    "Cell",
     "Settings",
     "boolean",
     "check_atom_count",
@@ -46,6 +49,7 @@ __all__ = [
     "given_settings",
     "hosted_engine",
     "index_pairs",
+    "nearest_images",
     "one_or_each",
     "pad_slab",
     "pair_keys",
@@ -53,6 +57,7 @@ __all__ = [
     "start_workers",
     "tail_shares_with_self_pairs",
     "together",
+    "transform",
 ]
 
 

@@ -1,0 +1,26 @@
+"""Letting a calculator see the one that it replaces.
+
+ASE keeps an extxyz file's column `charge` in a calculator, and `atoms.calc = ...` discards that
+before any hook is called. A conflict with `initial_charges` would then go unseen. So the setter is
+wrapped. For every other class of calculator it does just what it did.
+"""
+
+from typing import Any
+
+from ase import Atoms
+from ase.calculators.singlepoint import SinglePointCalculator
+
+
+def tell_when_attached(kind: type) -> None:
+    """From now on, a calculator of this `kind` keeps the stored results it replaces, as `_replaced`."""
+    original = Atoms.calc
+
+    def attach(atoms: Atoms, calculator: Any) -> None:
+        if (
+            isinstance(calculator, kind)
+            and (old := getattr(atoms, "_calc", None)) is not calculator
+        ):
+            vars(calculator)["_replaced"] = old if isinstance(old, SinglePointCalculator) else None
+        original.fset(atoms, calculator)
+
+    Atoms.calc = original.setter(attach)

@@ -1,0 +1,114 @@
+"""Graphs of atoms in a periodic cell, where each edge leads to one image of its second atom.
+
+An image is named by its shift: the whole lattice vectors that are added to the second atom.
+"""
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+from ase import Atoms
+from ase.data import covalent_radii
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from rbsog.hosting import Array, Cell, finite_array, nearest_images, transform
+
+_NEIGHBOURS = np.array([n for n in itertools.product((-1, 0, 1), repeat=3) if any(n)])
+_TIE = 1.02  # a second image so nearly as close as the first could as well be meant
+
+
+class Crystal:
+    """One configuration, and the distances in it."""
+
+    def __init__(self, atoms: Atoms, cell: Array) -> None:
+        self.cell, self.count = Cell.of(cell), len(atoms)
+        positions = finite_array("positions", atoms.positions, (None, 3))
+        self.fractional = transform(positions, self.cell.inverse)
+        self.height = float(self.cell.heights.min())
+        self._radii = covalent_radii[atoms.numbers.clip(max=len(covalent_radii) - 1)]
+
+    def nearest(self, pairs: Array) -> tuple[Array, Array]:
+        """The shifts of the nearest images, and their distances."""
+        return nearest_images(self.fractional, np.ascontiguousarray(pairs), self.cell)
+
+    def vectors(self, pairs: Array, shifts: Array) -> Array:
+        apart = self.fractional[pairs[:, 1]] - self.fractional[pairs[:, 0]]
+        return transform(apart + shifts, self.cell.matrix)
+
+    def in_bond_lengths(self, pairs: Array, distances: Array) -> Array:
+        """By this measure a long bond, such as S-S, is still shorter than a hydrogen bond."""
+        return distances / self._radii[pairs].sum(axis=1)
+
+    def tied(self, pairs: Array) -> Array:
+        """The pairs that have two nearest images."""
+        shifts, distances = self.nearest(pairs)
+        far = distances * (1 + _TIE) > self.height
+        others = self.vectors(pairs[far], shifts[far])[:, None] + _NEIGHBOURS @ self.cell.matrix
+        return pairs[far][np.linalg.norm(others, axis=2).min(axis=1) < _TIE * distances[far]]
+
+
+class Forest(NamedTuple):
+    """Molecules made whole by walking along links, from the first atom of each. A row per atom."""
+
+    roots: Array
+    shifts: Array  # of the image that belongs with the root
+    depths: Array  # the length of the walk, in angstrom
+
+    @classmethod
+    def along(cls, links: Array, crystal: Crystal) -> "Forest":
+        """Each link, listed once, joins nearest images."""
+        graph = _graph(links, crystal.nearest(links)[1], crystal.count)
+        firsts = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
+        depths, parents, _ = csgraph.dijkstra(
+            graph, directed=False, indices=firsts, min_only=True, return_predecessors=True
+        )
+        atoms = np.arange(crystal.count)
+        parents = np.where(parents < 0, atoms, parents)
+        shifts = crystal.nearest(np.column_stack([parents, atoms]))[0]
+        while (parents[parents] != parents).any():
+            shifts, parents = shifts + shifts[parents], parents[parents]
+        return cls(parents, shifts, depths)
+
+    def between(self, pairs: Array) -> Array:
+        return self.shifts[pairs[:, 1]] - self.shifts[pairs[:, 0]]
+
+
+def shortest_links(pairs: Array, lengths: Array, count: int) -> Array:
+    """Which of the pairs, each listed once, make the minimum spanning forest."""
+    tree = csgraph.minimum_spanning_tree(_graph(pairs, lengths, count))
+    first, second = np.sort(np.array(tree.nonzero(), np.int64), axis=0)
+    return np.isin(pairs[:, 0] * count + pairs[:, 1], first * count + second)
+
+
+def walks(links: Array, crystal: Crystal, most: int) -> tuple[Array, Array, Array]:
+    """Every image within `most` links of an atom: pairs (i <= j), shifts and the fewest links.
+
+    They come in the order of that last number.
+    """
+    shifts = crystal.nearest(links)[0]
+    steps = np.vstack([np.hstack([links, shifts]), np.hstack([links[:, ::-1], -shifts])])
+    leaving = _incidence(steps[:, 0], crystal.count).T.tocsr()
+    starts = np.unique(links)
+    found = front = np.outer(starts, [1, 1, 0, 0, 0])  # rows of first, second and shift
+    hops = np.zeros(len(found), int)
+    for hop in range(1, most + 1):
+        walk, step = (_incidence(front[:, 1], crystal.count) @ leaving).nonzero()
+        longer = [front[walk, :1], steps[step, 1:2], front[walk, 2:] + steps[step, 2:]]
+        rows = np.vstack([found, np.hstack(longer)])
+        order = np.lexsort(rows.T)  # it is stable, so a row that was found earlier comes first
+        distinct = order[np.diff(rows[order], axis=0, prepend=-1).any(axis=1)]
+        front = rows[distinct[distinct >= len(found)]]
+        found, hops = np.vstack([found, front]), np.append(hops, np.full(len(front), hop))
+    kept = (hops > 0) & (found[:, 0] <= found[:, 1])
+    return found[kept, :2], found[kept, 2:], hops[kept]
+
+
+def _incidence(atoms: Array, count: int) -> Any:
+    entries = np.ones(len(atoms), bool), (np.arange(len(atoms)), atoms)
+    return sparse.csr_array(entries, (len(atoms), count))
+
+
+def _graph(pairs: Array, lengths: Array, count: int) -> Any:
+    """SciPy's graphs take a length of zero for no edge, and before 1.17 only 32-bit indices."""
+    return sparse.csr_array((lengths + 1e-9, pairs.T.astype(np.int32)), (count, count))
