@@ -254,7 +254,7 @@ class RBSOGCalculator(Calculator):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Keywords that are newer than a pickle take their defaults."""
-        vars(self).update({name: state[name] for name in state.keys() - _NOT_STORED})
+        self.__dict__.update({name: state[name] for name in state.keys() - _NOT_STORED})
         self.parameters = self.get_default_parameters()
         self.parameters.update(state["parameters"])
         self._start_afresh()

@@ -27,7 +27,8 @@ def cif_charges(atoms: Atoms) -> Array:
         tag: _by_site(tag, sites, atoms) for tag in _charge_tags(atoms) if "formal" not in tag
     }
     columns = {tag: values for tag, values in columns.items() if set(values) != {None}}
-    tag, charges = next(iter(columns.items()), ("", [None] * len(sites)))
+    tag = next(iter(columns), "")
+    charges: Charges = columns.get(tag, [None] * len(sites))
     rivals = any(values != charges for values in columns.values())
     if rivals or (columns and not any(map(_USUAL.fullmatch, columns))):
         raise ValueError(
@@ -163,5 +164,6 @@ def _number(value: Any) -> float | None:
 
 def _in_name(name: str) -> float | None:
     """The charge in a name such as Fe3+, Fe+3 or Fe+++."""
+    name = name.replace("\N{EN DASH}", "--")  # as ASE typesets it
     match = re.fullmatch(r"[A-Za-z]*(\d+\.?\d*)?(\++|-+)(\d+\.?\d*)?", name)
     return float(match[2][0] + (match[1] or match[3] or str(len(match[2])))) if match else None

@@ -104,11 +104,13 @@ def test_a_unit_cell_is_its_supercell_with_lennard_jones(pbc):
 
 
 def polymer(period, copies=1):
-    """An endless chain whose bonds are so uneven that nearest images do not follow them."""
-    count, x = period * copies, np.cumsum(np.resize([1.5, 1.5, 1.5, 0.4, 0.4, 0.4, 0.4], period))
-    y = np.resize([0, 0, 0, 1.3, 0, 1.3, 0], period)
-    atoms = Atoms(f"C{period}", np.column_stack([x, y, 0 * x]), cell=[x[-1], 7, 7], pbc=True)
-    atoms.positions[4:, 2] += np.resize([1.0, 2.0, 1.2], period - 4)
+    """An endless chain. Its coil, if it has one, keeps nearest images from following the bonds."""
+    coil = [(0.55, 1.4, 0), (0.55, 0, 1.4), (0.55, -1.4, 0), (0.55, 0, -1.4)] * (period > 6)
+    count, positions = (
+        period * copies,
+        np.cumsum([(1.5, 0, 0)] * (period - len(coil)) + coil, axis=0),
+    )
+    atoms = Atoms(f"C{period}", positions, cell=[positions[-1, 0], 7, 7], pbc=True)
     atoms.set_initial_charges(np.cos(2 * np.pi * np.arange(period) / period))
     bonds = [(i, (i + 1) % count) for i in range(count)]
     return with_bonds(atoms.repeat((copies, 1, 1)), bonds), hops(bonds, count)

@@ -77,7 +77,7 @@ def test_phonons_and_vibrations_agree(tmp_path):
     vibrations = Vibrations(atoms, name=tmp_path / "vibrations", delta=1e-5)
     phonons = Phonons(atoms, RBSOGCalculator(**MODEL), name=tmp_path / "phonons", delta=1e-3)
     vibrations.run(), phonons.run(), phonons.read(acoustic=False)
-    at_gamma = phonons.band_structure([[0, 0, 0]], verbose=False)[0]
+    at_gamma = phonons.band_structure(np.zeros((1, 3)), verbose=False)[0]
     assert vibrations.get_energies().real[3:] == pytest.approx(at_gamma[3:], rel=1e-4)
 
 
