@@ -18,7 +18,7 @@ BONDS = [(i, (i + 1) % 6) for i in range(6)] + [(i, i + 6) for i in range(6)]
 
 
 def exact(**keywords):
-    return RBSOGCalculator(P="all", tolerance=1e-8, **keywords)
+    return RBSOGCalculator(P="all", tolerance=1e-10, **keywords)
 
 
 def with_bonds(atoms, bonds):
