@@ -2,6 +2,7 @@
 
 import argparse
 import time
+from typing import Any
 
 import numpy as np
 from ase import Atoms, units
@@ -12,7 +13,7 @@ from tqdm import tqdm
 from rbsog_ase import RBSOGCalculator
 
 # The ions of Joung and Cheatham (J. Phys. Chem. B 112, 9020), in e, angstrom and eV
-MODEL = {
+MODEL: dict[str, Any] = {
     "charges": {"Na": 1, "Cl": -1},
     "sigma": {"Na": 2.160, "Cl": 4.830},
     "epsilon": {"Na": 0.01529, "Cl": 0.000554},
