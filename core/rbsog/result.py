@@ -9,7 +9,7 @@ from rbsog.runtime.memory import Array
 
 VOIGT = ((0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1))  # the indices of xx, yy, zz, yz, xz, xy
 _IDENTITY = np.eye(3)
-_FROM_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
+FROM_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 
 
 class NoiseWarning(UserWarning):
@@ -83,5 +83,5 @@ class Sums:
         return {
             "potentials": self.tallies[:, 0].copy(),
             "energies": self.tallies[:, 1].copy(),
-            "virials": self.tallies[:, 2 + _FROM_VOIGT],
+            "virials": self.tallies[:, 2 + FROM_VOIGT],
         }

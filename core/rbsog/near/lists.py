@@ -62,7 +62,7 @@ class PairLists:
         self.touched = workspace.array("touched", bool, threads, len(self.sites))
         self._before = workspace.array("sites before", dtype, self.clusters, FIELDS, width)
         self._pruned_in: Cell | None = None
-        longest = int(np.diff(self.pairs.starts).max(initial=0))
+        self.longest = longest = int(np.diff(self.pairs.starts).max(initial=0))
         self._lists = workspace.array("lists", np.uint32, threads, 5, longest + SLACK)
         self._centred = workspace.array("centred", dtype, threads, longest, 4, width)
 

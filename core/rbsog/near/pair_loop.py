@@ -1,16 +1,21 @@
-"""The pair loop: one atom against two clusters at a time, in units of the cutoff."""
+"""The pair loop, in units of the cutoff. An entry is one atom against one cluster.
+
+A few rows at a time go through three short loops: `_measure`, `_evaluate` and `_exert`. In one long
+loop the processor would wait on each entry's chain of arithmetic, and run out of registers.
+"""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from rbsog.near.kernels.core_shell import CoreShell
-from rbsog.near.kernels.forms import Form, Offsets, read, take_back_dispersion
+from rbsog.near.kernels.forms import Form, take_back_dispersion
 from rbsog.near.kernels.polynomial import FittedKernel
 from rbsog.near.prune import Rows
-from rbsog.near.sites import CHARGE, DISPERSION, FIELDS, X, Y, Z
+from rbsog.near.sites import CHARGE, DISPERSION, FIELDS, X, Y, Z, read
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.target import VECTOR_BYTES
 from rbsog.runtime.vector import (
     Vector,
     add_to,
@@ -29,8 +34,16 @@ from rbsog.runtime.vector import (
 )
 
 Vectors = tuple[Vector, Vector, Vector]
+Atom = tuple[np.uint64, np.uint64]  # its cluster and its lane
 
 TALLIES = 8  # per atom: potential, energy, and the virial in Voigt order
+BATCH = (
+    2560 // VECTOR_BYTES
+)  # entries after which no more rows are begun, to stay in the first cache
+# The vectors that are staged for an entry. Once evaluated, the first three hold its results.
+STAGED = 5
+_R2, _CHARGES, _FIRST, _SECOND, _STRENGTHS = range(STAGED)
+_FORCE, _NEAR, _ENERGY = range(3)
 
 
 class Variant(NamedTuple):
@@ -51,6 +64,7 @@ def sum_pairs(
     coulomb: FittedKernel | CoreShell | None,
     form: Form | None,
     dispersion: tuple[float, ...] | None,
+    staged: Array,
     own: Array,
     reactions: Array,
     tallies: Array | None,
@@ -58,116 +72,163 @@ def sum_pairs(
     """Sum the rows of the atoms in clusters first..last, and return their energy.
 
     Adds the forces to `reactions` and, for per-atom results, to `tallies` (clusters, TALLIES,
-    width). `own` (width, 4) is scratch.
+    width). `staged` (BATCH + the longest row, STAGED, width) and `own` (width, 4) are scratch.
     """
-    width, total = lanes(sites), 0.0
-    for i in range(first, last):
+    width, energy = lanes(sites), 0.0
+    for i in range(np.uint64(first), np.uint64(last)):
+        done = 0
+        while done < width:
+            begun, end = done, 0
+            while done < width and end < BATCH * STAGED * width:
+                atom = i, np.uint64(done)
+                end = _measure(rows, atom, sites, traits, coulomb, form, dispersion, staged, end)
+                done += 1
+            energy += _evaluate(coulomb, form, dispersion, staged, end, tallies)
+            at = 0
+            for lane in range(begun, done):
+                at = _exert(rows, (i, np.uint64(lane)), sites, staged, at, own, reactions, tallies)
         for lane in range(width):
-            atom = (np.uint64(i), np.uint64(lane))
-            found = _sum_row(
-                rows, atom, sites, traits, coulomb, form, dispersion, reactions, tallies
-            )
-            store(own, 4 * lane, found)
-        for lane in range(width):
-            total += own[lane, 3]
             for d in range(3):
-                reactions[np.uint64(i), d, lane] += own[lane, d]
-    return total
+                reactions[i, d, lane] += own[lane, d]
+    return energy
 
 
 @inline
-def _sum_row(
+def _measure(
     rows: Rows,
-    atom: tuple[np.uint64, np.uint64],
+    atom: Atom,
     sites: Array,
     traits: Array,
     coulomb: FittedKernel | CoreShell | None,
     form: Form | None,
     dispersion: tuple[float, ...] | None,
-    reactions: Array,
-    tallies: Array | None,
-) -> Vector:
-    """The force on the atom, and the energy of its row."""
-    (i, lane), nothing = atom, zeros(sites)
-    slot = i * np.uint64(lanes(sites)) + lane
-    x, y, z, charge = _fields(sites, i, lane)
-    own = _fields(traits, i, lane)
-    force, energy = (nothing, nothing, nothing), nothing
-    masks, start, stop = rows.bounds[slot, 0], rows.bounds[slot, 1], rows.bounds[slot, 2]
-
+    staged: Array,
+    at: int,
+) -> int:
+    """Stage a row's squared distances and parameters. A pair that is hidden or too far gets r = 1."""
+    width, (masks, start, stop) = lanes(sites), _bounds(rows, atom, sites)
+    position, own = _fields(sites, atom), _fields(traits, atom)
     for entry in range(start, stop, 2):
-        js, seen = _two(rows, entry), _two(rows, min(entry + masks - start, start - 2))
-        dx, dy, dz = x - read(sites, js, X), y - read(sites, js, Y), z - read(sites, js, Z)
-        hidden = join(twos_where_unset(seen[0], nothing), twos_where_unset(seen[1], nothing))
-        r2 = hidden + dx * dx + dy * dy + dz * dz
-        inverse_r, inverse_r2 = inverses(r2)
-
-        u = f = near = join(nothing, nothing)  # f is the force divided by r
-        if coulomb is not None:
-            near, near_force = coulomb.coulomb(r2, inverse_r, inverse_r2)
-            charges = charge * read(sites, js, CHARGE)
-            u, f = charges * near, charges * near_force
-        if form is not None:
-            pair = form.short_range(own, traits, js, (r2, inverse_r, inverse_r2))
-            u, f = pair if coulomb is None else (u + pair[0], f + pair[1])
-        if dispersion is not None:
-            pair = take_back_dispersion(
-                dispersion, own[DISPERSION] * read(traits, js, DISPERSION), r2
-            )
-            u, f = u + pair[0], f + pair[1]
-
-        counted = r2 < 1
-        u, f = where(counted, u, 0), where(counted, f, 0)
-        energy += halves(u)[0] + halves(u)[1]
-        force = _exert(force, reactions, js, f, (dx, dy, dz))
-
-        if tallies is not None:
-            near = where(counted, near, 0)
-            _tally(tallies, atom, js, 0, near * read(sites, js, CHARGE), near * charge)
-            fx, fy, fz = f * dx, f * dy, f * dz
-            for n, share in enumerate((u, fx * dx, fy * dy, fz * dz, fy * dz, fx * dz, fx * dy)):
-                _tally(tallies, atom, js, 1 + n, 0.5 * share, 0.5 * share)
-
-    return sum_each((force[0], force[1], force[2], energy))
+        mask = min(entry + masks - start, start - 2)
+        for half in range(2):
+            j, seen = rows.entries[np.uint64(entry + half)], rows.entries[np.uint64(mask + half)]
+            dx, dy, dz = _from_cluster(position, sites, j)
+            r2 = twos_where_unset(seen, dx) + dx * dx + dy * dy + dz * dz
+            store(staged, at + _R2 * width, where(r2 < 1, r2, 1))
+            if coulomb is not None:
+                store(staged, at + _CHARGES * width, position[CHARGE] * read(sites, j, CHARGE))
+            if form is not None:
+                parameters = form.parameters(own, traits, j)
+                store(staged, at + _FIRST * width, parameters[0])
+                store(staged, at + _SECOND * width, parameters[1])
+            if dispersion is not None:
+                store(
+                    staged, at + _STRENGTHS * width, own[DISPERSION] * read(traits, j, DISPERSION)
+                )
+            at += STAGED * width
+    return at
 
 
 @inline
-def _fields(array: Array, i: np.uint64, lane: np.uint64) -> tuple[float, float, float, float]:
+def _evaluate(
+    coulomb: FittedKernel | CoreShell | None,
+    form: Form | None,
+    dispersion: tuple[float, ...] | None,
+    staged: Array,
+    end: int,
+    tallies: Array | None,
+) -> float:
+    """Stage the forces divided by r, two entries at a time, and return the energy."""
+    energy = nothing = join(zeros(staged), zeros(staged))
+    for at in range(0, end, 2 * STAGED * lanes(staged)):
+        r2 = _take(staged, at, _R2)
+        inverse_r, inverse_r2 = inverses(r2)
+        u = f = near = nothing
+        if form is not None:
+            parameters = _take(staged, at, _FIRST), _take(staged, at, _SECOND)
+            u, f = form.short_range(parameters, (r2, inverse_r, inverse_r2))
+            if dispersion is not None:
+                back = take_back_dispersion(dispersion, _take(staged, at, _STRENGTHS), r2)
+                u, f = u + back[0], f + back[1]
+            u, f = where(r2 < 1, u, 0), where(r2 < 1, f, 0)
+        if coulomb is not None:  # which ends at zero by itself
+            near, push = coulomb.coulomb(r2, inverse_r, inverse_r2)
+            charges = _take(staged, at, _CHARGES)
+            u = charges * near if form is None else u + charges * near
+            f = charges * push if form is None else f + charges * push
+        energy += u
+        _put(staged, at, _FORCE, f)
+        if tallies is not None:
+            _put(staged, at, _NEAR, near)
+            _put(staged, at, _ENERGY, u)
+    return sum_lanes(energy)
+
+
+@inline
+def _exert(
+    rows: Rows,
+    atom: Atom,
+    sites: Array,
+    staged: Array,
+    at: int,
+    own: Array,
+    reactions: Array,
+    tallies: Array | None,
+) -> int:
+    """Write a row's force on its `own` atom, and take it from the clusters."""
+    width, nothing, (_, start, stop) = lanes(sites), zeros(sites), _bounds(rows, atom, sites)
+    position, force = _fields(sites, atom), (nothing, nothing, nothing)
+    for entry in range(start, stop, 2):
+        for half in range(2):
+            j, f = rows.entries[np.uint64(entry + half)], load(staged, at + _FORCE * width)
+            d = _from_cluster(position, sites, j)
+            for axis in range(3):
+                store(reactions, j + axis * width, read(reactions, j, axis) - f * d[axis])
+            force = fma(f, d[0], force[0]), fma(f, d[1], force[1]), fma(f, d[2], force[2])
+            if tallies is not None:
+                near, u = load(staged, at + _NEAR * width), load(staged, at + _ENERGY * width)
+                _tally(tallies, atom, j, 0, near * read(sites, j, CHARGE), near * position[CHARGE])
+                (dx, dy, dz), (fx, fy, fz) = d, (f * d[0], f * d[1], f * d[2])
+                for n, share in enumerate(
+                    (u, fx * dx, fy * dy, fz * dz, fy * dz, fx * dz, fx * dy)
+                ):
+                    _tally(tallies, atom, j, 1 + n, 0.5 * share, 0.5 * share)
+            at += STAGED * width
+    store(own, 4 * np.int64(atom[1]), sum_each((force[0], force[1], force[2], nothing)))
+    return at
+
+
+@inline
+def _bounds(rows: Rows, atom: Atom, sites: Array) -> tuple[int, int, int]:
+    slot = atom[0] * np.uint64(lanes(sites)) + atom[1]
+    return rows.bounds[slot, 0], rows.bounds[slot, 1], rows.bounds[slot, 2]
+
+
+@inline
+def _fields(array: Array, atom: Atom) -> tuple[float, float, float, float]:
+    i, lane = atom
     return array[i, 0, lane], array[i, 1, lane], array[i, 2, lane], array[i, 3, lane]
 
 
 @inline
-def _two(rows: Rows, entry: int) -> Offsets:
-    return rows.entries[np.uint64(entry)], rows.entries[np.uint64(entry + 1)]
+def _from_cluster(position: tuple[float, ...], sites: Array, j: int) -> Vectors:
+    x, y, z = position[X], position[Y], position[Z]
+    return x - read(sites, j, X), y - read(sites, j, Y), z - read(sites, j, Z)
 
 
 @inline
-def _exert(force: Vectors, reactions: Array, js: Offsets, f: Vector, d: Vectors) -> Vectors:
-    """Add f d to the atom's `force`, and take it from the two clusters."""
-    for half in range(2):
-        size, (dx, dy, dz) = halves(f)[half], (halves(d[0]), halves(d[1]), halves(d[2]))
-        for axis, component in enumerate((dx[half], dy[half], dz[half])):
-            at = js[half] + axis * lanes(reactions)
-            store(reactions, at, load(reactions, at) - size * component)
-        force = (
-            fma(size, dx[half], force[0]),
-            fma(size, dy[half], force[1]),
-            fma(size, dz[half], force[2]),
-        )
-    return force
+def _take(staged: Array, at: int, field: int) -> Vector:
+    width = lanes(staged)
+    return join(load(staged, at + field * width), load(staged, at + (STAGED + field) * width))
 
 
 @inline
-def _tally(
-    tallies: Array,
-    atom: tuple[np.uint64, np.uint64],
-    js: Offsets,
-    field: int,
-    mine: Vector,
-    theirs: Vector,
-) -> None:
+def _put(staged: Array, at: int, field: int, two: Vector) -> None:
+    store(staged, at + field * lanes(staged), halves(two)[0])
+    store(staged, at + (STAGED + field) * lanes(staged), halves(two)[1])
+
+
+@inline
+def _tally(tallies: Array, atom: Atom, j: int, field: int, mine: Vector, theirs: Vector) -> None:
     tallies[atom[0], field, atom[1]] += sum_lanes(mine)
-    for half in range(2):
-        add_to(
-            tallies, js[half] * (TALLIES // FIELDS) + field * lanes(tallies), halves(theirs)[half]
-        )
+    add_to(tallies, j * (TALLIES // FIELDS) + field * lanes(tallies), theirs)

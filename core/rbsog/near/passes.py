@@ -9,10 +9,10 @@ from numpy.typing import DTypeLike
 from rbsog.geometry.frame import Frame
 from rbsog.near.buffers import Slack
 from rbsog.near.lists import PairLists
-from rbsog.near.pair_loop import TALLIES, Variant, sum_pairs
+from rbsog.near.pair_loop import BATCH, STAGED, TALLIES, Variant, sum_pairs
 from rbsog.near.region import Region
 from rbsog.near.sites import clear, collect, spread_traits
-from rbsog.result import Sums
+from rbsog.result import FROM_VOIGT, Sums
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.threads import in_parallel, in_shares, share
 from rbsog.units import COULOMB
@@ -48,6 +48,9 @@ class PairPass:
             inputs = plan.traits, lists.atoms, lists.pairs.image_starts, self._traits
             in_shares(lambda a, b: spread_traits(*inputs, a, b), lists.clusters, threads)
         self._reactions = workspace.array("reactions", dtype, threads, *shape)
+        self._staged = workspace.array(
+            "staged", dtype, threads, BATCH + lists.longest + 1, STAGED, shape[2]
+        )
         self._scratch = workspace.array("scratch", dtype, threads, 64, 4)
 
     def add_to(self, sums: Sums) -> None:
@@ -59,12 +62,17 @@ class PairPass:
 
         def sum_rows(thread: int) -> float:
             clear(lists.touched[thread], reactions := self._reactions[thread])
-            outputs = self._scratch[thread], reactions, None if tallies is None else tallies[thread]
+            outputs = (
+                self._staged[thread],
+                self._scratch[thread],
+                reactions,
+                None if tallies is None else tallies[thread],
+            )
             rows = lists.rows, *lists.shares[thread]
             return sum_pairs(*rows, sites, self._traits, *self._variant, *outputs)
 
         def collect_forces(thread: int) -> Array:
-            virial, scratch = np.zeros((3, 4)), self._scratch[thread].ravel()
+            virial, scratch = np.zeros(8), self._scratch[thread].ravel()
             inputs = self._reactions, lists.touched, sites, lists.atoms, image_starts
             clusters = share(lists.clusters, thread, threads)
             collect(*inputs, unit / self._cutoff, scratch, sums.forces, virial, *clusters)
@@ -72,7 +80,7 @@ class PairPass:
 
         energy = sum(in_parallel(sum_rows, threads))
         virial = functools.reduce(np.add, in_parallel(collect_forces, threads))
-        sums.add(unit * energy, unit * virial[:, :3])
+        sums.add(unit * energy, unit * virial[FROM_VOIGT])
         if tallies is not None:
             summed, real = tallies.sum(axis=0, dtype=float), lists.clusters
             np.add.at(summed, np.repeat(np.arange(real), np.diff(image_starts)), summed[real:-1])

@@ -7,10 +7,11 @@ So one offset finds a cluster in each, and one load reads one of its fields.
 import numpy as np
 
 from rbsog.near.search import ClusterPairs
-from rbsog.runtime.compiler import kernel
+from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import minus, norm2, plus, row, times
 from rbsog.runtime.vector import (
+    Vector,
     add_to,
     lanes,
     load,
@@ -26,6 +27,11 @@ FIELDS = 4
 X, Y, Z, CHARGE = range(FIELDS)  # of the sites
 SIZE, DEPTH, TYPE, DISPERSION = range(FIELDS)  # of the traits
 FAR_AWAY = 1e8  # where the padding and the dummy sit
+
+
+@inline
+def read(array: Array, offset: int, field: int) -> Vector:
+    return load(array, offset + field * lanes(array))
 
 
 @kernel
@@ -63,14 +69,13 @@ def place(
 
     largest, cubes = zeros(sites), 0.0
     for at in range(first * size, last * size, size):
-        position = load(sites, at), load(sites, at + width), load(sites, at + 2 * width)
+        position = _triple(sites, at)
         for image in range(pairs.image_starts[at // size], pairs.image_starts[at // size + 1]):
             offset = times(row(pairs.image_shifts, image - len(atoms) // width), matrix)
             for d in range(3):
                 store(sites, image * size + d * width, position[d] + offset[d])
             store(sites, image * size + CHARGE * width, load(sites, at + CHARGE * width))
-        then = load(before, at), load(before, at + width), load(before, at + 2 * width)
-        square = norm2(minus(times(position, strain), then))
+        square = norm2(minus(times(position, strain), _triple(before, at)))
         square = where(position[0] < FAR_AWAY / 2, square, 0)
         largest = where(largest < square, square, largest)
         cubes += sum_lanes(square * square * square)
@@ -117,26 +122,24 @@ def collect(
     first: int,
     last: int,
 ) -> None:
-    """Add the forces of the clusters first..last to their atoms, and to the `virial` (3, 4).
+    """Add the forces of the clusters first..last to their atoms, and to the `virial` (8,).
 
     `reactions` and `touched` have a part for each thread. Images are explicit, so the virial is
-    the sum of r f.
+    the sum of r f. It is in Voigt order.
     """
     width, nothing = lanes(sites), zeros(sites)
     for cluster in range(first, last):
-        total = (nothing, nothing, nothing)
+        total = straight = crossed = (nothing, nothing, nothing)
         for n in range(image_starts[cluster] - 1, image_starts[cluster + 1]):
             site = cluster if n < image_starts[cluster] else n
-            f = (nothing, nothing, nothing)
+            f, at = (nothing, nothing, nothing), site * FIELDS * width
             for thread in range(len(touched)):
-                if touched[thread, site]:
-                    at = (thread * len(sites) + site) * FIELDS * width
-                    part = load(reactions, at), load(reactions, at + width)
-                    f = plus(f, (part[0], part[1], load(reactions, at + 2 * width)))
-            for d in range(3):
-                r = load(sites, (FIELDS * site + d) * width)
-                add_to(virial, 4 * d, sum_each((r * f[0], r * f[1], r * f[2], nothing)))
-            total = plus(total, f)
+                if touched[thread, np.uint64(site)]:
+                    f = plus(f, _triple(reactions, at + thread * sites.size))
+            x, y, z = _triple(sites, at)
+            straight = plus(straight, (x * f[0], y * f[1], z * f[2]))
+            crossed, total = plus(crossed, (y * f[2], x * f[2], x * f[1])), plus(total, f)
+        add_to(virial, 0, sum_each((*straight, *crossed, nothing, nothing)))
         for d in range(3):
             store(scratch, d * width, total[d])
         for lane in range(width):
@@ -144,3 +147,8 @@ def collect(
             if atom >= 0:
                 for d in range(3):
                     forces[np.uint64(atom), d] += force_unit * scratch[d * width + lane]
+
+
+@inline
+def _triple(array: Array, offset: int) -> tuple[Vector, Vector, Vector]:
+    return read(array, offset, X), read(array, offset, Y), read(array, offset, Z)

@@ -4,7 +4,15 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.far.mesh.blocks import fold, unfold
-from rbsog.far.mesh.stencil import SCRATCH, STRIP, Placement, gather, sort_atoms, spread
+from rbsog.far.mesh.stencil import (
+    STRIP,
+    Placement,
+    Scratch,
+    gather,
+    make_scratch,
+    sort_atoms,
+    spread,
+)
 from rbsog.far.mesh.window import Shape, Window, make_window
 from rbsog.geometry.boxes import box_around
 from rbsog.geometry.frame import Frame
@@ -43,6 +51,7 @@ class Patch:
         self.shape = (*self.size[:2].tolist(), int(self.size[2]) + spare)
         self._placement = Placement(*(tuple(map(float, x)) for x in (grid, low, self._wraps)))
 
+        self._scratch = [make_scratch(self._window) for _ in range(frame.threads)]
         strips = self.shape[1] // STRIP + 1
         self._order = workspace.array("order", np.int32, len(frame.charges))
         counts = np.zeros(self.shape[0] * strips + 1, np.int32)
@@ -58,7 +67,6 @@ class Patch:
         """Each thread spreads a slab of the atoms, onto those planes of its own that it needs."""
         self._charged = self._workspace.array("charged", self.dtype, frame.threads, *self.shape)
         self._touched = self._workspace.array("touched", bool, frame.threads, self.shape[0] + 64)
-        self._scratch = self._workspace.array("scratch", self.dtype, frame.threads, SCRATCH)
 
         def task(thread: int) -> None:
             spread(*self._inputs(frame, thread), self._touched[thread], self._charged[thread])
@@ -91,7 +99,7 @@ class Patch:
 
     def _inputs(
         self, frame: Frame, thread: int
-    ) -> tuple[Array, Array, Array, Placement, Window, Array]:
+    ) -> tuple[Array, Array, Array, Placement, Window, Scratch]:
         atoms = self._order[slice(*share(len(self._order), thread, frame.threads))]
         stencil = self._placement, self._window, self._scratch[thread]
         return atoms, frame.fractional, frame.charges, *stencil

@@ -30,10 +30,14 @@ class CoreShell(NamedTuple):
     def coulomb(self, r2: Vector, inverse_r: Vector, inverse_r2: Vector) -> tuple[Vector, Vector]:
         far, slope = horner(self.taylor, r2)
         energy, energy_rise, force, force_rise = look_up(self.lines, r2, self.drop, self.keep)
+        energy, force = (
+            where(r2 < 1, energy + energy_rise * r2, 0),
+            where(r2 < 1, force + force_rise * r2, 0),
+        )
         in_core = r2 < self.core_radius2
         return (
-            where(in_core, inverse_r - far, energy + energy_rise * r2),
-            where(in_core, inverse_r * inverse_r2 + 2 * slope, force + force_rise * r2),
+            where(in_core, inverse_r - far, energy),
+            where(in_core, inverse_r * inverse_r2 + 2 * slope, force),
         )
 
 

@@ -9,24 +9,23 @@ from rbsog.dispersion import split_dispersion
 from rbsog.lennard_jones import MIXING_RULES, LennardJones, mix
 from rbsog.near.kernels.endings import Distances, Ending, ending_of
 from rbsog.near.kernels.splines import Splines, splines_of
-from rbsog.near.sites import DEPTH, DISPERSION, FIELDS, SIZE, TYPE
+from rbsog.near.sites import DEPTH, DISPERSION, FIELDS, SIZE, TYPE, read
 from rbsog.potentials import PairPotentials
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import (
     Vector,
     horner,
-    join,
     lanes,
-    load,
     look_up_bins,
     look_up_pairs,
     where,
+    zeros,
 )
 from rbsog.short_range import Term, active_atoms, dispersion_strengths
 
-Offsets = tuple[int, int]  # of two clusters
 Own = tuple[float, float, float, float]  # the traits of the atom whose row it is
+Two = tuple[Vector, Vector]
 
 
 class Arithmetic(NamedTuple):
@@ -35,14 +34,16 @@ class Arithmetic(NamedTuple):
     ending: Ending
 
     @method
-    def short_range(
-        self, own: Own, traits: Array, js: Offsets, distances: Distances
-    ) -> tuple[Vector, Vector]:
-        sigma = own[SIZE] + read(traits, js, SIZE)
+    def parameters(self, own: Own, traits: Array, j: int) -> Two:
+        """Of an atom's pairs with the cluster at the offset j."""
+        return own[SIZE] + read(traits, j, SIZE), own[DEPTH] * read(traits, j, DEPTH)
+
+    @method
+    def short_range(self, parameters: Two, distances: Distances) -> Two:
+        sigma, four_epsilon = parameters
         sigma3 = sigma * sigma * sigma
-        sigma6 = sigma3 * sigma3
-        c6 = own[DEPTH] * read(traits, js, DEPTH) * sigma6
-        return self.ending.twelve_six(c6 * sigma6, c6, distances)
+        c6 = four_epsilon * (sigma3 * sigma3)
+        return self.ending.twelve_six(c6 * (sigma3 * sigma3), c6, distances)
 
 
 class Geometric(NamedTuple):
@@ -51,11 +52,12 @@ class Geometric(NamedTuple):
     ending: Ending
 
     @method
-    def short_range(
-        self, own: Own, traits: Array, js: Offsets, distances: Distances
-    ) -> tuple[Vector, Vector]:
-        c12, c6 = own[SIZE] * read(traits, js, SIZE), own[DEPTH] * read(traits, js, DEPTH)
-        return self.ending.twelve_six(c12, c6, distances)
+    def parameters(self, own: Own, traits: Array, j: int) -> Two:
+        return own[SIZE] * read(traits, j, SIZE), own[DEPTH] * read(traits, j, DEPTH)
+
+    @method
+    def short_range(self, parameters: Two, distances: Distances) -> Two:
+        return self.ending.twelve_six(parameters[0], parameters[1], distances)
 
 
 class ByType(NamedTuple):
@@ -65,13 +67,12 @@ class ByType(NamedTuple):
     ending: Ending
 
     @method
-    def short_range(
-        self, own: Own, traits: Array, js: Offsets, distances: Distances
-    ) -> tuple[Vector, Vector]:
-        first, at = int(own[SIZE]), TYPE * lanes(traits)
-        a = look_up_pairs(self.table, first, traits, js[0] + at)
-        b = look_up_pairs(self.table, first, traits, js[1] + at)
-        return self.ending.twelve_six(join(a[0], b[0]), join(a[1], b[1]), distances)
+    def parameters(self, own: Own, traits: Array, j: int) -> Two:
+        return look_up_pairs(self.table, int(own[SIZE]), traits, j + TYPE * lanes(traits))
+
+    @method
+    def short_range(self, parameters: Two, distances: Distances) -> Two:
+        return self.ending.twelve_six(parameters[0], parameters[1], distances)
 
 
 class Tabulated(NamedTuple):
@@ -82,19 +83,15 @@ class Tabulated(NamedTuple):
     lowest: float
 
     @method
-    def short_range(
-        self, own: Own, traits: Array, js: Offsets, distances: Distances
-    ) -> tuple[Vector, Vector]:
-        return interpolate(self, own[SIZE] + read(traits, js, DEPTH), distances[0])
+    def parameters(self, own: Own, traits: Array, j: int) -> Two:
+        return own[SIZE] + read(traits, j, DEPTH), zeros(traits)
+
+    @method
+    def short_range(self, parameters: Two, distances: Distances) -> Two:
+        return interpolate(self, parameters[0], distances[0])
 
 
 Form = Arithmetic | Geometric | ByType | Tabulated
-
-
-@inline
-def read(array: Array, js: Offsets, field: int) -> Vector:
-    at = field * lanes(array)
-    return join(load(array, js[0] + at), load(array, js[1] + at))
 
 
 @inline

@@ -49,6 +49,26 @@ def load(typer: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def row_length(typer: Any, span: Any) -> Any:
+    """How many elements `load_row` reads: a compile-time constant."""
+    count = 1 << (span.count - 1).bit_length()
+    return types.intp(span), lambda context, *_: context.get_constant(types.intp, count)
+
+
+@intrinsic
+def load_numbers(typer: Any, array: Any, index: Any, span: Any) -> Any:
+    """A tuple of as many elements as `span` has, from `index` on."""
+    result = types.UniTuple(array.dtype, span.count)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        first = address(context, builder, signature, values, context.get_value_type(array.dtype))
+        numbers = [builder.load(builder.gep(first, [INT32(n)])) for n in range(span.count)]
+        return context.make_tuple(builder, result, numbers)
+
+    return result(array, index, span), emit
+
+
+@intrinsic
 def load_row(typer: Any, array: Any, index: Any, span: Any) -> Any:
     """As many elements as the tuple `span` has, and more up to the next power of two."""
     vector = VectorType(array.dtype, 1 << (span.count - 1).bit_length())
