@@ -8,11 +8,11 @@ import numpy as np
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import aims_of, nearest_shift
 from rbsog.pairs import PairTable
-from rbsog.result import Sums
-from rbsog.runtime.compiler import kernel
+from rbsog.result import FROM_VOIGT, Sums
+from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.threads import in_parallel, share
-from rbsog.runtime.triples import minus, nearest_integers, norm2, plus, row, times
+from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
 
 _UNIT = np.eye(3)
 
@@ -48,12 +48,11 @@ class PairWalk:
         inputs = *space, frame.charges, table.pairs, aims_of(table.separations, cell), self._term
 
         def task(thread: int) -> Array:
-            totals, own = np.empty((4, 3)), (self._rows[thread], *self._ranges[thread])
-            _walk(*inputs, *own, sums.forces, sums.tallies, totals)
-            return totals
+            own = self._rows[thread], *self._ranges[thread]
+            return np.array(_walk(*inputs, *own, sums.forces, sums.tallies, np.empty((32, 6))))
 
         totals = functools.reduce(np.add, in_parallel(task, len(self._rows)))
-        sums.add(totals[3, 0], totals[:3])
+        sums.add(totals[0], totals[1 + FROM_VOIGT])
 
 
 @kernel
@@ -70,42 +69,61 @@ def _walk(
     last: int,
     forces: Array,
     tallies: Array,
-    totals: Array,
-) -> None:
-    """Add to the `forces` and any `tallies` of the atoms first..last. Write the virial into the
-    first rows of `totals`, and the energy into the last.
+    block: Array,
+) -> tuple[float, ...]:
+    """Add to the `forces` and any `tallies` of the atoms first..last. Return the energy, and
+    the virial in Voigt order. `block` (some pairs, 6) is scratch.
 
     ``points @ matrix`` are positions. With ``safe = 0`` they are taken as they are; otherwise
     `safe` is half the cell's least height, and the nearest image is taken.
     """
     energy = xx = yy = zz = yz = xz = xy = 0.0
-    for index in rows:
-        n = np.uint64(index)
-        i, j = pairs[n, 0], pairs[n, 1]
-        d = apart = minus(row(points, j), row(points, i))
-        if safe:
-            d = times(minus(apart, nearest_integers(apart)), matrix)
-            if len(aims) or norm2(d) > 0.99 * safe * safe:
-                aside = minus(apart, row(aims, n)) if len(aims) else apart
-                d = times(plus(apart, nearest_shift(aside, matrix, safe)), matrix)
-        # `shape` multiplies q_i q_j in the energy, and f is the force divided by r.
-        u, f, shape = term.of_pair(n, norm2(d), charges[np.uint64(i)] * charges[np.uint64(j)])
+    for start in range(
+        0, len(rows), len(block)
+    ):  # in three loops, so that the pairs overlap in time
+        some = rows[start : start + len(block)]
+        for k in range(len(some)):
+            n = np.uint64(some[k])
+            i, j = np.uint64(pairs[n, 0]), np.uint64(pairs[n, 1])
+            d = _separation(minus(row(points, j), row(points, i)), matrix, safe, aims, n)
+            block[k, 0], block[k, 1], block[k, 2] = d
+            block[k, 3], block[k, 4] = norm2(d), charges[i] * charges[j]
+        for k in range(len(some)):
+            block[k, 3], block[k, 4], block[k, 5] = term.of_pair(
+                np.uint64(some[k]), block[k, 3], block[k, 4]
+            )
+        for k in range(len(some)):
+            i, j = pairs[np.uint64(some[k]), 0], pairs[np.uint64(some[k]), 1]
+            (x, y, z), (u, f, shape) = row(block, k), (block[k, 3], block[k, 4], block[k, 5])
+            push = f * x, f * y, f * z
+            shares = u, push[0] * x, push[1] * y, push[2] * z, push[1] * z, push[0] * z, push[0] * y
+            if first <= i < last:
+                _add(forces, i, minus((0.0, 0.0, 0.0), push))
+                energy, xx, yy, zz = energy + u, xx + shares[1], yy + shares[2], zz + shares[3]
+                yz, xz, xy = yz + shares[4], xz + shares[5], xy + shares[6]
+            if first <= j < last:
+                _add(forces, j, push)
+            if len(tallies):
+                for atom, other in ((i, j), (j, i)):
+                    if first <= atom < last:
+                        tallies[atom, 0] += charges[other] * shape
+                        for field, value in enumerate(shares):
+                            tallies[atom, 1 + field] += value / 2
+    return energy, xx, yy, zz, yz, xz, xy
 
-        (x, y, z), push = d, (f * d[0], f * d[1], f * d[2])
-        shares = (u, push[0] * x, push[1] * y, push[2] * z, push[1] * z, push[0] * z, push[0] * y)
-        if first <= i < last:
-            for axis in range(3):
-                forces[np.uint64(i), axis] -= push[axis]
-            energy, xx, yy, zz = energy + u, xx + shares[1], yy + shares[2], zz + shares[3]
-            yz, xz, xy = yz + shares[4], xz + shares[5], xy + shares[6]
-        if first <= j < last:
-            for axis in range(3):
-                forces[np.uint64(j), axis] += push[axis]
-        if len(tallies):
-            for atom, other in ((i, j), (j, i)):
-                if first <= atom < last:
-                    tallies[atom, 0] += charges[other] * shape
-                    for field in range(7):
-                        tallies[atom, 1 + field] += shares[field] / 2
-    for line, values in enumerate(((xx, xy, xz), (xy, yy, yz), (xz, yz, zz), (energy, 0.0, 0.0))):
-        totals[line, 0], totals[line, 1], totals[line, 2] = values
+
+@inline
+def _separation(apart: Triple, matrix: Array, safe: float, aims: Array, n: np.uint64) -> Triple:
+    if not safe:
+        return apart
+    d = times(minus(apart, nearest_integers(apart)), matrix)
+    if len(aims) or norm2(d) > 0.99 * safe * safe:
+        aside = minus(apart, row(aims, n)) if len(aims) else apart
+        d = times(plus(apart, nearest_shift(aside, matrix, safe)), matrix)
+    return d
+
+
+@inline
+def _add(forces: Array, atom: int, force: Triple) -> None:
+    at = np.uint64(atom)
+    forces[at, 0], forces[at, 1], forces[at, 2] = plus(row(forces, at), force)

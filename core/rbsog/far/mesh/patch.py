@@ -5,15 +5,16 @@ from numpy.typing import DTypeLike
 
 from rbsog.far.mesh.blocks import fold, unfold
 from rbsog.far.mesh.stencil import (
+    BLOCK,
     STRIP,
     Placement,
-    Scratch,
+    Stencils,
     gather,
-    make_scratch,
+    locate,
     sort_atoms,
     spread,
 )
-from rbsog.far.mesh.window import Shape, Window, make_window
+from rbsog.far.mesh.window import Shape, make_window
 from rbsog.geometry.boxes import box_around
 from rbsog.geometry.frame import Frame
 from rbsog.runtime.memory import Array, Workspace
@@ -34,7 +35,7 @@ class Patch:
         workspace: Workspace,
         snug: bool = False,
     ) -> None:
-        self.grid, self.width, self.dtype, self._workspace = grid, width, dtype, workspace
+        self.grid, self.width, self.dtype = grid, width, dtype
         self._window, points = make_window(width, np.dtype(dtype)), np.array(grid)
         low, high = np.zeros(3), points + 1.0  # rounding may put an atom on the far face
         self._wraps = np.ones(3, bool)
@@ -48,14 +49,36 @@ class Patch:
         self.size = (high - low).astype(int) + width - 1
         # A row's spare lanes have no weight, but they are read and written.
         spare = self._window.coefficients.shape[1] - width
-        self.shape = (*self.size[:2].tolist(), int(self.size[2]) + spare)
+        self.shape = int(self.size[0]), int(self.size[1]), int(self.size[2]) + spare
         self._placement = Placement(*(tuple(map(float, x)) for x in (grid, low, self._wraps)))
 
-        self._scratch = [make_scratch(self._window) for _ in range(frame.threads)]
         strips = self.shape[1] // STRIP + 1
-        self._order = workspace.array("order", np.int32, len(frame.charges))
-        counts = np.zeros(self.shape[0] * strips + 1, np.int32)
-        sort_atoms(frame.fractional, self._placement, strips, counts, self._order)
+        atoms, threads, lanes = (
+            len(frame.charges),
+            frame.threads,
+            self._window.coefficients.shape[1],
+        )
+        order, counts = (
+            workspace.array("order", np.int32, atoms),
+            np.zeros(self.shape[0] * strips + 1, np.int32),
+        )
+        sort_atoms(frame.fractional, self._placement, strips, counts, order)
+        each = (
+            workspace.array("corners", np.int64, atoms),
+            workspace.array("offsets", dtype, atoms, 4),
+            order,
+        )
+        weights = workspace.array("weights", dtype, threads, BLOCK, 3, 2, lanes)
+        found = workspace.array("found", dtype, threads, BLOCK, 4)
+        self._stencils = [
+            Stencils._make(
+                [*(array[slice(*share(atoms, n, threads))] for array in each), weights[n], found[n]]
+            )
+            for n in range(threads)
+        ]
+        self._charged = workspace.array("charged", dtype, threads, *self.shape)
+        self._touched = workspace.array("touched", bool, threads, self.shape[0] + 64)
+        self._field = workspace.array("field", dtype, *self.shape)
 
     def holds(self, fractional: Array) -> bool:
         if self._wraps.all():
@@ -65,11 +88,14 @@ class Patch:
 
     def spread(self, frame: Frame) -> None:
         """Each thread spreads a slab of the atoms, onto those planes of its own that it needs."""
-        self._charged = self._workspace.array("charged", self.dtype, frame.threads, *self.shape)
-        self._touched = self._workspace.array("touched", bool, frame.threads, self.shape[0] + 64)
 
         def task(thread: int) -> None:
-            spread(*self._inputs(frame, thread), self._touched[thread], self._charged[thread])
+            locate(
+                frame.fractional, frame.charges, self._placement, self.shape, self._stencils[thread]
+            )
+            spread(
+                self._stencils[thread], self._window, self._touched[thread], self._charged[thread]
+            )
 
         in_parallel(task, frame.threads)
 
@@ -81,7 +107,7 @@ class Patch:
 
     def cut_from(self, box: Array, corner: Shape = (0, 0, 0)) -> Array:
         """The values of a periodic box on this patch."""
-        patch = self._workspace.array("field", self.dtype, *self.shape)
+        patch = self._field
         in_shares(lambda a, b: unfold(box, corner, a, b, patch), len(patch), len(self._charged))
         return patch
 
@@ -92,14 +118,7 @@ class Patch:
         to_cartesian = np.ascontiguousarray((frame.cell.inverse * self.grid).T)
 
         def task(thread: int) -> None:
-            gather(*self._inputs(frame, thread), field, to_cartesian, *outputs)
+            gather(self._stencils[thread], self._window, field, to_cartesian, *outputs)
 
         in_parallel(task, frame.threads)
         return values
-
-    def _inputs(
-        self, frame: Frame, thread: int
-    ) -> tuple[Array, Array, Array, Placement, Window, Scratch]:
-        atoms = self._order[slice(*share(len(self._order), thread, frame.threads))]
-        stencil = self._placement, self._window, self._scratch[thread]
-        return atoms, frame.fractional, frame.charges, *stencil

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.far.mesh.window import Window
+from rbsog.far.mesh.window import Shape, Window
 from rbsog.runtime.compiler import inline, kernel
-from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import times
 from rbsog.runtime.vector import Vector, load_numbers, load_row, row_length, store, sum_each
 
@@ -22,49 +22,48 @@ class Placement(NamedTuple):
     wraps: tuple[float, ...]  # 1 on an axis that the patch spans, and otherwise 0
 
 
-class Scratch(NamedTuple):
-    """For a block of atoms."""
+class Stencils(NamedTuple):
+    """Of one thread's atoms. `locate` fills the first three, and the rest is scratch."""
 
-    corners: Array  # (BLOCK,): where each stencil starts in the patch
-    offsets: Array  # (BLOCK, 4): from the middle of the grid cell; later what was gathered
+    corners: Array  # (atoms,): where each starts in the patch
+    offsets: Array  # (atoms, 4): from the middle of the grid cell, and then the charge
+    atoms: Array
     weights: Array  # (BLOCK, 3, 2, lanes): along each axis, the weights and their derivatives
-
-
-def make_scratch(window: Window) -> Scratch:
-    dtype, lanes = window.coefficients.dtype, window.coefficients.shape[1]
-    weights = Workspace().array("weights", dtype, BLOCK, 3, 2, lanes)
-    return Scratch(np.empty(BLOCK, np.int64), np.empty((BLOCK, 4), dtype), weights)
+    found: Array  # (BLOCK, 4)
 
 
 @kernel
-def spread(
-    atoms: Array,
-    fractional: Array,
-    charges: Array,
-    placement: Placement,
-    window: Window,
-    scratch: Scratch,
-    touched: Array,
-    grid: Array,
+def locate(
+    fractional: Array, charges: Array, placement: Placement, shape: Shape, stencils: Stencils
 ) -> None:
-    """Spread these atoms. Only the planes of x that come out `touched` are cleared and written."""
-    span, width, weights = window.span, len(window.span), scratch.weights
-    plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(window.span)
-    cleared = 0  # where a plane starts whose stencils are known to be cleared, if any is
+    corners, offsets = stencils.corners, stencils.offsets
+    for n in range(len(corners)):
+        atom = stencils.atoms[n]
+        (x, y, z), (offsets[n, 0], offsets[n, 1], offsets[n, 2]) = _locate(
+            fractional, atom, placement
+        )
+        corners[n], offsets[n, 3] = (x * shape[1] + y) * shape[2] + z, charges[np.uint64(atom)]
+
+
+@kernel
+def spread(stencils: Stencils, window: Window, touched: Array, grid: Array) -> None:
+    """Only the planes of x that come out `touched` are cleared and written."""
+    span, width, weights = window.span, len(window.span), stencils.weights
+    plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(span)
+    cleared = -plane  # the start of a plane whose atoms' stencils are known to be cleared
     for x in range(len(touched)):
         touched[x] = False
-    for start in range(0, len(atoms), BLOCK):
-        block = atoms[start : start + BLOCK]
-        _weigh(block, fractional, placement, window, grid, scratch, None)
-        for n, atom in enumerate(block):
-            corner, at = scratch.corners[n], 6 * size * n
-            if start + n == 0 or not cleared <= corner < cleared + plane:
+    for start in range(0, len(stencils.atoms), BLOCK):
+        for n in range(_weigh(stencils, start, window, None)):
+            corner, at = stencils.corners[np.uint64(start + n)], 6 * size * n
+            if not cleared <= corner < cleared + plane:
                 cleared = corner // plane * plane
                 _clear(grid, corner // plane, width, touched)
-            along_z = load_row(weights, at + 4 * size, span) * charges[np.uint64(atom)]
+            charge = stencils.offsets[np.uint64(start + n), 3]
+            along_z = load_row(weights, at + 4 * size, span) * charge
             along_y = load_numbers(weights, at + 2 * size, span)
-            for a, along_x in enumerate(load_numbers(weights, at, span)):
-                row, first = along_z * along_x, corner + a * plane
+            for a in range(width):
+                row, first = along_z * weights[n, 0, 0, a], corner + a * plane
                 for b in range(width):
                     before = load_row(grid, first + b * line, span)
                     store(grid, first + b * line, before + row * along_y[b])
@@ -72,60 +71,30 @@ def spread(
 
 @kernel
 def gather(
-    atoms: Array,
-    fractional: Array,
-    charges: Array,
-    placement: Placement,
+    stencils: Stencils,
     window: Window,
-    scratch: Scratch,
     grid: Array,
     to_cartesian: Array,
     values: Array,
     forces: Array,
 ) -> None:
-    """Write the field's `values` at these atoms or, if that array is empty, add its `forces`."""
-    span, width, weights = window.span, len(window.span), scratch.weights
-    plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(window.span)
-    found = scratch.offsets
-    for start in range(0, len(atoms), BLOCK):
-        block = atoms[start : start + BLOCK]
-        _weigh(block, fractional, placement, window, grid, scratch, True)
-        for n in range(len(block)):
-            corner, at = scratch.corners[n], 6 * size * n
-            along_x, slope_x = (
-                load_numbers(weights, at, span),
-                load_numbers(weights, at + size, span),
-            )
-            along_y, slope_y = (
-                load_numbers(weights, at + 2 * size, span),
-                load_numbers(weights, at + 3 * size, span),
-            )
-            plain = by_x = by_y = load_row(weights, at, span) * 0
-            for a in range(width):
-                row = load_row(grid, corner + a * plane, span)
-                sheet, tilted = row * along_y[0], row * slope_y[0]
-                for b in range(1, width):
-                    row = load_row(grid, corner + a * plane + b * line, span)
-                    sheet, tilted = sheet + row * along_y[b], tilted + row * slope_y[b]
-                plain, by_x = plain + sheet * along_x[a], by_x + sheet * slope_x[a]
-                by_y += tilted * along_x[a]
-            along_z, slope_z = (
-                load_row(weights, at + 4 * size, span),
-                load_row(weights, at + 5 * size, span),
-            )
-            store(
-                found,
-                4 * n,
-                sum_each((by_x * along_z, by_y * along_z, plain * slope_z, plain * along_z)),
-            )
-        for n in range(len(block)):
-            atom = np.uint64(block[n])
+    """Write the field's `values` at the atoms or, if that array is empty, add its `forces`."""
+    found = stencils.found
+    for start in range(0, len(stencils.atoms), BLOCK):
+        count = _weigh(stencils, start, window, True)
+        for n in range(count):
+            corner = stencils.corners[np.uint64(start + n)]
+            store(found, 4 * n, _contract(grid, corner, stencils.weights, n, window.span))
+        for n in range(count):
+            atom = np.uint64(stencils.atoms[np.uint64(start + n)])
             if len(values):
                 values[atom] = found[n, 3]
             else:
-                gradient = times((found[n, 0], found[n, 1], found[n, 2]), to_cartesian)
-                for d in range(3):
-                    forces[atom, d] -= charges[atom] * gradient[d]
+                charge = stencils.offsets[np.uint64(start + n), 3]
+                x, y, z = times((found[n, 0], found[n, 1], found[n, 2]), to_cartesian)
+                forces[atom, 0] -= charge * x
+                forces[atom, 1] -= charge * y
+                forces[atom, 2] -= charge * z
 
 
 @kernel
@@ -148,26 +117,42 @@ def sort_atoms(
 
 
 @inline
-def _weigh(
-    atoms: Array,
-    fractional: Array,
-    placement: Placement,
-    window: Window,
-    grid: Array,
-    scratch: Scratch,
-    with_slopes: bool | None,
-) -> None:
-    for n, atom in enumerate(atoms):
-        (x, y, z), offsets = _locate(fractional, atom, placement)
-        scratch.corners[n] = (x * grid.shape[1] + y) * grid.shape[2] + z
-        scratch.offsets[n, 0], scratch.offsets[n, 1], scratch.offsets[n, 2] = offsets
-    size = row_length(window.span)
-    for n in range(len(atoms)):
+def _weigh(stencils: Stencils, start: int, window: Window, with_slopes: bool | None) -> int:
+    """Fill the weights of the block from `start` on, and return its length."""
+    count, size = min(BLOCK, len(stencils.atoms) - start), row_length(window.span)
+    for n in range(count):
         for axis in range(3):
-            weights, slopes = _weights(window, scratch.offsets[n, axis])
-            store(scratch.weights, 2 * size * (3 * n + axis), weights)
+            weights, slopes = _weights(window, stencils.offsets[np.uint64(start + n), axis])
+            store(stencils.weights, 2 * size * (3 * n + axis), weights)
             if with_slopes is not None:
-                store(scratch.weights, 2 * size * (3 * n + axis) + size, slopes)
+                store(stencils.weights, 2 * size * (3 * n + axis) + size, slopes)
+    return count
+
+
+@inline
+def _contract(grid: Array, corner: int, weights: Array, n: int, span: tuple[int, ...]) -> Vector:
+    """The field's three derivatives along the grid, and its value."""
+    plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(span)
+    at = 6 * size * n
+    along_y, slope_y = (
+        load_numbers(weights, at + 2 * size, span),
+        load_numbers(weights, at + 3 * size, span),
+    )
+    along_z, slope_z = (
+        load_row(weights, at + 4 * size, span),
+        load_row(weights, at + 5 * size, span),
+    )
+    plain = by_x = by_y = along_z * 0
+    for a in range(len(span)):
+        row = load_row(grid, corner + a * plane, span)
+        sheet, tilted = row * along_y[0], row * slope_y[0]
+        for b in range(1, len(span)):
+            row = load_row(grid, corner + a * plane + b * line, span)
+            sheet, tilted = sheet + row * along_y[b], tilted + row * slope_y[b]
+        along_x = weights[np.uint64(n), 0, 0, a]
+        plain, by_y = plain + sheet * along_x, by_y + tilted * along_x
+        by_x += sheet * weights[np.uint64(n), 0, 1, a]
+    return sum_each((by_x * along_z, by_y * along_z, plain * slope_z, plain * along_z))
 
 
 @inline

@@ -144,7 +144,7 @@ def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[t
 
 @inline
 def _polynomial(coefficients: tuple[float, ...], x: float) -> tuple[float, float]:
-    value = slope = 0.0
-    for coefficient in coefficients[::-1]:
+    value, slope = coefficients[-1], 0.0
+    for coefficient in coefficients[-2::-1]:
         slope, value = slope * x + value, value * x + coefficient
     return value, slope
