@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
+from scipy.spatial import KDTree
 
-from rbsog import Engine
-from rbsog.near import lists
+from rbsog import Engine, LennardJones
+from rbsog.near import limits, lists
+from reference import rms
 from systems import CELLS, disordered, neighbour_pairs, random_lennard_jones
 
 
@@ -72,3 +74,68 @@ def test_lists_are_reused(monkeypatch):
     for step in range(20):
         engine.compute((positions + 0.01 * step) % 22, cell, charges)
     assert len(searches) == 1
+
+
+@pytest.mark.parametrize("motion", ["thermal", "shear", "squeeze", "one atom"])
+def test_a_soft_list_errs_by_a_small_share_of_the_split(motion):
+    """In single precision the Coulomb list may fall short. Double precision misses no pair."""
+    frame = positions, cell, charges = disordered(np.eye(3) * 24, spacing=2.2)
+    random, keywords = np.random.default_rng(0), {"cutoff": 7.0, "part": "near"}
+    velocities = {
+        "thermal": random.normal(0, 0.012, positions.shape),
+        "shear": np.outer(np.sin(positions[:, 1] * np.pi / 6), [0.03, 0, 0]),
+        "squeeze": 0 * positions,
+        "one atom": np.outer(np.arange(len(charges)) == 7, [0.06, 0.03, 0]),
+    }[motion]
+    soft, strict = (Engine(precision=each, **keywords) for each in ("single", "double"))
+    own_error = rms(
+        Engine(cutoff=7.0).compute(*frame).forces - Engine(tolerance=1e-7).compute(*frame).forces
+    )
+    for step in range(40):
+        scale = 1 - 0.004 * step * (motion == "squeeze")
+        now = (positions + step * velocities) * scale, cell * scale, charges
+        assert rms(soft.compute(*now).forces - strict.compute(*now).forces) < own_error / 3
+
+
+def water_like(hydrogen_epsilon=0.0):
+    frame = disordered(np.eye(3) * 20, spacing=2.2)
+    oxygens = np.arange(0, len(frame.charges), 3)
+    pairs = (oxygens[:, None, None] + [[0, 1], [0, 2], [1, 2]]).reshape(-1, 2)
+    epsilon = np.tile([0.007, hydrogen_epsilon, hydrogen_epsilon], len(oxygens))
+    return frame, {"exclusions": pairs, "lennard_jones": LennardJones(1.8, epsilon)}
+
+
+@pytest.mark.parametrize(
+    ("hydrogen_epsilon", "keywords", "expected"),
+    [
+        (0, {}, 7),
+        (0.002, {}, 10),  # one fused pass is the cheaper
+        (0, {"coulomb_cutoff": 8.5}, 8.5),
+        (0, {"P": 10**6}, 10),
+        (0, {"P": 10**6, "batch_cutoff": "auto"}, 7),
+        (0, {"part": "near"}, 10),
+    ],
+)
+def test_the_coulomb_cutoff_follows_the_system_and_not_the_frame(
+    hydrogen_epsilon, keywords, expected
+):
+    (positions, cell, charges), model = water_like(hydrogen_epsilon)
+    engine, tight = (Engine(**model, **keywords, **more) for more in ({}, {"tolerance": 1e-7}))
+    for scale in (1, 1.5):
+        frame = scale * positions, scale * cell, scale * charges
+        result = engine.compute(*frame)
+        assert engine.summary().coulomb_cutoff == expected
+    if "part" not in keywords:
+        assert rms(result.forces - tight.compute(*frame).forces) < 20e-4 * rms(result.forces)
+    assert ("(Coulomb" in str(engine.summary())) == (expected != 10)
+
+
+def test_a_clump_is_refused_by_its_real_number_of_pairs(monkeypatch):
+    positions, _, charges = disordered(np.eye(3) * 14, spacing=0.8)
+    pairs = KDTree(positions).count_neighbors(KDTree(positions), 10.0) / 2
+    clump = positions, np.eye(3) * 150, charges
+    monkeypatch.setattr(limits, "MAX_PAIRS", 1.2 * pairs)
+    assert np.isfinite(Engine(part="near").compute(*clump).energy)
+    monkeypatch.setattr(limits, "MAX_PAIRS", 0.8 * pairs)
+    with pytest.raises(ValueError, match="so crowded"):
+        Engine(part="near").compute(*clump)

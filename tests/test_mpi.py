@@ -31,6 +31,11 @@ def test_ranks_give_the_serial_result(ranks):
     assert assert_passes(ranks, "matches_serial.py").stdout.count("passed") == ranks
 
 
+@pytest.mark.parametrize("ranks", [2, 3, 8])
+def test_ranks_with_their_own_meshes_agree(ranks):
+    assert assert_passes(ranks, "local_mesh.py").stdout.count("passed") == ranks
+
+
 def test_errors_are_raised_on_every_rank():
     assert assert_passes(3, "errors.py").stdout.count("passed") == 3
 

@@ -8,7 +8,6 @@ import numpy as np
 from rbsog.runtime.memory import Array
 
 VOIGT = ((0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1))  # the indices of xx, yy, zz, yz, xz, xy
-_IDENTITY = np.eye(3)
 FROM_VOIGT = np.array([[0, 5, 4], [5, 1, 3], [4, 3, 2]])
 
 
@@ -46,11 +45,13 @@ class Request(NamedTuple):
 class Sums:
     """The running sums of one process. Each stage adds its share."""
 
-    def __init__(self, atoms: int, per_atom: bool) -> None:
+    def __init__(self, atoms: int, per_atom: bool, written: int = 0) -> None:
+        """The first stage must write, not add, the first `written` forces."""
         self.per_atom = per_atom
         self.energy = 0.0
         self.virial = np.zeros((3, 3))
-        self.forces = np.zeros((atoms, 3))
+        self.forces = np.empty((atoms, 3))
+        self.forces[written:] = 0
         self.tallies = np.zeros((atoms * per_atom, 8))  # potential, energy, Voigt virial
 
     def add(self, energy: float, virial: Array) -> None:
@@ -62,20 +63,6 @@ class Sums:
         self.tallies[:, 0] += potentials
         self.tallies[:, 1] += energies
         self.tallies[:, 2:] += virials
-
-    def add_self_term(self, factor: float, strengths: Array) -> None:
-        """Energies ``factor * strengths^2 / 2``, which have no virial."""
-        self.energy += factor / 2 * float(np.einsum("i,i", strengths, strengths))
-        if self.per_atom:
-            self.add_per_atom(factor * strengths, factor / 2 * strengths**2, np.zeros(6))
-
-    def add_inverse_volume_term(self, potential: float, factor: float, amounts: Array) -> None:
-        """Energies ``factor * amounts`` that go as 1/V. Their virial is the energy times unity."""
-        energy = factor * float(amounts.sum())
-        self.add(energy, energy * _IDENTITY)
-        if self.per_atom:
-            energies = factor * amounts
-            self.add_per_atom(potential, energies, np.outer(energies, _IDENTITY[VOIGT]))
 
     def per_atom_results(self) -> dict[str, Any]:
         if not self.per_atom:

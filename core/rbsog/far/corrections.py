@@ -1,18 +1,29 @@
 """The terms that do not depend on positions: self energy and background."""
 
+import numpy as np
+
 from rbsog.geometry.frame import Frame
-from rbsog.result import Sums
-from rbsog.runtime.memory import Array
-from rbsog.split import Split
-from rbsog.units import COULOMB
+from rbsog.result import VOIGT, Sums
+
+_IDENTITY = np.eye(3)
 
 
-def add_self_energy(sums: Sums, split: Split, charges: Array) -> None:
-    """Take back each charge's interaction with its own Gaussians: F(0) / 2 sum q^2 (Eq. 3.8)."""
-    sums.add_self_term(-COULOMB * split.far_at_zero, charges)
+def add_uniform_terms(
+    sums: Sums, frame: Frame, at_zero: float, integral: float, ranks: int
+) -> None:
+    """Take back each charge's interaction with its own Gaussians, F(0) / 2 sum q^2 (Eq. 3.8), and
+    add a zero mode: that of a kernel with this `integral`.
 
-
-def add_background(sums: Sums, split: Split, frame: Frame) -> None:
-    """The near field of the uniform background that neutralises a net charge."""
-    potential = -COULOMB * frame.census.net_charge * split.near_integral / frame.cell.volume
-    sums.add_inverse_volume_term(potential, potential / 2, frame.charges)
+    For Coulomb the latter is the near field of the background that neutralises a net charge.
+    """
+    _, net, square = frame.census
+    potential = integral * net / frame.cell.volume
+    sums.add(
+        (potential * net - at_zero * square) / (2 * ranks),
+        potential * net / (2 * ranks) * _IDENTITY,
+    )
+    if sums.per_atom:
+        potentials, virials = potential - at_zero * frame.charges, potential / 2 * frame.charges
+        sums.add_per_atom(
+            potentials, frame.charges * potentials / 2, np.outer(virials, _IDENTITY[VOIGT])
+        )

@@ -2,14 +2,16 @@
 
 import math
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.dispersion import split_dispersion
+from rbsog.far.corrections import add_uniform_terms
 from rbsog.far.exact import ExactSum
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.modes import check_mode_count
 from rbsog.far.terms import Finish, Sampling
-from rbsog.geometry.frame import Frame
+from rbsog.geometry.frame import Census, Frame
 from rbsog.result import Sums
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
@@ -32,23 +34,20 @@ class DispersionSum:
 
     def take(self, strengths: Array) -> None:
         """Those of the atoms that this process now owns."""
-        self._strengths, self._total = (
-            strengths.copy(),
-            float(self._team.sum(strengths.sum(keepdims=True))[0]),
-        )
+        own = np.array([len(strengths), strengths.sum(), (strengths**2).sum()])
+        atoms, net, square = self._team.sum(own).tolist()
+        self._strengths, self._census = strengths.copy(), Census(int(atoms), net, square)
         self._exact.forget_atoms()
 
     def start(self, frame: Frame, step: int) -> Finish:
-        strengths = self._strengths
+        frame = frame._replace(charges=self._strengths, census=self._census)
         check_mode_count(frame.cell, self._gaussians.limit / 2)
-        add_modes = self._exact.start(frame._replace(charges=strengths), step)
+        add_modes = self._exact.start(frame, step)
 
         def finish(sums: Sums) -> Sampling:
             potentials = sums.tallies[:, 0].copy()  # which are dE/dq, and stay so
             sampling = add_modes(sums)
-            sums.add_self_term(-self._at_zero, strengths)
-            zero_mode = self._integral * self._total / frame.cell.volume
-            sums.add_inverse_volume_term(zero_mode, zero_mode / 2, strengths)
+            add_uniform_terms(sums, frame, self._at_zero, self._integral, self._team.size)
             sums.tallies[:, 0] = potentials
             return sampling
 

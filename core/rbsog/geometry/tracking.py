@@ -76,9 +76,7 @@ class Tracker:
 
     def wrap(self, middle: Array | float = 0.5) -> None:
         """Bring `fractional` within half a cell of `middle`, before a pair search."""
-        whole = np.floor(self.fractional + (0.5 - middle))
-        self.fractional -= whole
-        self.winding += whole
+        _wrap(np.zeros(3) + middle, self.fractional, self.winding)
 
 
 def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
@@ -107,6 +105,15 @@ def _graph(lengths: Array, starts: Array, ends: Array, nodes: int) -> Any:
     from scipy.sparse import csr_array
 
     return csr_array((lengths, (starts.astype(np.int32), ends.astype(np.int32))), (nodes, nodes))
+
+
+@kernel
+def _wrap(middle: Array, fractional: Array, winding: Array) -> None:
+    for atom in range(len(fractional)):
+        for d in range(3):
+            whole = np.floor(fractional[atom, d] + (0.5 - middle[d]))
+            fractional[atom, d] -= whole
+            winding[atom, d] += whole
 
 
 @kernel

@@ -14,11 +14,13 @@ from rbsog.near.kernels.core_shell import CoreShell, build_table
 from rbsog.near.kernels.forms import form_of
 from rbsog.near.kernels.listed import listed_terms
 from rbsog.near.kernels.polynomial import FittedKernel, fit_far_kernel
+from rbsog.near.lists import follow
 from rbsog.near.overlap import check_overlap
 from rbsog.near.pair_loop import Variant
-from rbsog.near.passes import PairPass, PassPlan
+from rbsog.near.passes import PairPass, PassPlan, add_passes
 from rbsog.near.region import Region
 from rbsog.near.special import PairWalk
+from rbsog.near.tail import add_tail
 from rbsog.result import Sums
 from rbsog.runtime.memory import Workspace
 from rbsog.settings import Settings
@@ -55,13 +57,11 @@ class NearField:
 
         def sum_near(frame: Frame) -> Sums:
             passes = self._passes or self._arrange(region, frame)
-            for each in passes:
-                each.lists.follow(frame)
+            follow([each.lists for each in passes], frame)
             listed()
-            sums = Sums(len(frame.charges), per_atom)
+            sums = Sums(len(frame.charges), per_atom, written=region.clustered)
             with np.errstate(invalid="ignore", over="ignore"):  # overlaps are diagnosed below
-                for each in passes:
-                    each.add_to(sums)
+                add_passes(passes, sums, frame.threads)
                 for walk in self._walks:
                     walk.add_to(sums, frame)
             check_overlap(sums, region, frame, self._settings)
@@ -69,7 +69,7 @@ class NearField:
 
         sums = region.halo.with_ghosts(sum_near, frame, per_atom, not region.special.periodic)
         if region.tail_shares is not None:
-            sums.add_inverse_volume_term(0.0, 1 / frame.cell.volume, region.tail_shares)
+            add_tail(sums, region.tail_shares, frame.cell.volume)
         return sums
 
     def _arrange(self, region: Region, frame: Frame) -> list[PairPass]:

@@ -1,6 +1,7 @@
 """The two pair lists of a pass: an outer one, fixed at construction, and the inner one from it."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -19,7 +20,7 @@ from rbsog.near.search import balance, search
 from rbsog.near.sites import FAR_AWAY, FIELDS, place
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
-from rbsog.runtime.threads import in_parallel, in_shares, share
+from rbsog.runtime.threads import in_parallel, share
 
 _SAME = np.eye(3)
 
@@ -72,34 +73,36 @@ class PairLists:
         stretch = cell.stretch_since(self._cell)[0]
         return self._fleeting or not self._slack.allows(self._radius, scaled, stretch)
 
-    def follow(self, frame: Frame) -> None:
-        """Move the sites to this frame, and prune again unless the inner list still serves."""
-        cell, threads = frame.cell, len(self.shares)
-        then = self._pruned_in or cell
-        strain = (cell.inverse @ then.matrix if then is not cell else _SAME).astype(
-            self.sites.dtype
-        )
+    def place(self, frame: Frame, thread: int) -> tuple[float, float]:
+        """Move one thread's sites to this frame, and return its part of their drift."""
+        cell, then = frame.cell, self._pruned_in or frame.cell
+        strain = (_SAME if then is cell else cell.inverse @ then.matrix).astype(self.sites.dtype)
         atoms = frame.fractional, frame.charges, cell.matrix / self._cutoff, self.atoms
-        inputs = *atoms, self.pairs, self._before, strain, self.sites
-        moves = in_shares(lambda a, b: place(*inputs, a, b), self.clusters, threads)
+        clusters = share(self.clusters, thread, len(self.shares))
+        return place(*atoms, self.pairs, self._before, strain, self.sites, *clusters)
+
+    def refresh(self, moves: Sequence[tuple[float, float]], cell: Cell) -> None:
+        """Prune again, unless the inner list still serves after these `moves`."""
         if self._pruned_in:
-            drift = Drift.of(moves, len(self.atoms))
-            if self._slack.allows(self._inner_radius, drift, cell.stretch_since(then)[0]):
-                return
-
-        def task(thread: int) -> None:
-            clusters = slice(*share(self.clusters, thread, threads))
-            self._before[clusters] = self.sites[clusters]
-            outer, radius = (
-                (self.pairs, self._masks, *self.shares[thread]),
-                self._inner_radius + ROUNDING,
+            drift, stretch = (
+                Drift.of(moves, len(self.atoms)),
+                cell.stretch_since(self._pruned_in)[0],
             )
-            scratch = self._lists[thread], self._centred[thread]
-            prune(*outer, self.sites, self.atoms, radius, *scratch, self.rows, self.touched[thread])
-
+            if self._slack.allows(self._inner_radius, drift, stretch):
+                return
         self._pruned_in = None
-        in_parallel(task, threads)
+        in_parallel(self._prune, len(self.shares))
         self._pruned_in = cell
+
+    def _prune(self, thread: int) -> None:
+        clusters = slice(*share(self.clusters, thread, len(self.shares)))
+        self._before[clusters] = self.sites[clusters]
+        outer, radius = (
+            (self.pairs, self._masks, *self.shares[thread]),
+            self._inner_radius + ROUNDING,
+        )
+        scratch = self._lists[thread], self._centred[thread]
+        prune(*outer, self.sites, self.atoms, radius, *scratch, self.rows, self.touched[thread])
 
     def _hidden_images(self, region: Region, frame: Frame) -> Array:
         """A mask hides one image of a pair. If another could become the nearest while it matters,
@@ -111,3 +114,10 @@ class PairLists:
         farthest = reach if region.separations is None else math.inf
         self._fleeting = bool(((distances > turning) & (distances < farthest)).any())
         return shifts
+
+
+def follow(lists: list[PairLists], frame: Frame) -> None:
+    """Bring the lists of all passes up to this frame."""
+    moves = in_parallel(lambda thread: [each.place(frame, thread) for each in lists], frame.threads)
+    for each, own in zip(lists, zip(*moves, strict=True), strict=True):
+        each.refresh(own, frame.cell)

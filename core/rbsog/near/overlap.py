@@ -13,7 +13,9 @@ from rbsog.near.region import Region
 from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SCALE, pair_keys
 from rbsog.potentials import CLOSEST
 from rbsog.result import Sums
+from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import in_shares
 from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
 
@@ -29,9 +31,14 @@ def check_crowding(tree: Tree, width: int, cutoff: float) -> None:
 
 def check_overlap(sums: Sums, region: Region, frame: Frame, settings: Settings) -> None:
     """Raise if two atoms that interact overlap, or if the sums are not finite."""
-    largest = max(sums.forces.max(initial=0), -sums.forces.min(initial=0))
-    finite = math.isfinite(largest + sums.energy + sums.virial.sum())
-    if finite and largest < _SUSPICIOUS:
+    forces = sums.forces.reshape(-1)
+    large = sum(
+        in_shares(lambda a, b: _count_large(forces[a:b], _SUSPICIOUS), len(forces), frame.threads)
+    )
+    finite = math.isfinite(sums.energy + sums.virial.sum()) and (
+        not large or np.isfinite(forces).all()
+    )
+    if finite and not large:
         return
 
     from scipy.spatial import KDTree  # slow to import
@@ -70,6 +77,15 @@ def check_overlap(sums: Sums, region: Region, frame: Frame, settings: Settings) 
             f"the forces overflow, first on atom {region.names[suspects[:1]].tolist()}. Check the "
             "units of the charges and Lennard-Jones parameters, and look for atoms that clash."
         )
+
+
+@kernel
+def _count_large(values: Array, limit: float) -> int:
+    """NaN counts too."""
+    count = 0
+    for n in range(len(values)):
+        count += not abs(values[n]) < limit
+    return count
 
 
 def _check_inner_limits(sums: Sums, region: Region, frame: Frame, settings: Settings) -> None:

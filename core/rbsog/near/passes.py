@@ -39,6 +39,7 @@ class PairPass:
         workspace: Workspace,
     ) -> None:
         self._cutoff, self._variant, threads = plan.cutoff, plan.variant, frame.threads
+        self._unit = COULOMB / plan.cutoff  # of energy
         arguments = plan.members, plan.cutoff, buffer, plan.slack, dtype, workspace
         self.lists = lists = PairLists(region, frame, *arguments)
         self._traits, shape = lists.sites, lists.sites.shape
@@ -53,39 +54,61 @@ class PairPass:
         )
         self._scratch = workspace.array("scratch", dtype, threads, 64, 4)
 
-    def add_to(self, sums: Sums) -> None:
-        lists, threads, unit = self.lists, len(self._reactions), COULOMB / self._cutoff
-        sites, image_starts = lists.sites, lists.pairs.image_starts
-        tallies = None
-        if sums.per_atom:
-            tallies = np.zeros((threads, len(sites), TALLIES, sites.shape[2]), sites.dtype)
+    def sum_rows(self, thread: int, tallies: Array | None) -> float:
+        lists = self.lists
+        clear(lists.touched[thread], reactions := self._reactions[thread])
+        rows, scratch = (
+            (lists.rows, *lists.shares[thread]),
+            (self._staged[thread], self._scratch[thread]),
+        )
+        outputs = reactions, None if tallies is None else tallies[thread]
+        return self._unit * sum_pairs(
+            *rows, lists.sites, self._traits, *self._variant, *scratch, *outputs
+        )
 
-        def sum_rows(thread: int) -> float:
-            clear(lists.touched[thread], reactions := self._reactions[thread])
-            outputs = (
-                self._staged[thread],
-                self._scratch[thread],
-                reactions,
-                None if tallies is None else tallies[thread],
-            )
-            rows = lists.rows, *lists.shares[thread]
-            return sum_pairs(*rows, sites, self._traits, *self._variant, *outputs)
+    def collect(self, forces: Array, first: bool, thread: int) -> Array:
+        """Add the forces or, as the `first` pass, write them. Return the virial in Voigt order."""
+        lists, virial = self.lists, np.zeros(8)
+        inputs = self._reactions, lists.touched, lists.sites, lists.atoms, lists.pairs.image_starts
+        clusters = share(lists.clusters, thread, len(self._reactions))
+        collect(
+            *inputs,
+            self._unit / self._cutoff,
+            first,
+            self._scratch[thread].ravel(),
+            forces,
+            virial,
+            *clusters,
+        )
+        return self._unit * virial
 
-        def collect_forces(thread: int) -> Array:
-            virial, scratch = np.zeros(8), self._scratch[thread].ravel()
-            inputs = self._reactions, lists.touched, sites, lists.atoms, image_starts
-            clusters = share(lists.clusters, thread, threads)
-            collect(*inputs, unit / self._cutoff, scratch, sums.forces, virial, *clusters)
-            return virial
+    def new_tallies(self) -> Array:
+        threads, clusters, _, width = self._reactions.shape
+        return np.zeros((threads, clusters, TALLIES, width), self._reactions.dtype)
 
-        energy = sum(in_parallel(sum_rows, threads))
-        virial = functools.reduce(np.add, in_parallel(collect_forces, threads))
-        sums.add(unit * energy, unit * virial[FROM_VOIGT])
+    def add_tallies(self, tallies: Array, sums: Sums) -> None:
+        summed, real, atoms = (
+            tallies.sum(axis=0, dtype=float),
+            self.lists.clusters,
+            self.lists.atoms,
+        )
+        sources = np.repeat(np.arange(real), np.diff(self.lists.pairs.image_starts))
+        np.add.at(summed, sources, summed[real:-1])
+        by_slot = summed[:real].transpose(0, 2, 1).reshape(-1, TALLIES)
+        sums.tallies[atoms[atoms >= 0]] += self._unit * by_slot[atoms >= 0]
+
+
+def add_passes(passes: list[PairPass], sums: Sums, threads: int) -> None:
+    """The first pass must have every clustered atom."""
+    work = [(each, each.new_tallies() if sums.per_atom else None) for each in passes]
+    energies = in_parallel(
+        lambda thread: sum(each.sum_rows(thread, t) for each, t in work), threads
+    )
+    sums.energy += sum(energies)
+    for each, tallies in work:
+        virials = in_parallel(
+            functools.partial(each.collect, sums.forces, each is passes[0]), threads
+        )
+        sums.virial += functools.reduce(np.add, virials)[FROM_VOIGT]
         if tallies is not None:
-            summed, real = tallies.sum(axis=0, dtype=float), lists.clusters
-            np.add.at(summed, np.repeat(np.arange(real), np.diff(image_starts)), summed[real:-1])
-            by_slot, filled = (
-                summed[:real].transpose(0, 2, 1).reshape(-1, TALLIES),
-                lists.atoms >= 0,
-            )
-            sums.tallies[lists.atoms[filled]] += unit * by_slot[filled]
+            each.add_tallies(tallies, sums)

@@ -116,6 +116,7 @@ def collect(
     atoms: Array,
     image_starts: Array,
     force_unit: float,
+    overwrite: bool,
     scratch: Array,
     forces: Array,
     virial: Array,
@@ -146,7 +147,8 @@ def collect(
             atom = atoms[cluster * width + lane]
             if atom >= 0:
                 for d in range(3):
-                    forces[np.uint64(atom), d] += force_unit * scratch[d * width + lane]
+                    before = 0.0 if overwrite else forces[np.uint64(atom), d]
+                    forces[np.uint64(atom), d] = before + force_unit * scratch[d * width + lane]
 
 
 @inline

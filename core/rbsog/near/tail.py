@@ -9,9 +9,20 @@ import numpy as np
 from rbsog.lennard_jones import LennardJones
 from rbsog.near.kernels.endings import ended_energy
 from rbsog.potentials import PairPotentials
+from rbsog.result import VOIGT, Sums
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.short_range import ShortRange
+
+_IDENTITY = np.eye(3)
+
+
+def add_tail(sums: Sums, shares: Array, volume: float) -> None:
+    """It goes as 1/V, so its virial is the energy times unity."""
+    energy = float(shares.sum()) / volume
+    sums.add(energy, energy * _IDENTITY)
+    if sums.per_atom:
+        sums.add_per_atom(0.0, shares / volume, np.outer(shares / volume, _IDENTITY[VOIGT]))
 
 
 def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:

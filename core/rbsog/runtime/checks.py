@@ -18,7 +18,8 @@ def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array
     try:
         if np.iscomplexobj(values):
             raise TypeError("they are complex")
-        array = np.require(values, np.float64, ["C", "W", "E"])
+        array = np.asarray(values, np.float64, order="C")
+        array = array if array.flags.writeable else array.copy()  # which would be compiled apart
     except (TypeError, ValueError) as error:
         raise ValueError(f"{name} must be an array of real numbers: {error}") from None
     if array.shape == (0,) and len(shape) > 1:
@@ -28,7 +29,8 @@ def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array
     ):
         expected = str(shape).replace("None", "n")
         raise ValueError(f"{name} must have shape {expected}, not {array.shape}")
-    if not np.isfinite(array).all():
+    flat = array.reshape(-1)
+    if not math.isfinite(np.einsum("i,i", flat, flat)) and not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(array))[0, 0]
         raise ValueError(
             f"{name} must be finite, but entry {index} is {array[index]}. Check the input or, "

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from rbsog.far.boundary import add_boundary
-from rbsog.far.corrections import add_background, add_self_energy
+from rbsog.far.corrections import add_uniform_terms
 from rbsog.far.dispersion import DispersionSum
 from rbsog.far.field import FarField
 from rbsog.far.terms import Finish, Sampling
@@ -26,7 +26,7 @@ from rbsog.settings import SINGLE_PRECISION_LIMIT, Settings
 from rbsog.short_range import dispersion_strengths
 from rbsog.split import base_for, solve_split
 from rbsog.summary import Summary
-from rbsog.units import NEUTRAL
+from rbsog.units import COULOMB, NEUTRAL
 
 _INTO_THE_VACUUM = 2.0  # angstrom that a slab may spread before its vacuum is measured again
 
@@ -133,8 +133,8 @@ class Pipeline:
 
     def _correct_far_field(self, sums: Sums, frame: Frame) -> None:
         if self._far:
-            add_self_energy(sums, self._split, frame.charges)
-            add_background(sums, self._split, frame)
+            kernel = COULOMB * self._split.far_at_zero, -COULOMB * self._split.near_integral
+            add_uniform_terms(sums, frame, *kernel, self._team.size)
             add_boundary(sums, frame, self._settings, self._team)
 
     def _total(self, sums: Sums, add_far_field: Finish, frame: Frame, request: Request) -> Result:

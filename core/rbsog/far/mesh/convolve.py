@@ -1,5 +1,6 @@
 """Convolving the charges on a periodic box of the grid with a sum of Gaussians, by real FFTs."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,8 +65,8 @@ class Convolution:
             _sum_modes(own, every, *inputs, first, last, totals)
             return totals
 
-        totals = fraction * sum(in_shares(task, self.shape[0], threads), np.zeros((4, 3)))
-        sums.add(totals[3, 0], totals[3, 0] * np.eye(3) + totals[:3])
+        totals = fraction * functools.reduce(np.add, in_shares(task, self.shape[0], threads))
+        sums.add(totals[3, 0], totals[:3])
 
     def field(self, every: Array, axes: Axes, threads: int) -> Array:
         factors, scaled = self._factors[0], np.empty_like(every)
@@ -115,7 +116,7 @@ def _sum_modes(
     last: int,
     totals: Array,
 ) -> None:
-    """Add the moments k k^T to the first three rows of `totals`, and the energy to the last."""
+    """Add the virial to the first three rows of `totals`, and the energy to the last."""
     step = reciprocal[2]
     for x in range(first, last):
         for y in range(own.shape[1]):
@@ -129,6 +130,7 @@ def _sum_modes(
             k = times((indices[0][x], indices[1][y], 0.0), reciprocal)
             totals[3, 0] += energy
             for i in range(3):
+                totals[i, i] += energy
                 for j in range(3):
                     crossed = k[i] * step[j] + step[i] * k[j]
                     totals[i, j] += plain * k[i] * k[j] + by_z * crossed + by_z2 * step[i] * step[j]

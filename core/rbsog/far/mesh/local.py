@@ -10,6 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rbsog.far.corrections import add_uniform_terms
 from rbsog.far.gaussians import coulomb_gaussians
 from rbsog.far.mesh.convolve import Convolution
 from rbsog.far.mesh.harmonics import Harmonics
@@ -91,8 +92,7 @@ class LocalMesh:
         terms.add_totals(sums, 1 / self._team.size)
         add_field(sums, frame.charges, field)
         # A box that is not the cell needs its zero mode, which the far field does not have.
-        potential = -self._integral * frame.census.net_charge / cell.volume
-        sums.add_inverse_volume_term(potential, potential / 2, frame.charges)
+        add_uniform_terms(sums, frame, 0.0, -self._integral, self._team.size)
 
     def _arrange(self, frame: Frame) -> None:
         snug = self._team.size > 1
