@@ -25,6 +25,7 @@ from rbsog_ase.attaching import tell_when_attached
 from rbsog_ase.binding import Binding, shared_keywords
 from rbsog_ase.charges import CHARGE_ARRAYS
 from rbsog_ase.motion import Motion
+from rbsog_ase.potentials import checked_potentials, storable
 from rbsog_ase.topology import arrays_in_use, check_topology
 from rbsog_ase.values import plain, same
 
@@ -50,7 +51,7 @@ class RBSOGCalculator(Calculator):
     ...     charges={"O": -0.8476, "H": 0.4238},
     ...     sigma=3.166, epsilon={"O": 0.00674, "H": 0}, exclusions="molecules")
 
-    docs/ase.md explains the keywords from `charges` to `tail`, and docs/reference.md the rest.
+    docs/ase.md explains the keywords from `charges` to `dispersion`, and docs/reference.md the rest.
     """
 
     implemented_properties: ClassVar = [
@@ -74,6 +75,8 @@ class RBSOGCalculator(Calculator):
         "switch": None,
         "shift": False,
         "tail": False,
+        "pair_potentials": None,
+        "dispersion": False,
     }
 
     atoms: Atoms | None
@@ -91,15 +94,19 @@ class RBSOGCalculator(Calculator):
         scale14: tuple[float, float] = (0.0, 0.0),
         sigma: PerAtom | None = None,
         epsilon: PerAtom | None = None,
+        pair_potentials: Mapping[Any, Any] | None = None,
         mixing: str = "lorentz-berthelot",
         switch: float | None = None,
         shift: bool = False,
         tail: bool = False,
+        dispersion: bool = False,
         comm: Any = None,
         P: int | str = "auto",
         noise: float = 0.01,
         tolerance: float = 1e-4,
         cutoff: float = 10.0,
+        coulomb_cutoff: float | None = None,
+        batch_cutoff: float | str | None = None,
         seed: int | None = None,
         sampler: str = "stratified",
         boundary: str = "tinfoil",
@@ -159,7 +166,10 @@ class RBSOGCalculator(Calculator):
         comm = keywords.pop("comm", self._comm)
         with together(comm):
             check_keywords(keywords, [*self.default_parameters, "comm"])
-            given = {name: plain(value) for name, value in keywords.items()}
+            given = {
+                name: (checked_potentials if name == "pair_potentials" else plain)(value)
+                for name, value in keywords.items()
+            }
             parameters = {**self.parameters, **given}
             check_topology(parameters)
         if comm is not self._comm or not given.keys().isdisjoint(SETTING_NAMES):
@@ -185,8 +195,14 @@ class RBSOGCalculator(Calculator):
         """Keywords that make this calculator again, the seed among them."""
         return {
             name: value
-            for name, value in self.parameters.items()
+            for name, value in self._storable().items()
             if not (skip_default and same(value, self.default_parameters[name]))
+        }
+
+    def _storable(self) -> dict[str, Any]:
+        """Neither a trajectory nor a pickle can be relied on to hold a function."""
+        return self.parameters | {
+            "pair_potentials": storable(self.parameters["pair_potentials"], self.parameters)
         }
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
@@ -250,7 +266,7 @@ class RBSOGCalculator(Calculator):
         So it keeps no results: those asked for later might not match them.
         """
         state = {name: value for name, value in vars(self).items() if name not in _NOT_STORED}
-        return state | {"parameters": copy.deepcopy(self.parameters), "results": {}}
+        return state | {"parameters": copy.deepcopy(self._storable()), "results": {}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Keywords that are newer than a pickle take their defaults."""

@@ -21,9 +21,10 @@ from rbsog.hosting import (
 from rbsog_ase.graphs import Crystal
 from rbsog_ase.images import Images, images_along_bonds, images_in_molecules, images_of_listed
 from rbsog_ase.per_atom import named_array, per_atom
+from rbsog_ase.potentials import pair_potentials
 from rbsog_ase.shapes import Shapes, separations_of
 
-_LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail")
+_LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail", "dispersion")
 _NO_PAIRS = np.empty((0, 2), np.int64)
 _MOST_EXCLUSIONS = 10**8
 _LONGEST_BOND = 4.0  # angstrom
@@ -39,10 +40,12 @@ def check_topology(parameters: Mapping[str, Any]) -> None:
     if (parameters["sigma"] is None) != (parameters["epsilon"] is None):
         raise ValueError("Lennard-Jones needs both sigma and epsilon")
     LennardJones(0, [], **_options(parameters))
-    if parameters["sigma"] is None and any(
-        parameters[name] for name in ("switch", "shift", "tail")
-    ):
-        raise ValueError("switch, shift and tail concern Lennard-Jones: give sigma and epsilon too")
+    has_pairs = parameters["sigma"] is not None or parameters["pair_potentials"] is not None
+    if not has_pairs and any(parameters[name] for name in _LENNARD_JONES_OPTIONS[1:]):
+        raise ValueError(
+            "switch, shift, tail and dispersion concern Lennard-Jones and pair_potentials: give "
+            "those, or sigma and epsilon, too"
+        )
     has_14_pairs = parameters["pairs14"] is not None or _is(exclusions, "bonds")
     scales = finite_array("scale14 (Coulomb, Lennard-Jones)", parameters["scale14"], (2,))
     if scales.any() and not has_14_pairs:
@@ -68,8 +71,7 @@ class Topology:
         self._excluded = _listed("exclusions", exclusions, len(atoms))
         self._scaled = _listed("pairs14", parameters["pairs14"], len(atoms))
         self._scales = parameters["scale14"]
-        self._lennard_jones = _lennard_jones(parameters, atoms)
-        self._interactions: dict[str, Any] = {"lennard_jones": self._lennard_jones}
+        self._interactions = _short_range(parameters, atoms)
         self._shapes: Shapes | None = None
         self._separated = False
 
@@ -105,15 +107,22 @@ class Topology:
 
 def _listed(name: str, given: Any, count: int) -> Array:
     pairs = _NO_PAIRS if given is None or isinstance(given, str) else index_pairs(name, given)
-    check_atom_count(count, int(pairs.max(initial=-1)), None)
+    check_atom_count(count, int(pairs.max(initial=-1)))
     return pairs
 
 
-def _lennard_jones(parameters: Mapping[str, Any], atoms: Atoms) -> LennardJones | None:
-    if parameters["sigma"] is None:
-        return None
-    sigma, epsilon = (per_atom(name, parameters[name], atoms) for name in ("sigma", "epsilon"))
-    return LennardJones(sigma, epsilon, **_options(parameters))
+def _short_range(parameters: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
+    mixed = None
+    if parameters["sigma"] is not None:
+        sigma, epsilon = (per_atom(name, parameters[name], atoms) for name in ("sigma", "epsilon"))
+        mixed = LennardJones(sigma, epsilon, **_options(parameters))
+    if parameters["pair_potentials"] is None or not len(atoms):
+        return {"lennard_jones": mixed}
+    return {
+        "pair_potentials": pair_potentials(
+            parameters, atoms, mixed and (mixed.sigma, mixed.epsilon)
+        )
+    }
 
 
 def _is(value: Any, word: str) -> bool:

@@ -23,4 +23,6 @@ def same(a: Any, b: Any) -> bool:
         return a is b
     if isinstance(a, dict) and isinstance(b, dict):
         return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
+    if isinstance(a, list) and isinstance(b, list) and a and isinstance(a[0], dict):
+        return a == b
     return bool(np.array_equal(a, b))

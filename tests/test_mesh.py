@@ -94,13 +94,19 @@ def test_auto_is_exact_in_one_process(noise):
         assert np.array_equal(result.forces, Engine(P="all").compute(*frame).forces)
 
 
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
 @pytest.mark.parametrize("cell", ["triclinic", "needle"])
-def test_a_longer_batch_cutoff_splits_the_same_sum(cell):
-    frame, tight = disordered(1.5 * CELLS[cell], net_charge=2), {"tolerance": 1e-7, "part": "far"}
-    whole = Engine(**tight).compute(*frame, per_atom=True)
-    engine = Engine(P=30, batch_cutoff=14, noise=9, **tight)
-    parted = engine.compute(*frame, exact=True, per_atom=True)
-    for name in ("energy", "forces", "virial", "potentials", "energies", "virials"):
-        expected = getattr(whole, name)
-        assert np.abs(getattr(parted, name) - expected).max() < 1e-6 * np.abs(expected).max()
+def test_a_longer_batch_cutoff_splits_the_same_sum(cell, tolerance):
+    frame = positions, vectors, charges = disordered(CELLS[cell], net_charge=2)
+    engine = Engine(P=30, batch_cutoff=14, noise=9, tolerance=tolerance, precision="double")
+    result, (energy, forces) = engine.compute(*frame, exact=True, per_atom=True), ewald(*frame)
+    assert result.energy == pytest.approx(energy, rel=10 * tolerance)
+    assert rms(result.forces - forces) < 20 * tolerance * rms(forces)
     assert "beyond 14 A" in str(engine.summary())
+    assert result.energies.sum() == pytest.approx(result.energy, rel=1e-10)
+    assert result.virials.sum(axis=0) == pytest.approx(result.virial, abs=1e-8)
+    batch = engine.compute(*frame, step=3)
+    expected = numerical_virial(
+        lambda x, h: engine.compute(x, h, charges, step=3).energy, positions, vectors
+    )
+    assert batch.virial == pytest.approx(expected, abs=tolerance * abs(expected).max())

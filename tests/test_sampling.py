@@ -32,10 +32,16 @@ def independent_results(engine, count, frame=FRAME):
 
 
 @pytest.mark.parametrize(
-    ("sampler", "P"), [("stratified", 40), ("metropolis", 40), ("metropolis", 1)]
+    ("sampler", "P", "radius"),
+    [
+        ("stratified", 40, None),
+        ("metropolis", 40, None),
+        ("metropolis", 1, None),
+        ("stratified", 20, 13),
+    ],
 )
-def test_mean_is_the_deterministic_result(sampler, P):
-    engine = Engine(P=P, sampler=sampler, seed=1, **QUIET)
+def test_mean_is_the_deterministic_result(sampler, P, radius):
+    engine = Engine(P=P, batch_cutoff=radius, sampler=sampler, seed=1, **QUIET)
     exact, results = engine.compute(*FRAME, exact=True), independent_results(engine, 3000)
     assert exact.exact
     assert not any(result.exact for result in results)

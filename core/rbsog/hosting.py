@@ -12,7 +12,7 @@ from rbsog.engine import Engine
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.geometry.vacuum import pad_slab
-from rbsog.lennard_jones import LennardJones
+from rbsog.lennard_jones import LennardJones, mix
 from rbsog.near.layout import choose_layout
 from rbsog.near.tail import tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
@@ -49,6 +49,7 @@ __all__ = [
     "given_settings",
     "hosted_engine",
     "index_pairs",
+    "mix",
     "nearest_images",
     "one_or_each",
     "pad_slab",

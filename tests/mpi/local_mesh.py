@@ -1,4 +1,4 @@
-"""With a `batch_cutoff` each rank has its own mesh, and the ranks agree to the tolerance."""
+"""With a `batch_cutoff` each rank has its own mesh, and the ranks still agree to rounding."""
 
 import numpy as np
 from mpi4py import MPI
@@ -26,10 +26,10 @@ def agree(frame, steps, per_atom=False, **keywords):
         )
         found, expected = (each.compute(*now, per_atom=per_atom) for each in (parallel, serial))
         assert (found.modes, found.exact) == (expected.modes, False)
-        assert rms(found.forces - expected.forces) < 1e-4 * rms(expected.forces)
+        assert rms(found.forces - expected.forces) < 1e-11 * rms(expected.forces)
         for name in ["energy", "virial"] + per_atom * ["potentials", "virials"]:
             wanted = getattr(expected, name)
-            assert np.abs(getattr(found, name) - wanted).max() < 1e-4 * np.abs(wanted).max()
+            assert np.abs(getattr(found, name) - wanted).max() < 1e-10 * np.abs(wanted).max()
     assert parallel.summary().batch_cutoff == serial.summary().batch_cutoff
     return parallel
 
@@ -40,10 +40,10 @@ def auto(frame, machines):
     domain = Domain(WORLD, ids, frame.positions[ids], frame.cell, frame.charges[ids], **SHARED)
     domain._driver.team.machines = machines
     result = domain.compute()
-    error = rms(result.forces - Engine(**SHARED).compute(*frame).forces[domain.ids])
+    forces = Engine(**SHARED).compute(*frame).forces[domain.ids]
     assert domain.summary().batch_cutoff > 4
     assert result.exact == (machines == 1)
-    assert error < (1e-4 if result.exact else 1.5 * 0.01)
+    assert rms(result.forces - forces) < 20e-4 * rms(forces) + 1.5 * 0.01 * (not result.exact)
 
 
 triclinic = disordered(np.array([[70.0, 0, 0], [9, 52, 0], [-7, 6, 44]]), 4.5, net_charge=2)

@@ -18,7 +18,7 @@ _MOLECULAR, _ATOMIC = 0.1, 0.04
 _BONDED = 2 / 3  # special pairs per atom, from which matter counts as molecular
 _SPACINGS = 3.2  # between atoms: a shorter Coulomb cutoff would spoil the forces
 # Nanoseconds for an atom against a cluster of eight, with lists; and for a point of the mesh.
-_COULOMB, _SHORT_RANGE, _BOTH, _POINT, _PASS = 6.5, 6.0, 9.5, 14.0, 25.0
+_COULOMB, _SHORT_RANGE, _BOTH, _POINT, _PASS = 9.5, 8.5, 13.0, 14.0, 30.0
 
 
 class Makeup(NamedTuple):

@@ -2,39 +2,33 @@
 
 import numpy as np
 
-from rbsog.far.mesh.window import Shape
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 
 
 @kernel
-def fold(patches: Array, touched: Array, corner: Shape, first: int, last: int, box: Array) -> None:
-    """Write the planes first..last of a box, from the threads' patches that start at `corner`."""
+def fold(patches: Array, touched: Array, first: int, last: int, box: Array) -> None:
+    """Write the planes first..last of a box, from the threads' patches."""
     for plane in range(first, last):
+        sheet = box[plane]
         for y in range(box.shape[1]):
             for z in range(box.shape[2]):
-                box[np.uint64(plane), y, z] = 0
-        for x in range((plane - corner[0]) % len(box), patches.shape[1], len(box)):
+                sheet[y, z] = 0
+        for x in range(plane, patches.shape[1], len(box)):
             for thread in range(len(patches)):
-                if touched[thread, x]:
-                    _add_sheet(patches[thread, x], corner[1], corner[2], box[plane])
+                for y in range(patches.shape[2] * touched[thread, x]):
+                    _add_line(patches[thread, x, y], 0, sheet[y % len(sheet)])
 
 
 @kernel
-def unfold(box: Array, corner: Shape, first: int, last: int, patch: Array) -> None:
-    """Write the planes first..last of the patch that starts at `corner` of a box."""
+def unfold(box: Array, first: int, last: int, patch: Array) -> None:
+    """Write the planes first..last of a patch, from a box."""
     for x in range(first, last):
         for y in range(patch.shape[1]):
-            source, target = (
-                box[(x + corner[0]) % len(box), (y + corner[1]) % box.shape[1]],
-                patch[x, y],
-            )
-            done, at = 0, corner[2] % len(source)
-            while done < len(target):
-                count = min(len(target) - done, len(source) - at)
-                for n in range(count):
-                    target[np.uint64(done + n)] = source[np.uint64(at + n)]
-                done, at = done + count, 0
+            source, target = box[x % len(box), y % box.shape[1]], patch[x, y]
+            for start in range(0, len(target), len(source)):
+                for n in range(min(len(target) - start, len(source))):
+                    target[np.uint64(start + n)] = source[n]
 
 
 @kernel
@@ -60,14 +54,6 @@ def add_packed(packed: Array, blocks: Array, box: Array) -> None:
             for _ in range(block[4]):
                 _add_line(packed[at : at + block[5]], block[2] % box.shape[2], sheet[y])
                 at, y = at + block[5], y + 1 if y + 1 < len(sheet) else 0
-
-
-@inline
-def _add_sheet(source: Array, y: int, z: int, target: Array) -> None:
-    y, z = y % target.shape[0], z % target.shape[1]
-    for n in range(len(source)):
-        _add_line(source[n], z, target[y])
-        y = y + 1 if y + 1 < len(target) else 0
 
 
 @inline

@@ -17,7 +17,7 @@ from rbsog.runtime.triples import norm2, times
 
 
 class Convolution:
-    """With the sum of some `kernels`, whose integral is `zero_mode`."""
+    """With the sum of some `kernels`."""
 
     def __init__(
         self,
@@ -25,11 +25,10 @@ class Convolution:
         kernels: Sequence[Gaussians],
         width: int,
         dtype: DTypeLike,
-        zero_mode: float = 0.0,
     ) -> None:
         import scipy.fft
 
-        self._fft, self.shape, self._kernels, self._zero_mode = scipy.fft, shape, kernels, zero_mode
+        self._fft, self.shape, self._kernels = scipy.fft, shape, kernels
         self._undo = tuple(inverse_power(width, points) for points in shape)
         self._indices = tuple(np.rint(np.fft.fftfreq(points) * points) for points in shape)
         # For each mode, what multiplies the charges' transform, and its derivative by k^2.
@@ -37,9 +36,9 @@ class Convolution:
         self._reciprocal = np.zeros((3, 3))
         self.modes = 0
 
-    def fit(self, reciprocal: Array, volume: float, threads: int) -> None:
-        """Follow the box's shape in space."""
-        if reciprocal is self._reciprocal or np.array_equal(reciprocal, self._reciprocal):
+    def fit(self, reciprocal: Array, volume: float, threads: int, zero_mode: float = 0.0) -> None:
+        """Follow the box's shape in space. `zero_mode` is the kernel's integral over it."""
+        if reciprocal is self._reciprocal:
             return
         self._reciprocal = np.zeros((3, 3))
 
@@ -49,8 +48,14 @@ class Convolution:
             return max(_add_factors(each, *grid, self._factors) for each in self._kernels)
 
         self.modes = sum(in_parallel(task, threads)) // 2
-        self._factors[0, 0, 0, 0] = self._zero_mode / volume * np.prod([u[0] for u in self._undo])
+        self._factors[0, 0, 0, 0] = zero_mode / volume * np.prod([u[0] for u in self._undo])
         self._reciprocal = reciprocal
+
+    def value_at_zero(self) -> float:
+        """Of the periodic kernel."""
+        x, y, z = (np.divide(1, undo, where=undo > 0, out=0 * undo) for undo in self._undo)
+        z = np.append(z[0], 2 * z[1 : self._factors.shape[3]])
+        return float(np.einsum("xyz,x,y,z", self._factors[0], x, y, z))
 
     def transform(self, box: Array, threads: int) -> Array:
         return self._fft.rfftn(box, workers=threads)

@@ -25,16 +25,16 @@ class Layers:
             periodic, points, [fast_length(int(n)) for n in patch.size + 2 * padding]
         )
         self.shape = int(a), int(b), int(c)
-        a, b, c = np.where(periodic, patch.origin, padding).tolist()
-        self.corner = a, b, c  # of the patch in the box
+        # The patch lies in a corner of the box, and the padding before it wraps around.
+        a, b, c = np.where(periodic, points, np.minimum(self.shape, patch.shape)).tolist()
+        self.corner = a, b, c
 
         def block(source: int, target: int, shift: Array) -> Array:
             """The part of a shifted patch that lies in a box: its corner in each, and its size."""
             low, high = patches[source] + shift * points
             first = np.where(periodic, low, np.maximum(low, boxes[target, 0]))
             last = np.where(periodic, high, np.minimum(high, boxes[target, 1]))
-            in_box = np.where(periodic, first, first - boxes[target, 0])
-            return np.array([first - low, in_box, np.maximum(0, last - first)])
+            return np.array([first - low, first - patches[target, 0], np.maximum(0, last - first)])
 
         # Both ends list a pair's blocks in the order of the patch's shifts.
         nearly = np.array([[0.25], [-0.25]])  # of a point, so that rounding decides nothing

@@ -12,7 +12,7 @@ from numpy.typing import DTypeLike
 
 from rbsog.far.corrections import add_uniform_terms
 from rbsog.far.gaussians import coulomb_gaussians
-from rbsog.far.mesh.convolve import Convolution
+from rbsog.far.mesh.compact import CompactConvolution
 from rbsog.far.mesh.harmonics import Harmonics
 from rbsog.far.mesh.layers import Layers
 from rbsog.far.mesh.patch import Patch
@@ -23,7 +23,6 @@ from rbsog.result import Sums
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.team import Team
 from rbsog.split import Split
-from rbsog.units import COULOMB
 
 
 class LocalMesh:
@@ -40,13 +39,14 @@ class LocalMesh:
         team: Team,
     ) -> None:
         whole, beyond = (coulomb_gaussians(split, tolerance) for split in (narrow, wide))
-        self._kernels = whole, beyond._replace(weights=-beyond.weights)
-        self._integral = COULOMB * (wide.near_integral - narrow.near_integral)
+        kernels = whole, beyond._replace(weights=-beyond.weights)
         self.grid, self._width = grid_for(frame.cell, whole.reach), width_for(tolerance)
-        self._radius, self._highest, self._dtype, self._team = wide.cutoff, highest, dtype, team
+        self._highest, self._dtype, self._team = highest, dtype, team
+        self._padding = np.ceil(wide.cutoff / frame.cell.heights * self.grid).astype(int)
+        arguments = self._padding, kernels, self._width, dtype
+        self._convolution = CompactConvolution(frame.cell, self.grid, *arguments)
         self._workspace = Workspace()
         self._arranged = False
-        self._convolution: Convolution | None = None
 
     def forget_atoms(self) -> None:
         self._arranged = False
@@ -71,40 +71,30 @@ class LocalMesh:
 
     def finish(self, sums: Sums, frame: Frame, terms: ModeTerms) -> None:
         """Add the narrow Gaussians, and the terms of the modes that were last started."""
-        patch, layers, cell, threads = self._patch, self._layers, frame.cell, frame.threads
-        convolution, scale = self._convolution_for_box(), np.divide(layers.shape, self.grid)
-        convolution.fit(cell.reciprocal / scale[:, None], cell.volume * scale.prod(), threads)
-        box = patch.fold_into(
-            self._workspace.array("box", self._dtype, *layers.shape), layers.corner
-        )
-        every = own = convolution.transform(box, threads)
+        patch, layers, convolution = self._patch, self._layers, self._convolution
+        convolution.fit(frame.cell, layers.shape, frame.threads)
+        corner = patch.fold_into(self._workspace.array("corner", self._dtype, *layers.corner))
+        every = own = convolution.transform(corner)
         if self._team.size > 1:
+            box = patch.fold_into(self._workspace.array("box", self._dtype, *layers.shape))
             self._add_neighbours(box)
-            every = convolution.transform(box, threads)
+            every = convolution.transform(box)
 
         def field(axes: Axes, forces: Array | None) -> Array:
-            on_patch = patch.cut_from(convolution.field(every, axes, threads), layers.corner)
+            on_patch = patch.cut_from(convolution.field(every, axes, layers.corner))
             wide = self._harmonics.field(terms.coefficients(axes), self._families)
             on_patch += wide[..., : on_patch.shape[2]]
             return patch.gather(frame, on_patch, forces)
 
-        convolution.add_totals(sums, own, every, 1.0, threads)
+        convolution.add_totals(sums, own, every)
         terms.add_totals(sums, 1 / self._team.size)
         add_field(sums, frame.charges, field)
-        # A box that is not the cell needs its zero mode, which the far field does not have.
-        add_uniform_terms(sums, frame, 0.0, -self._integral, self._team.size)
+        # The stencil has a zero mode, which the far field does not.
+        add_uniform_terms(sums, frame, 0.0, -convolution.integral, self._team.size)
 
     def _arrange(self, frame: Frame) -> None:
         snug = self._team.size > 1
         self._patch = Patch(frame, self.grid, self._width, self._dtype, self._workspace, snug)
-        padding = np.ceil(self._radius / frame.cell.heights * self.grid).astype(int)
-        self._layers = Layers(self._patch, padding, self._team)
+        self._layers = Layers(self._patch, self._padding, self._team)
         self._harmonics = Harmonics(self._patch, self._highest)
         self._arranged = True
-
-    def _convolution_for_box(self) -> Convolution:
-        shape = self._layers.shape
-        if self._convolution is None or self._convolution.shape != shape:
-            arguments = self._kernels, self._width, self._dtype, self._integral
-            self._convolution = Convolution(shape, *arguments)
-        return self._convolution

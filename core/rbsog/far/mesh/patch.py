@@ -99,16 +99,16 @@ class Patch:
 
         in_parallel(task, frame.threads)
 
-    def fold_into(self, box: Array, corner: Shape = (0, 0, 0)) -> Array:
-        """Overwrite a periodic box with the charges that were spread, starting at `corner`."""
+    def fold_into(self, box: Array) -> Array:
+        """Overwrite a periodic box with the charges that were spread, from its first point on."""
         patches, touched = self._charged, self._touched
-        in_shares(lambda a, b: fold(patches, touched, corner, a, b, box), len(box), len(patches))
+        in_shares(lambda a, b: fold(patches, touched, a, b, box), len(box), len(patches))
         return box
 
-    def cut_from(self, box: Array, corner: Shape = (0, 0, 0)) -> Array:
+    def cut_from(self, box: Array) -> Array:
         """The values of a periodic box on this patch."""
         patch = self._field
-        in_shares(lambda a, b: unfold(box, corner, a, b, patch), len(patch), len(self._charged))
+        in_shares(lambda a, b: unfold(box, a, b, patch), len(patch), len(self._charged))
         return patch
 
     def gather(self, frame: Frame, field: Array, forces: Array | None) -> Array:

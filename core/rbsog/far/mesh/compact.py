@@ -1,0 +1,98 @@
+"""Convolving with a kernel that ends at a given number of grid points.
+
+The narrow Gaussians vanish beyond their radius only to the tolerance, and each rank's box would fold
+the rest in differently. So they are made into one stencil, on a small box that is the same
+everywhere, and cut off there. Any division among ranks then gives the same result to rounding.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.far.gaussians import Gaussians, value_at_zero
+from rbsog.far.mesh.blocks import add_packed
+from rbsog.far.mesh.convolve import Convolution
+from rbsog.far.mesh.window import Shape, fast_length
+from rbsog.far.terms import Axes
+from rbsog.geometry.cell import Cell
+from rbsog.result import Sums
+from rbsog.runtime.memory import Array
+
+
+class CompactConvolution:
+    """The stencil reaches `padding` points of the `grid` to each side."""
+
+    def __init__(
+        self,
+        cell: Cell,
+        grid: Shape,
+        padding: Array,
+        kernels: Sequence[Gaussians],
+        width: int,
+        dtype: DTypeLike,
+    ) -> None:
+        import scipy.fft
+
+        a, b, c = (fast_length(2 * int(points) + 2) for points in padding)
+        self._fft, self._small = scipy.fft, Convolution((a, b, c), kernels, width, dtype)
+        self._scale, self._padding = np.divide((a, b, c), grid), padding
+        self._offsets = [np.arange(-points, points + 1) for points in padding]
+        self._in_small = np.ix_(*self._offsets)
+        self._unit = np.ones((a, b, c // 2 + 1), np.result_type(dtype, np.complex64))
+        self._fitted: tuple[Cell, Shape] | None = None
+
+        # The zero mode is chosen so that the small box's images add nothing at the centre.
+        self._zero_mode = 0.0
+        volume = self._fit_small(cell, 1)
+        self._zero_mode = volume * (value_at_zero(kernels) - self._small.value_at_zero())
+        self._fit_small(cell, 1)
+        stencil = self._small.field(self._unit, None, 1)[self._in_small]
+        self.integral = float(stencil.sum(dtype=float)) * volume / (a * b * c)
+
+    def fit(self, cell: Cell, box: Shape, threads: int) -> None:
+        """Follow the cell, and the shape of the periodic `box` that holds the charges."""
+        if self._fitted != (cell, box):
+            self._fitted, self._box, self._threads = None, box, threads
+            self._fit_small(cell, threads)
+            self._factors, self._fitted = self._factors_for(None), (cell, box)
+
+    def transform(self, charges: Array) -> Array:
+        """Of charges that fill a corner of the box. Lines of zeros are skipped."""
+        found = self._fft.rfft(charges, self._box[2], workers=self._threads)
+        for axis in (1, 0):
+            found = self._fft.fft(
+                found, self._box[axis], axis, overwrite_x=True, workers=self._threads
+            )
+        return found
+
+    def add_totals(self, sums: Sums, own: Array, every: Array) -> None:
+        """The energy and virial of `own` in the field of `every`, from their correlation."""
+        correlation = np.zeros(self._small.shape, self._factors.dtype)
+        kept = [offsets % points for offsets, points in zip(self._offsets, self._box, strict=True)]
+        correlation[self._in_small] = self._invert(own.conj() * every, kept)
+        powers = self._small.transform(correlation, self._threads)
+        self._small.add_totals(sums, self._unit, powers, 1.0, self._threads)
+
+    def field(self, every: Array, axes: Axes, corner: Shape) -> Array:
+        """On a corner of the box with this shape."""
+        factors = self._factors if axes is None else self._factors_for(axes)
+        return self._invert(every * factors, [slice(points) for points in corner])
+
+    def _fit_small(self, cell: Cell, threads: int) -> float:
+        volume = cell.volume * float(self._scale.prod())
+        self._small.fit(cell.reciprocal / self._scale[:, None], volume, threads, self._zero_mode)
+        return volume
+
+    def _factors_for(self, axes: Axes) -> Array:
+        stencil = self._small.field(self._unit, axes, self._threads)[self._in_small]
+        box, block = np.zeros(self._box, stencil.dtype), np.append(-self._padding, stencil.shape)
+        add_packed(stencil.ravel(), block[None], box)
+        return self.transform(box).real.copy()
+
+    def _invert(self, modes: Array, kept: Sequence[Array | slice]) -> Array:
+        """The inverse transform at the `kept` points of each axis. Other lines are skipped."""
+        options = {"overwrite_x": True, "workers": self._threads}
+        modes = self._fft.ifft(modes, axis=0, **options)[kept[0]]
+        modes = self._fft.ifft(modes, axis=1, **options)[:, kept[1]]
+        return np.ascontiguousarray(self._fft.irfft(modes, self._box[2], **options)[:, :, kept[2]])
