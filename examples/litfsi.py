@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 
 from blocks import Block, mean_and_error
 from liquid import RADII, analyse, band, diffusion, run_context
-from litfsi_model import Solution
+from litfsi_model import CPU, Solution
 
 TIMESTEP, FRAMES = 0.002, 40
 PAIRS = {
@@ -28,7 +28,7 @@ PAIRS = {
 def equilibrate(solution: Solution, folder: Path, steps: int) -> openmm.State:
     """Pack, then cool from 600 K."""
     integrator = openmm.LangevinMiddleIntegrator(600, 10, TIMESTEP)
-    context = openmm.Context(solution.with_rbsog(), integrator)
+    context = openmm.Context(solution.with_rbsog(), integrator, CPU)
     temperatures = [600, 600, 500, 400, 298, 298]
 
     def cool() -> Block:
@@ -91,7 +91,7 @@ def main() -> None:
         f"{len(solution.types)} atoms: energy (kJ/mol per atom), D of water (1e-5 cm^2/s), Li-O peak"
     )
     for name, system in systems.items():
-        context = openmm.Context(system, openmm.NoseHooverIntegrator(298, 10, TIMESTEP))
+        context = openmm.Context(system, openmm.NoseHooverIntegrator(298, 10, TIMESTEP), CPU)
         context.setPositions(start.getPositions())
         context.setVelocities(start.getVelocities())
         block = functools.partial(observe, solution, context, options.stride)

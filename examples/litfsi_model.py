@@ -14,6 +14,8 @@ from scipy.spatial.transform import Rotation
 
 from rbsog_openmm import RBSOGForce
 
+CPU = openmm.Platform.getPlatformByName("CPU")  # or a Context would pick a GPU
+
 PAPER_IONS, PAPER_WATERS, PAPER_EDGE = 320, 3561, 5.67
 ATOMS = {  # mass, charge, sigma, epsilon
     "Li": (6.941, 1.0, 0.2126, 0.07648),
@@ -93,7 +95,7 @@ class Solution:
         system.addForce(
             self._pair_force("b1*b2*max(0, a1 + a2 - r)^2", 0.4, np.c_[radii, 0 * radii + 70])
         )
-        context = openmm.Context(system, openmm.VerletIntegrator(0.001))
+        context = openmm.Context(system, openmm.VerletIntegrator(0.001), CPU)
         context.setPositions(np.vstack([anions.reshape(-1, 3), waters.reshape(-1, 3)]))
         openmm.LocalEnergyMinimizer.minimize(context, maxIterations=300)
         return context.getState(positions=True).getPositions()

@@ -18,7 +18,8 @@ forcefield = app.ForceField("amber14-all.xml", "amber14/tip3p.xml")
 system = forcefield.createSystem(pdb.topology, nonbondedMethod=app.PME, constraints=app.HBonds)
 
 integrator = openmm.LangevinMiddleIntegrator(300, 1 / unit.picosecond, 2 * unit.femtosecond)
-simulation = app.Simulation(pdb.topology, replace_pme(system), integrator)
+platform = openmm.Platform.getPlatformByName("CPU")  # or Simulation would pick a GPU
+simulation = app.Simulation(pdb.topology, replace_pme(system), integrator, platform)
 simulation.context.setPositions(pdb.positions)
 simulation.minimizeEnergy(maxIterations=20)
 simulation.context.setVelocitiesToTemperature(300)

@@ -22,7 +22,8 @@ system.addForce(openmm.MonteCarloBarostat(1 * unit.bar, 298 * unit.kelvin))
 system = replace_pme(system)
 
 integrator = openmm.LangevinMiddleIntegrator(298, 1 / unit.picosecond, 2 * unit.femtosecond)
-simulation = app.Simulation(box.topology, system, integrator)
+platform = openmm.Platform.getPlatformByName("CPU")  # or Simulation would pick a GPU
+simulation = app.Simulation(box.topology, system, integrator, platform)
 simulation.context.setPositions(box.positions)
 simulation.minimizeEnergy(maxIterations=20)
 simulation.context.setVelocitiesToTemperature(298)

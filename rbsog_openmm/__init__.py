@@ -13,14 +13,15 @@ except ImportError as error:
         "`pip install '.[openmm]'` in rbsog's source folder"
     ) from error
 
-from rbsog_openmm.access import get_noise, get_seed, get_summary, get_virial, set_charges
-from rbsog_openmm.callback import Callback
+from rbsog_openmm.access import get_noise, get_seed, get_summary, get_virial
 from rbsog_openmm.compare import compare_with_pme
+from rbsog_openmm.editing import restore_pme, set_charges, update_parameters, updated_system
+from rbsog_openmm.entry import entry_point
 from rbsog_openmm.force import RBSOGForce
+from rbsog_openmm.loading import load
 from rbsog_openmm.parallel import serve
 from rbsog_openmm.replace import replace_pme
 from rbsog_openmm.reporter import RBSOGReporter
-from rbsog_openmm.storage import decode
 
 __all__ = [
     "RBSOGForce",
@@ -31,11 +32,15 @@ __all__ = [
     "get_summary",
     "get_virial",
     "replace_pme",
+    "restore_pme",
     "serve",
     "set_charges",
+    "update_parameters",
+    "updated_system",
 ]
 
 
-def _restore(stored: dict[str, Any]) -> Callback:
+@entry_point
+def _restore(stored: dict[str, Any]) -> Any:
     """Every serialised System calls this function by name: it must never move or be renamed."""
-    return Callback(decode(stored))
+    return load(stored)

@@ -14,17 +14,16 @@ import openmm
 from openmm import unit
 
 from rbsog import Result, Summary
-from rbsog.hosting import finite_array
 from rbsog_openmm.callback import Callback, listeners
-from rbsog_openmm.force import NAME
-from rbsog_openmm.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
+from rbsog_openmm.force import is_rbsog
+from rbsog_openmm.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV
 
 Holder: TypeAlias = openmm.Context | openmm.System
 
 
 def get_summary(holder: Holder) -> Summary:
     """What was chosen: split, modes, method, precision, threads. Print it."""
-    summaries = {c.model.settings["part"]: c.engine.summary() for c in _one_force(holder, True)}
+    summaries = {c.model.settings["part"]: c.engine.summary() for c in one_force(holder, True)}
     if summaries.keys() == {"near", "far"}:
         return dataclasses.replace(summaries["far"], near_kernel=summaries["near"].near_kernel)
     return summaries.popitem()[1]
@@ -32,7 +31,7 @@ def get_summary(holder: Holder) -> Summary:
 
 def get_seed(holder: Holder) -> int:
     """The seed in use. Pass it as `seed` to repeat a run."""
-    return _one_force(holder, False)[0].model.settings["seed"]
+    return one_force(holder, False)[0].model.settings["seed"]
 
 
 def get_noise(holder: Holder) -> unit.Quantity:
@@ -43,29 +42,6 @@ def get_noise(holder: Holder) -> unit.Quantity:
 def get_virial(holder: Holder) -> unit.Quantity:
     """-dE/d(strain) of the RBSOG force alone, (3, 3), with particles scaled one by one."""
     return unit.Quantity(virial_of(results_of(holder)), unit.kilojoule_per_mole)
-
-
-def set_charges(holder: Holder, charges: Any, exception_charge_products: Any = None) -> None:
-    """Change the charges, before any offsets, in every Context of the System.
-
-    As in OpenMM, exceptions keep their charge products unless new ones are given. A System that is
-    serialised or copied afterwards still has the charges that it was built with. Pass the running
-    Context if its integrator keeps forces from step to step, as a CustomIntegrator may.
-    """
-    callbacks = _one_force(holder, False)
-    particles, exceptions = (
-        callbacks[0].model.particles.copy(),
-        callbacks[0].model.exceptions.copy(),
-    )
-    charges = strip("charges", charges, unit.elementary_charge)
-    particles[:, 0] = finite_array("charges", charges, (len(particles),))
-    if exception_charge_products is not None:
-        products = strip("charge products", exception_charge_products, unit.elementary_charge**2)
-        exceptions[:, 0] = finite_array("charge products", products, (len(exceptions),))
-    for callback in callbacks:
-        callback.update(particles=particles, exceptions=exceptions)
-    if _has_positions(holder):  # so that the integrator drops the forces it has kept
-        holder.setPositions(holder.getState(positions=True).getPositions(asNumpy=True))
 
 
 def results_of(holder: Holder) -> list[Result]:
@@ -83,7 +59,7 @@ def virial_of(results: list[Result]) -> Any:
     return sum(result.virial for result in results) * KJ_MOL_PER_EV
 
 
-def _one_force(holder: Holder, evaluate: bool) -> list[Callback]:
+def one_force(holder: Holder, evaluate: bool) -> list[Callback]:
     """One callback, or the near and the far one of a force that spans two groups."""
     callbacks = _callbacks(holder, evaluate)
     if len(callbacks) > 1 and sorted(c.model.settings["part"] for c in callbacks) != [
@@ -100,12 +76,10 @@ def _callbacks(holder: Holder, evaluate: bool) -> list[Callback]:
         raise TypeError(
             f"expected a Context, such as simulation.context, or a System, not {type(holder).__name__}"
         )
-    system = holder.getSystem() if isinstance(holder, openmm.Context) else holder
-    candidates = [f for f in system.getForces() if isinstance(f, openmm.PythonForce)]
-    named = [force for force in candidates if force.getName() == NAME]
-    groups = {force.getForceGroup() for force in named or candidates}
+    system = system_of(holder)
+    groups = {force.getForceGroup() for force in system.getForces() if is_rbsog(force)}
     heard: dict[Callback, bool] = {}
-    thread, live = threading.get_ident(), _has_positions(holder)
+    thread, live = threading.get_ident(), has_positions(holder)
 
     def listener(callback: Callback) -> bool:
         heard[callback] = here = threading.get_ident() == thread
@@ -124,7 +98,11 @@ def _callbacks(holder: Holder, evaluate: bool) -> list[Callback]:
     return [callback for callback, here in heard.items() if here] or list(heard)
 
 
-def _has_positions(holder: Holder) -> bool:
+def system_of(holder: Holder) -> openmm.System:
+    return holder.getSystem() if isinstance(holder, openmm.Context) else holder
+
+
+def has_positions(holder: Holder) -> bool:
     if isinstance(holder, openmm.System):
         return False
     try:

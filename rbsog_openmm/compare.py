@@ -1,10 +1,9 @@
 """PME beside RBSOG on the user's own System: error, noise and time."""
 
-import copy
 import statistics
 import time
 import warnings
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,10 +12,12 @@ import openmm
 from openmm import unit
 
 from rbsog import NoiseWarning
-from rbsog.hosting import Array
+from rbsog.hosting import SETTING_NAMES, Array, check_keywords, given_settings
 from rbsog_openmm.access import get_noise, get_summary
+from rbsog_openmm.copying import copy_system
+from rbsog_openmm.model import DEFAULT_NOISE
 from rbsog_openmm.replace import find_pme, replace_pme
-from rbsog_openmm.units import FORCE_UNIT
+from rbsog_openmm.units import FORCE_UNIT, Measure
 
 _ROUNDS = 5
 
@@ -54,21 +55,41 @@ def compare_with_pme(
     P: Sequence[int | str] | int | str = (100, 500, "auto", "all"),
     *,
     steps: int = 50,
-    timestep: Any = 2 * unit.femtosecond,
+    timestep: Measure = 2 * unit.femtosecond,
     platform: str | openmm.Platform = "CPU",
-    **keywords: Any,
+    lennard_jones: bool = True,
+    comm: Any = None,
+    noise: Measure = DEFAULT_NOISE,
+    tolerance: float | None = None,
+    cutoff: Measure | None = None,
+    coulomb_cutoff: Measure | None = None,
+    batch_cutoff: Measure | str | None = None,
+    seed: int | None = None,
+    sampler: str = "stratified",
+    boundary: str = "tinfoil",
+    slab_axis: int = 2,
+    precision: str = "auto",
+    near_kernel: str = "polynomial",
+    table: Mapping[str, Any] | None = None,
+    far_sum: str = "auto",
+    threads: int | None = None,
+    **unknown: Any,
 ) -> Comparison:
     """Evaluate and time a PME System, and its swapped copy at each P, in the System's default box.
 
     The solvers take turns over `steps` Langevin steps at 300 K, so `positions` should be minimised
     and `timestep` stable. Other keywords go to `replace_pme`; `threads` applies to OpenMM too.
     """
+    keywords = given_settings(locals()) | {"lennard_jones": lennard_jones, "comm": comm}
+    del keywords["P"]
+    own = ("steps", "timestep", "platform", "lennard_jones", "comm")
+    check_keywords(unknown, [*SETTING_NAMES, *own])
     index = find_pme(system)
     sizes: list[Any] = list(P) if isinstance(P, Iterable) and not isinstance(P, str) else [P]
     systems = [system, *(replace_pme(system, P=size, **keywords) for size in sizes)]
     energy, forces, energy_scale, force_scale = _reference(system, index, positions)
     platform = platform if isinstance(platform, str) else platform.getName()
-    threads = keywords.get("threads") if platform == "CPU" else None
+    threads = threads if platform == "CPU" else None
     chosen = (
         openmm.Platform.getPlatformByName(platform),
         {"Threads": str(threads)} if threads else {},
@@ -104,7 +125,7 @@ def _reference(
     system: openmm.System, index: int, positions: Any
 ) -> tuple[float, Array, float, float]:
     """The converged energy and forces, and the sizes of their nonbonded parts."""
-    tight = copy.deepcopy(system)
+    tight = copy_system(system)
     for n, force in enumerate(tight.getForces()):
         force.setForceGroup(int(n == index))
     nonbonded = tight.getForce(index)

@@ -1,10 +1,11 @@
 """The force, for Systems that are built by hand."""
 
-from collections.abc import Iterable, Sized
+from collections.abc import Iterable, Mapping, Sized
 from typing import Any
 
 import numpy as np
 import openmm
+from numpy.typing import ArrayLike
 from openmm import app, unit
 
 from rbsog.hosting import (
@@ -12,15 +13,16 @@ from rbsog.hosting import (
     boolean,
     check_atom_count,
     finite_array,
+    given_settings,
     index_pairs,
     one_or_each,
     pair_keys,
     positive,
 )
 from rbsog_openmm.callback import Callback
-from rbsog_openmm.model import Model, engine_settings
+from rbsog_openmm.model import DEFAULT_NOISE, Model, engine_settings
 from rbsog_openmm.parallel import serve
-from rbsog_openmm.units import strip
+from rbsog_openmm.units import Measure, strip
 
 NAME = "RBSOGForce"
 
@@ -37,19 +39,36 @@ class RBSOGForce(openmm.PythonForce):
 
     def __init__(
         self,
-        charges: Any,
+        charges: ArrayLike | unit.Quantity,
         *,
-        sigma: Any = None,
-        epsilon: Any = None,
-        exclusions: Any = None,
-        exceptions: Any = None,
+        sigma: ArrayLike | unit.Quantity | None = None,
+        epsilon: ArrayLike | unit.Quantity | None = None,
+        exclusions: Iterable[Any] | None = None,
+        exceptions: Iterable[Any] | None = None,
         periodic_exceptions: bool = True,
         mixing: str = "lorentz-berthelot",
-        switch: Any = None,
+        switch: Measure | None = None,
         dispersion_correction: bool = False,
         comm: Any = None,
-        **keywords: Any,
+        P: int | str = "auto",
+        noise: Measure = DEFAULT_NOISE,
+        tolerance: float = 1e-4,
+        cutoff: Measure = 1.0,
+        coulomb_cutoff: Measure | None = None,
+        batch_cutoff: Measure | str | None = None,
+        seed: int | None = None,
+        sampler: str = "stratified",
+        boundary: str = "tinfoil",
+        slab_axis: int = 2,
+        precision: str = "auto",
+        near_kernel: str = "polynomial",
+        table: Mapping[str, Any] | None = None,
+        far_sum: str = "auto",
+        part: str = "both",
+        threads: int | None = None,
+        **unknown: Any,
     ) -> None:
+        keywords = given_settings(locals())
         if comm is not None:
             serve(comm)
         own = ("sigma", "epsilon", "exclusions", "exceptions", "periodic_exceptions", "switch")
@@ -91,8 +110,22 @@ class RBSOGForce(openmm.PythonForce):
         _label(self)
 
 
-def force_of(model: Model) -> openmm.PythonForce:
-    return _label(openmm.PythonForce(Callback(model), model.defaults))
+def force_of(model: Model, group: int) -> openmm.PythonForce:
+    force = _label(openmm.PythonForce(Callback(model), model.defaults))
+    force.setForceGroup(group)
+    return force
+
+
+def is_rbsog(force: openmm.Force) -> bool:
+    """By its name or, if the user has renamed it, by the start of its pickle."""
+    if not isinstance(force, openmm.PythonForce):
+        return False
+    if force.getName() == NAME:
+        return True
+    try:
+        return b"rbsog_openmm".hex() in openmm.XmlSerializer.serialize(force)[:200]
+    except openmm.OpenMMException:  # its function cannot be pickled, and ours can
+        return False
 
 
 def _exception_rows(rows: Any) -> Array:

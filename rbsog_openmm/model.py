@@ -1,16 +1,17 @@
 """All that defines the force, as plain data in OpenMM's units, and its translation for the engine."""
 
 from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from openmm import unit
 
 from rbsog import LennardJones, SpecialPairs
-from rbsog.hosting import Array, Settings, positive, tail_shares_with_self_pairs
+from rbsog.hosting import Array, Settings, coulomb_cutoff_for, positive, tail_shares_with_self_pairs
 from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
 
+DEFAULT_NOISE = Settings.noise * FORCE_FACTOR
 _TO_ENGINE = np.array([1, ANGSTROMS_PER_NM, 1 / KJ_MOL_PER_EV])
 
 
@@ -31,6 +32,17 @@ class Model:
     # For each global parameter, rows of (index, then the three scales).
     particle_offsets: dict[str, Array] = field(default_factory=dict)
     exception_offsets: dict[str, Array] = field(default_factory=dict)
+
+    def with_fixed_split(self) -> "Model":
+        """The same with every setting, and a Coulomb cutoff that later parameters cannot move.
+
+        Users subtract the energies of two lambda states, and another split would shift one of them.
+        """
+        settings = Settings.of(self.settings)
+        lennard_jones = self._lennard_jones(self.resolve(self.defaults)[0])
+        counts = len(self.particles), len(self.exception_pairs)
+        fixed = {"coulomb_cutoff": coulomb_cutoff_for(settings, *counts, lennard_jones)}
+        return replace(self, settings=asdict(settings) | fixed)
 
     def resolve(self, parameters: Mapping[str, float]) -> tuple[Array, Array]:
         """The particles' and the exceptions' rows at these global parameters, in engine units."""
@@ -82,6 +94,9 @@ def engine_settings(keywords: Mapping[str, Any], also: tuple[str, ...]) -> dict[
 
     if "cutoff" in converted:
         converted["cutoff"] = length("cutoff", converted["cutoff"])
+    for name in ("coulomb_cutoff", "batch_cutoff"):
+        if not isinstance(converted.get(name), str | None):
+            converted[name] = length(name, converted[name])
     if "noise" in converted:
         noise = strip("noise", converted["noise"], FORCE_UNIT)
         converted["noise"] = positive("noise", noise) / FORCE_FACTOR

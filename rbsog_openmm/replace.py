@@ -1,18 +1,21 @@
 """Swapping a System's PME for RBSOG."""
 
-import copy
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Mapping
 from typing import Any
+from xml.etree import ElementTree
 
-import numpy as np
 import openmm
-from openmm import NonbondedForce, unit
+from openmm import NonbondedForce
 
-from rbsog.hosting import Array, boolean
-from rbsog_openmm.force import NAME, force_of
-from rbsog_openmm.model import Model, engine_settings
+from rbsog.hosting import boolean, given_settings
+from rbsog_openmm.copying import copy_system
+from rbsog_openmm.force import force_of, is_rbsog
+from rbsog_openmm.guard import guard_charges
+from rbsog_openmm.model import DEFAULT_NOISE, engine_settings
+from rbsog_openmm.nonbonded import coulomb_only, discharge, read_force
 from rbsog_openmm.parallel import serve
+from rbsog_openmm.units import Measure
 
 # The force error grows as cutoff^-3. Below this many angstroms, the default tolerance makes up for it.
 _SHORT_CUTOFF = 8.0
@@ -25,15 +28,36 @@ _OTHER_ELECTROSTATICS = {
 
 
 def replace_pme(
-    system: openmm.System, *, lennard_jones: bool = True, comm: Any = None, **keywords: Any
+    system: openmm.System,
+    *,
+    lennard_jones: bool = True,
+    comm: Any = None,
+    P: int | str = "auto",
+    noise: Measure = DEFAULT_NOISE,
+    tolerance: float | None = None,
+    cutoff: Measure | None = None,
+    coulomb_cutoff: Measure | None = None,
+    batch_cutoff: Measure | str | None = None,
+    seed: int | None = None,
+    sampler: str = "stratified",
+    boundary: str = "tinfoil",
+    slab_axis: int = 2,
+    precision: str = "auto",
+    near_kernel: str = "polynomial",
+    table: Mapping[str, Any] | None = None,
+    far_sum: str = "auto",
+    threads: int | None = None,
+    **unknown: Any,
 ) -> openmm.System:
     """A copy of a PME or Ewald System in which RBSOG does the NonbondedForce's work.
 
     >>> system = replace_pme(system, P=500)
 
-    With ``lennard_jones=False`` OpenMM keeps the Lennard-Jones term, which suits a GPU. The cutoff
-    is the System's unless one is given. docs/reference.md has the other keywords.
+    With ``lennard_jones=False`` OpenMM keeps the Lennard-Jones term, which suits a GPU. Values are
+    Quantities, or numbers in OpenMM's units. By default `cutoff` is the System's, and `tolerance`
+    is 1e-4, or 1e-5 for a cutoff under 0.8 nm. docs/reference.md has the other keywords.
     """
+    keywords = given_settings(locals())
     if comm is not None:
         serve(comm)
     index, lennard_jones = find_pme(system), boolean("lennard_jones", lennard_jones)
@@ -41,26 +65,29 @@ def replace_pme(
         raise TypeError(
             f"replace_pme takes {name} from the NonbondedForce: use its {_FROM_THE_SYSTEM[name]}"
         )
-    cutoff = system.getForce(index).getCutoffDistance()
-    settings = engine_settings({"cutoff": cutoff, **keywords}, ("lennard_jones", "comm"))
-    if "tolerance" not in keywords and settings["cutoff"] < _SHORT_CUTOFF:
+    if cutoff is None:
+        keywords["cutoff"] = system.getForce(index).getCutoffDistance()
+    if tolerance is None:
+        del keywords["tolerance"]
+    settings = engine_settings(keywords, ("lennard_jones", "comm"))
+    if tolerance is None and settings["cutoff"] < _SHORT_CUTOFF:
         settings["tolerance"] /= 10
-    swapped = copy.deepcopy(system)
+    swapped = copy_system(system)
     nonbonded = swapped.getForce(index)
-    model = _read(nonbonded, settings, parallel=comm is not None)
+    model = read_force(nonbonded, settings, parallel=comm is not None)
     groups = _groups(nonbonded)
 
     offsets = model.particle_offsets.values()
     has_pairs = model.particles[:, 2].any() or any(rows[:, 3].any() for rows in offsets)
     if has_pairs and not lennard_jones:
-        _discharge(nonbonded, model)
-        model = _coulomb_only(model)
+        discharge(nonbonded, model)
+        guard_charges(swapped, index)
+        model = coulomb_only(model)
     else:
         swapped.removeForce(index)
     for part, group in groups.items():
-        force = force_of(dataclasses.replace(model, settings=settings | {"part": part}))
-        force.setForceGroup(group)
-        swapped.addForce(force)
+        own = dataclasses.replace(model, settings=settings | {"part": part})
+        swapped.addForce(force_of(own, group))
     return swapped
 
 
@@ -71,18 +98,20 @@ def find_pme(system: openmm.System) -> int:
     forces = system.getForces()
     for force in forces:
         kind = type(force).__name__
-        if force.getName() == NAME:
+        if is_rbsog(force):
             raise ValueError(
-                "this System already has an RBSOG force: swap the original System instead"
+                "this System already has an RBSOG force: swap the original System, or the one that "
+                "restore_pme returns"
             )
         if kind in _OTHER_ELECTROSTATICS:
             raise ValueError(
                 f"RBSOG handles fixed point charges, not {_OTHER_ELECTROSTATICS[kind]} ({kind}). "
                 "Keep PME for this System."
             )
-        if kind in ("CustomCVForce", "ATMForce") and "NonbondedForce" in _inner_types(force):
+        if kind in ("CustomCVForce", "ATMForce") and _wraps_lattice_sum(force):
             raise ValueError(
-                f"a NonbondedForce inside a {kind} cannot be replaced. Keep PME for it."
+                f"a PME or Ewald force inside the System's {kind} cannot be replaced. Keep PME for "
+                "this System."
             )
     methods = {
         i: f.getNonbondedMethod() for i, f in enumerate(forces) if isinstance(f, NonbondedForce)
@@ -104,49 +133,12 @@ def find_pme(system: openmm.System) -> int:
     return periodic[0]
 
 
-def _inner_types(force: openmm.Force) -> set[str]:
-    if isinstance(force, openmm.CustomCVForce):
-        inner = map(force.getCollectiveVariable, range(force.getNumCollectiveVariables()))
-    else:
-        inner = map(force.getForce, range(force.getNumForces()))
-    return {type(each).__name__ for each in inner}
-
-
-def _read(force: NonbondedForce, settings: dict[str, Any], parallel: bool) -> Model:
-    def table(get: Callable[[int], Any], count: int, width: int) -> Array:
-        # The getters return OpenMM's own units, and converting each Quantity would take seconds.
-        values = [getattr(x, "_value", x) for n in range(count) for x in get(n)]
-        return np.array(values, float).reshape(count, width)
-
-    def offsets(get: Callable[[int], Any], count: int) -> dict[str, Array]:
-        rows = [get(n) for n in range(count)]
-        return {
-            name: np.array([r[1:] for r in rows if r[0] == name], float)
-            for name in {r[0] for r in rows}
-        }
-
-    exceptions = table(force.getExceptionParameters, force.getNumExceptions(), 5)
-    switch = force.getSwitchingDistance().value_in_unit(unit.nanometer)
-    return Model(
-        settings=settings,
-        particles=table(force.getParticleParameters, force.getNumParticles(), 3),
-        exception_pairs=exceptions[:, :2].astype(np.int64),
-        exceptions=exceptions[:, 2:],
-        periodic_exceptions=force.getExceptionsUsePeriodicBoundaryConditions(),
-        mixing="lorentz-berthelot",
-        switch=max(switch, 1e-12) if force.getUseSwitchingFunction() else None,
-        dispersion_correction=force.getUseDispersionCorrection(),
-        parallel=parallel,
-        defaults={
-            force.getGlobalParameterName(n): force.getGlobalParameterDefaultValue(n)
-            for n in range(force.getNumGlobalParameters())
-        },
-        particle_offsets=offsets(
-            force.getParticleParameterOffset, force.getNumParticleParameterOffsets()
-        ),
-        exception_offsets=offsets(
-            force.getExceptionParameterOffset, force.getNumExceptionParameterOffsets()
-        ),
+def _wraps_lattice_sum(force: openmm.Force) -> bool:
+    """Read from its XML, which shows forces at any depth. ATMForce hands them back untyped."""
+    sums = NonbondedForce.Ewald, NonbondedForce.PME, NonbondedForce.LJPME
+    return any(
+        node.get("type") == "NonbondedForce" and int(node.attrib["method"]) in sums
+        for node in ElementTree.fromstring(openmm.XmlSerializer.serialize(force)).iter()
     )
 
 
@@ -160,37 +152,3 @@ def _groups(force: NonbondedForce) -> dict[str, int]:
             "splitting. RBSOG splits differently: use setIncludeDirectSpace(True), or keep PME."
         )
     return {"both": near} if near == far else {"near": near, "far": far}
-
-
-def _discharge(force: NonbondedForce, model: Model) -> None:
-    """Leave OpenMM's force with its Lennard-Jones terms and no mesh."""
-    force.setNonbondedMethod(NonbondedForce.CutoffPeriodic)
-    force.setReciprocalSpaceForceGroup(-1)
-    for n, (_, sigma, epsilon) in enumerate(model.particles.tolist()):
-        force.setParticleParameters(n, 0.0, sigma, epsilon)
-    for n, (pair, row) in enumerate(
-        zip(model.exception_pairs.tolist(), model.exceptions.tolist(), strict=True)
-    ):
-        force.setExceptionParameters(n, *pair, 0.0, *row[1:])
-    for n in range(force.getNumParticleParameterOffsets()):
-        name, index, _, *scales = force.getParticleParameterOffset(n)
-        force.setParticleParameterOffset(n, name, index, 0.0, *scales)
-    for n in range(force.getNumExceptionParameterOffsets()):
-        name, index, _, *scales = force.getExceptionParameterOffset(n)
-        force.setExceptionParameterOffset(n, name, index, 0.0, *scales)
-
-
-def _coulomb_only(model: Model) -> Model:
-    return dataclasses.replace(
-        model,
-        particles=model.particles * [1, 0, 0],
-        exceptions=model.exceptions * [1, 0, 0],
-        switch=None,
-        dispersion_correction=False,
-        particle_offsets={
-            name: rows * [1, 1, 0, 0] for name, rows in model.particle_offsets.items()
-        },
-        exception_offsets={
-            name: rows * [1, 1, 0, 0] for name, rows in model.exception_offsets.items()
-        },
-    )

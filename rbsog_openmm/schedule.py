@@ -15,6 +15,7 @@ from typing import NamedTuple
 from rbsog.hosting import Array
 
 _BOXES_KEPT = 16
+_ROUNDING = 1e-10  # angstrom
 
 
 class Choice(NamedTuple):
@@ -24,7 +25,9 @@ class Choice(NamedTuple):
 
 def _coincide(a: Array, b: Array) -> bool:
     """Equal but for the rounding of a barostat that has scaled them there and back."""
-    return all(abs(a[:rows] - b[:rows]).max(initial=0) < 1e-10 for rows in (16, len(a)))
+    if len(a) and abs(a.item(0) - b.item(0)) >= _ROUNDING:  # nearly always, in dynamics
+        return False
+    return all(abs(a[:rows] - b[:rows]).max(initial=0) < _ROUNDING for rows in (16, len(a)))
 
 
 class Schedule:
@@ -33,20 +36,25 @@ class Schedule:
         self._choice = Choice(0, True)
         self._unspent = False  # whether this count's batch is still to be used
         self._seen: dict[bytes, Array] = {}  # the last positions in each box, at this count
+        # Whether the last call found the atoms elsewhere, or where they were, at one count and box.
+        self.moved = self.repeated = False
 
     def choose(self, count: int, time: float, box: Array, positions: Array) -> Choice:
-        before = self._seen.get(box.tobytes())
+        key = box.tobytes()
+        before = self._seen.get(key)
         still = before is not None and _coincide(before, positions)
+        again = count == self._count and before is not None
+        self.moved, self.repeated = again and not still, again and still
         if count != self._count:
             stepped = count == self._count + 1 and time != self._time
             self._unspent = stepped and still and not self._unspent
             self._seen = {}
             if not self._unspent:
                 self._choice = Choice(count, exact=count == 0)
-        elif before is not None and not still:
+        elif self.moved:
             self._choice, self._unspent = Choice(count, exact=not self._unspent), False
         self._count, self._time = count, time
-        self._seen[box.tobytes()] = positions
+        self._seen[key] = positions
         if len(self._seen) > _BOXES_KEPT:
             del self._seen[next(iter(self._seen))]
         return self._choice

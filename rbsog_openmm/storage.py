@@ -1,7 +1,8 @@
 """The format in which a serialised System holds the force: builtin types only, and a version.
 
 Every released version must stay readable. To change `Model`, raise VERSION, add a step to `decode`
-that upgrades the last format, and keep a sample of each in tests/data.
+that upgrades the last format, and keep a sample of each in tests/data. A new shared keyword needs
+no new version: a force that was stored without it gets its default.
 """
 
 import zlib
@@ -21,8 +22,7 @@ def encode(model: Model) -> dict[str, Any]:
 def decode(stored: dict[str, Any]) -> Model:
     if stored["version"] > VERSION:
         raise ValueError(
-            f"this System holds an RBSOG force of format {stored['version']}, and this release reads "
-            f"up to {VERSION}. Upgrade rbsog."
+            f"it has format {stored['version']}, and this release reads up to {VERSION}"
         )
     return Model(**_unpack(stored["model"]))
 

@@ -1,11 +1,13 @@
 """OpenMM's units (nm, kJ/mol) and the engine's (angstrom, eV)."""
 
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from openmm import unit
 
 from rbsog.hosting import COULOMB
+
+Measure: TypeAlias = unit.Quantity | float  # a plain number is in OpenMM's units
 
 ANGSTROMS_PER_NM = 10.0
 KJ_MOL_PER_EV = 138.93545764438198 * ANGSTROMS_PER_NM / COULOMB  # so that OpenMM's constant holds

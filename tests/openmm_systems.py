@@ -8,6 +8,7 @@ import openmm
 from openmm import app, unit
 
 from reference import rms
+from systems import CELLS, disordered, neighbour_pairs
 
 DATA = Path(app.__file__).parent / "data"
 
@@ -27,6 +28,32 @@ def water(model="spce", edge=2.1, forcefield=None, **options):
     options = {"nonbondedMethod": app.PME, "nonbondedCutoff": 1.0} | options
     system = app.ForceField(*forcefield).createSystem(modeller.topology, **options)
     return modeller.topology, system, np.array(modeller.positions.value_in_unit(unit.nanometer))
+
+
+def mixture():
+    """Charged, triclinic, switched, with exceptions and offsets."""
+    positions, cell, charges = frame = disordered(1.1 * CELLS["triclinic"], net_charge=2)
+    system, force, random = openmm.System(), openmm.NonbondedForce(), np.random.default_rng(0)
+    system.setDefaultPeriodicBoxVectors(*cell / 10)
+    force.setNonbondedMethod(force.PME)
+    force.setUseSwitchingFunction(True)
+    force.setSwitchingDistance(0.7)
+    for charge in charges:
+        system.addParticle(10)
+        force.addParticle(charge, random.uniform(0.2, 0.3), random.choice([0, 0.4, 2.0]))
+    bonds = [
+        (i, j)
+        for i, j in neighbour_pairs(frame).tolist()
+        if np.linalg.norm(positions[i] - positions[j]) < 6
+    ]
+    for n, (i, j) in enumerate(bonds):
+        force.addException(i, j, n % 2 * 0.3, 0.25, n % 3 * 0.4)
+    force.addGlobalParameter("lambda", 0.25)
+    force.addParticleParameterOffset("lambda", 3, 0.7, 0.02, 1.5)
+    force.addParticleParameterOffset("lambda", 8, -0.2, 0, 0)
+    force.addExceptionParameterOffset("lambda", 0, -0.4, 0.01, 0.6)
+    system.addForce(force)
+    return system, positions / 10
 
 
 def nonbonded(system):

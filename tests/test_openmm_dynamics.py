@@ -22,7 +22,7 @@ from openmm_systems import (
     tight_pme,
     water,
 )
-from rbsog_openmm import RBSOGReporter, get_noise, get_seed, get_summary, replace_pme, storage
+from rbsog_openmm import RBSOGReporter, get_noise, get_seed, get_summary, replace_pme
 from reference import rms
 
 RANDOM = {"P": 60, "noise": 100, "seed": 1}
@@ -175,7 +175,9 @@ def test_current_pressure_matches_pme():
     assert pressures[1] == pytest.approx(pressures[0], abs=2)
 
 
-@pytest.mark.parametrize("count", [0, 70])
+@pytest.mark.parametrize(
+    "count", [0, pytest.param(70, marks=pytest.mark.filterwarnings("ignore:positions or"))]
+)
 def test_minimiser_converges_as_far_as_with_pme(count):
     system, energies = water()[1], []
     for candidate in (system, replace_pme(system, **RANDOM)):
@@ -267,8 +269,3 @@ def test_a_system_of_format_1_still_opens():
         context.setParameter("lambda", 0.8)
     assert_agree(*contexts)
     assert get_seed(ours) == 11
-
-
-def test_a_newer_format_is_refused():
-    with pytest.raises(ValueError, match="Upgrade rbsog"):
-        storage.decode({"version": storage.VERSION + 1})

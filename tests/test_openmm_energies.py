@@ -1,11 +1,22 @@
 """A swapped System means what its NonbondedForce meant."""
 
+import copy
+
 import numpy as np
 import openmm
 import pytest
 from openmm import app, unit
 
-from openmm_systems import DATA, assert_agree, context_of, evaluate, nonbonded, tight_pme, water
+from openmm_systems import (
+    DATA,
+    assert_agree,
+    context_of,
+    evaluate,
+    mixture,
+    nonbonded,
+    tight_pme,
+    water,
+)
 from rbsog_openmm import (
     RBSOGForce,
     compare_with_pme,
@@ -15,39 +26,12 @@ from rbsog_openmm import (
     set_charges,
 )
 from reference import numerical_virial
-from systems import CELLS, disordered, neighbour_pairs
 
 TIGHT = {"energy": 2e-6, "force": 1e-5}  # about PME's own error
 
 
 def swapped(system, positions, **keywords):
     return context_of(replace_pme(system, P="all", **keywords), positions)
-
-
-def mixture():
-    """Charged, triclinic, switched, with exceptions and offsets."""
-    positions, cell, charges = frame = disordered(1.1 * CELLS["triclinic"], net_charge=2)
-    system, force, random = openmm.System(), openmm.NonbondedForce(), np.random.default_rng(0)
-    system.setDefaultPeriodicBoxVectors(*cell / 10)
-    force.setNonbondedMethod(force.PME)
-    force.setUseSwitchingFunction(True)
-    force.setSwitchingDistance(0.7)
-    for charge in charges:
-        system.addParticle(10)
-        force.addParticle(charge, random.uniform(0.2, 0.3), random.choice([0, 0.4, 2.0]))
-    bonds = [
-        (i, j)
-        for i, j in neighbour_pairs(frame).tolist()
-        if np.linalg.norm(positions[i] - positions[j]) < 6
-    ]
-    for n, (i, j) in enumerate(bonds):
-        force.addException(i, j, n % 2 * 0.3, 0.25, n % 3 * 0.4)
-    force.addGlobalParameter("lambda", 0.25)
-    force.addParticleParameterOffset("lambda", 3, 0.7, 0.02, 1.5)
-    force.addParticleParameterOffset("lambda", 8, -0.2, 0, 0)
-    force.addExceptionParameterOffset("lambda", 0, -0.4, 0.01, 0.6)
-    system.addForce(force)
-    return system, positions / 10
 
 
 @pytest.mark.parametrize(
@@ -207,10 +191,16 @@ def without_direct_space():
     return system
 
 
-def nested():
-    force = openmm.CustomCVForce("e")
-    force.addCollectiveVariable("e", openmm.NonbondedForce())
-    return with_force(force)
+def nested(*kinds):
+    """The PME force inside these, the innermost first."""
+    system = water()[1]
+    force = copy.copy(nonbonded(system))
+    system.removeForce([f.getName() for f in system.getForces()].index("NonbondedForce"))
+    for kind in kinds:
+        inner, force = force, getattr(openmm, kind)("u0")
+        force.addForce(inner) if kind == "ATMForce" else force.addCollectiveVariable("u0", inner)
+    system.addForce(force)
+    return system
 
 
 @pytest.mark.parametrize(
@@ -222,7 +212,9 @@ def nested():
         (lambda: with_force(openmm.AmoebaMultipoleForce()), "AMOEBA"),
         (lambda: replace_pme(water()[1]), "already"),
         (without_direct_space, "direct space"),
-        (nested, "inside a CustomCVForce"),
+        (lambda: nested("CustomCVForce"), "inside the System's CustomCVForce"),
+        (lambda: nested("ATMForce"), "inside the System's ATMForce"),
+        (lambda: nested("CustomCVForce", "ATMForce"), "inside the System's ATMForce"),
         (openmm.System, "missing"),
     ],
 )

@@ -29,4 +29,9 @@ for context in contexts:
     context.getIntegrator().step(10)
 assert positions_of(contexts[1]) == pytest.approx(positions_of(contexts[0]), abs=1e-10)
 assert [get_summary(context).ranks for context in contexts] == [1, MPI.COMM_WORLD.size]
+if "finalize" in sys.argv:
+    MPI.Finalize()
+    contexts[1].setPositions(positions)
+    with pytest.raises(openmm.OpenMMException, match="ranks have exited"):
+        evaluate(contexts[1])
 print("passed")

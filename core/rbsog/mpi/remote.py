@@ -9,6 +9,8 @@ import weakref
 from collections.abc import Callable
 from typing import Any
 
+from mpi4py import MPI
+
 from rbsog.mpi.team import MPITeam
 from rbsog.result import Result
 from rbsog.summary import Summary
@@ -29,7 +31,11 @@ class Workers:
                 with contextlib.suppress(Exception):  # rank 0 raises it too, and decides
                     self._obey(*order)
             sys.exit(0)
-        atexit.register(self._orders.bcast, None)
+        self._dismissed = False
+        atexit.register(self._dismiss)
+        # MPI.Finalize() waits for the other ranks. It first deletes the attributes of COMM_SELF.
+        key = MPI.Comm.Create_keyval(delete_fn=lambda *_: self._dismiss())
+        MPI.COMM_SELF.Set_attr(key, None)
 
     def engine(self, **keywords: Any) -> "RemoteEngine":
         number = next(self._numbers)
@@ -40,9 +46,16 @@ class Workers:
 
     def order(self, number: int, method: str, keywords: dict[str, Any]) -> Any:
         with self._lock:
+            if self._dismissed:
+                raise RuntimeError("the other ranks have exited: call MPI.Finalize() last")
             dropped = [self._dropped.pop() for _ in range(len(self._dropped))]
             self._orders.bcast((number, method, keywords, dropped))
             return self._obey(number, method, keywords, dropped)
+
+    def _dismiss(self) -> None:
+        if not self._dismissed:
+            self._dismissed = True
+            self._orders.bcast(None)
 
     def _obey(self, number: int, method: str, keywords: dict[str, Any], dropped: list[int]) -> Any:
         for stale in dropped:
