@@ -14,7 +14,7 @@ from rbsog.geometry.images import nearest_images
 from rbsog.geometry.vacuum import pad_slab
 from rbsog.lennard_jones import LennardJones, mix
 from rbsog.near.layout import choose_layout
-from rbsog.near.tail import tail_shares_with_self_pairs
+from rbsog.near.tail import missing_by_type, tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
 from rbsog.potentials import PairPotentials
 from rbsog.result import VOIGT
@@ -49,6 +49,7 @@ __all__ = [
     "given_settings",
     "hosted_engine",
     "index_pairs",
+    "missing_by_type",
     "mix",
     "nearest_images",
     "one_or_each",

@@ -1,0 +1,102 @@
+"""Run a LAMMPS input script as it stands, with rbsog in the place of PPPM or Ewald."""
+
+import argparse
+import contextlib
+import ctypes
+import inspect
+import json
+import os
+import sys
+import time
+import traceback
+from typing import Any, NoReturn
+
+from lammps import lammps
+from mpi4py import MPI
+
+from rbsog_lammps.replace import replace_pppm
+
+_FLAGS = {
+    "P": "modes in the random batch: a number, auto or all",
+    "noise": "the RMS random force that auto may allow, in eV per angstrom",
+    "tolerance": "the relative accuracy of the sum",
+    "cutoff": "in angstrom, if the pair style has no short-range term or stays with LAMMPS",
+    "coulomb_cutoff": "where Coulomb pairs stop, in angstrom",
+    "batch_cutoff": "where the random batch takes over, in angstrom, or auto",
+    "seed": "of the random batches",
+    "sampler": "stratified or metropolis",
+    "boundary": "tinfoil or spherical; a slab follows from the script",
+    "precision": "auto, single or double",
+    "near_kernel": "polynomial or table",
+    "table": "the options of that table, as JSON",
+    "far_sum": "auto, direct or mesh",
+    "threads": "for each rank",
+}
+
+
+def main() -> None:
+    options, flags = _parser().parse_known_args()
+    keywords = vars(options)
+    library = keywords.pop("machine", "")
+    try:
+        if unknown := [flag for flag in flags if flag.startswith("--")]:
+            raise ValueError(f"there is no flag {unknown[0]}: see --help")
+        lmp = lammps(library, cmdargs=flags)
+        session = replace_pppm(lmp, **keywords)
+        session.on_error = _stop  # at once, so that the unfinished step writes nothing
+        path = next((flags[n + 1] for n, f in enumerate(flags) if f in ("-in", "-i")), None)
+        if path is None:
+            session.script.text(session.comm.bcast(None if session.comm.rank else sys.stdin.read()))
+        elif path != "none":
+            session.script.file(path)
+    except Exception as error:
+        _stop(error)
+    if session.forces is None and session.comm.rank == 0:
+        print("rbsog was not used: the script has no run with pppm or ewald", file=sys.stderr)
+    lmp.close()
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        "python -m rbsog_lammps",
+        usage="%(prog)s -in SCRIPT [flags of LAMMPS] [flags below]",
+        description=__doc__,
+        allow_abbrev=False,
+        add_help=False,  # -h is LAMMPS's
+        argument_default=argparse.SUPPRESS,
+    )
+    parser.add_argument("--help", action="help", help="show this; -h shows the flags of LAMMPS")
+    parser.add_argument("--machine", help="load liblammps_MACHINE instead of liblammps")
+    for name, meaning in _FLAGS.items():
+        default = inspect.signature(replace_pppm).parameters[name].default
+        spellings = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
+        suffix = "" if default is None else f" (default: {default})"
+        parser.add_argument(*spellings, type=_value, metavar="X", help=meaning + suffix)
+    return parser
+
+
+def _value(text: str) -> Any:
+    for read in (json.loads, float):
+        with contextlib.suppress(ValueError):
+            return read(text)
+    return text
+
+
+def _stop(error: BaseException) -> NoReturn:
+    """End the job on every rank, even if only this one knows of the error."""
+    ctypes.CDLL(None).fflush(None)  # LAMMPS's log and dumps
+    world = MPI.COMM_WORLD
+    if world.rank:
+        time.sleep(2)  # most errors reach all ranks, and rank 0 then reports for them
+    if not isinstance(error, ValueError | TypeError | OSError) and type(error) is not Exception:
+        traceback.print_exception(error)
+    message = " ".join([str(error), *getattr(error, "__notes__", [])])
+    print(message if "ERROR" in message else f"ERROR: {message}", file=sys.stderr, flush=True)
+    if world.size > 1:
+        time.sleep(0.2)  # for mpiexec to pass the message on
+        world.Abort(1)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    main()
