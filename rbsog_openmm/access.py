@@ -23,10 +23,13 @@ Holder: TypeAlias = openmm.Context | openmm.System
 
 def get_summary(holder: Holder) -> Summary:
     """What was chosen: split, modes, method, precision, threads. Print it."""
-    summaries = {c.model.settings["part"]: c.engine.summary() for c in one_force(holder, True)}
+    callbacks = one_force(holder, True)
+    summaries = {c.model.settings["part"]: c.engine.summary() for c in callbacks}
     if summaries.keys() == {"near", "far"}:
-        return dataclasses.replace(summaries["far"], near_kernel=summaries["near"].near_kernel)
-    return summaries.popitem()[1]
+        summary = dataclasses.replace(summaries["far"], near_kernel=summaries["near"].near_kernel)
+    else:
+        summary = summaries.popitem()[1]
+    return dataclasses.replace(summary, notes=tuple(callbacks[0].model.notes))
 
 
 def get_seed(holder: Holder) -> int:
@@ -45,7 +48,7 @@ def get_virial(holder: Holder) -> unit.Quantity:
 
 
 def results_of(holder: Holder) -> list[Result]:
-    results = [callback.result for callback in _callbacks(holder, True)]
+    results = [callback.result for callback in all_callbacks(holder, True)]
     if any(result is None for result in results):
         raise RuntimeError("the force has not been evaluated yet: pass a Context with positions")
     return [result for result in results if result]
@@ -61,16 +64,16 @@ def virial_of(results: list[Result]) -> Any:
 
 def one_force(holder: Holder, evaluate: bool) -> list[Callback]:
     """One callback, or the near and the far one of a force that spans two groups."""
-    callbacks = _callbacks(holder, evaluate)
-    if len(callbacks) > 1 and sorted(c.model.settings["part"] for c in callbacks) != [
-        "far",
-        "near",
-    ]:
-        raise ValueError("the System has several RBSOG forces, so it is unclear which is meant")
+    callbacks = [c for c in all_callbacks(holder, evaluate) if not c.model.pairs_only]
+    parts = sorted(callback.model.settings["part"] for callback in callbacks)
+    if len(parts) != 1 and parts != ["far", "near"]:
+        raise ValueError(
+            "the System has several RBSOG forces with charges, or none, so it is unclear which is meant"
+        )
     return callbacks
 
 
-def _callbacks(holder: Holder, evaluate: bool) -> list[Callback]:
+def all_callbacks(holder: Holder, evaluate: bool) -> list[Callback]:
     """Have OpenMM call the System's Python forces, and note which of them are ours."""
     if not isinstance(holder, Holder):
         raise TypeError(

@@ -80,7 +80,8 @@ def compare_with_pme(
     The solvers take turns over `steps` Langevin steps at 300 K, so `positions` should be minimised
     and `timestep` stable. Other keywords go to `replace_pme`; `threads` applies to OpenMM too.
     """
-    keywords = given_settings(locals()) | {"lennard_jones": lennard_jones, "comm": comm}
+    keywords: dict[str, Any] = given_settings(locals())
+    keywords |= {"lennard_jones": lennard_jones, "comm": comm}
     del keywords["P"]
     own = ("steps", "timestep", "platform", "lennard_jones", "comm")
     check_keywords(unknown, [*SETTING_NAMES, *own])
@@ -127,10 +128,12 @@ def _reference(
     """The converged energy and forces, and the sizes of their nonbonded parts."""
     tight = copy_system(system)
     for n, force in enumerate(tight.getForces()):
-        force.setForceGroup(int(n == index))
+        force.setForceGroup(int(n == index or isinstance(force, openmm.CustomNonbondedForce)))
     nonbonded = tight.getForce(index)
     nonbonded.setReciprocalSpaceForceGroup(-1)
-    nonbonded.setNonbondedMethod(nonbonded.PME)
+    if nonbonded.getNonbondedMethod() == nonbonded.Ewald:
+        nonbonded.setNonbondedMethod(nonbonded.PME)
+    nonbonded.setLJPMEParameters(0, 0, 0, 0)
     nonbonded.setPMEParameters(0, 0, 0, 0)
     nonbonded.setEwaldErrorTolerance(1e-6)
     context = _context(tight, positions, 0.001, openmm.Platform.getPlatformByName("Reference"), {})

@@ -6,14 +6,20 @@ import openmm
 from openmm import NonbondedForce, unit
 
 from rbsog.hosting import Array, finite_array
-from rbsog_openmm.access import Holder, has_positions, one_force, system_of
+from rbsog_openmm.access import Holder, all_callbacks, has_positions, one_force, system_of
 from rbsog_openmm.callback import Callback
 from rbsog_openmm.copying import copy_system
 from rbsog_openmm.force import force_of, is_rbsog
 from rbsog_openmm.guard import guard_charges
 from rbsog_openmm.matching import checked_update, kept_lennard_jones, whole_model
 from rbsog_openmm.model import Model
-from rbsog_openmm.nonbonded import coulomb_only, pme_force, read_force, write_lennard_jones
+from rbsog_openmm.nonbonded import (
+    LATTICE_SUMS,
+    coulomb_only,
+    pme_force,
+    read_force,
+    write_lennard_jones,
+)
 from rbsog_openmm.units import strip
 
 
@@ -46,7 +52,7 @@ def update_parameters(context: openmm.Context, force: NonbondedForce) -> None:
             "expected a Context and a NonbondedForce, not "
             f"{type(context).__name__} and {type(force).__name__}"
         )
-    if force.getNonbondedMethod() not in (NonbondedForce.PME, NonbondedForce.Ewald):
+    if force.getNonbondedMethod() not in LATTICE_SUMS:
         raise ValueError(
             "this is not a PME or Ewald force: edit and pass that of the original System, or of "
             "the one that restore_pme returns"
@@ -76,7 +82,7 @@ def updated_system(holder: Holder) -> openmm.System:
         force = force_of(model, system.getForce(index).getForceGroup())
         force.setName(system.getForce(index).getName())
         duplicate.addForce(force)
-    if (kept := kept_lennard_jones(duplicate, model)) is not None:
+    if (kept := kept_lennard_jones(duplicate, one_force(holder, False)[0].model)) is not None:
         guard_charges(duplicate, kept)
     return duplicate
 
@@ -84,17 +90,30 @@ def updated_system(holder: Holder) -> openmm.System:
 def restore_pme(holder: Holder) -> openmm.System:
     """A copy of the swapped System with a PME NonbondedForce that has the present parameters.
 
-    It is the last force, and has OpenMM's default error tolerance.
+    It is the last force, and has OpenMM's default error tolerance. The CustomNonbondedForces that
+    were taken over come just before it.
     """
     system, parts = _parts(holder)
-    groups = {m.settings["part"]: system.getForce(n).getForceGroup() for n, m in parts.items()}
+    charged = {n: model for n, model in parts.items() if not model.pairs_only}
+    groups = {m.settings["part"]: system.getForce(n).getForceGroup() for n, m in charged.items()}
     if len(groups) == 1 and "both" not in groups:
         raise ValueError("this force is only the near or the far field, which PME cannot express")
-    model, kept = whole_model(system, next(iter(parts.values())))
+    model, kept = whole_model(system, next(iter(charged.values())))
     force = pme_force(model)
     force.setForceGroup(groups.get("both", groups.get("near")))
     force.setReciprocalSpaceForceGroup(groups.get("far", -1))
     restored = copy_system(system, without=(*parts, *([] if kept is None else [kept])))
+    for index, part in parts.items():
+        if part.pairs and part.settings["part"] != "far":
+            if part.pairs.dispersion:
+                raise ValueError(
+                    "this force sums the dispersion of a CustomNonbondedForce over the lattice, "
+                    "which OpenMM cannot express: go back to the original System"
+                )
+            for xml in part.pairs.sources:
+                custom = openmm.XmlSerializer.deserialize(xml)
+                custom.setForceGroup(system.getForce(index).getForceGroup())
+                restored.addForce(custom)
     restored.addForce(force)
     return restored
 
@@ -108,6 +127,7 @@ def _update(holder: Holder, callbacks: list[Callback], particles: Array, excepti
 
 def _parts(holder: Holder) -> tuple[openmm.System, dict[int, Model]]:
     """The present model of each RBSOG force, by its index. OpenMM calls them in that order."""
-    callbacks, system = one_force(holder, True), system_of(holder)
+    one_force(holder, False)
+    callbacks, system = all_callbacks(holder, True), system_of(holder)
     indices = [n for n, force in enumerate(system.getForces()) if is_rbsog(force)]
     return system, {n: callback.model for n, callback in zip(indices, callbacks, strict=True)}

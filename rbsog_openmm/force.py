@@ -92,7 +92,7 @@ class RBSOGForce(openmm.PythonForce):
         rows, excluded = _exception_rows(exceptions), _excluded_pairs(exclusions)
         special = index_pairs("exceptions", rows[:, :2])
         pairs = np.vstack([special, excluded[~np.isin(pair_keys(excluded), pair_keys(special))]])
-        check_atom_count(len(charges), int(pairs.max(initial=-1)), None)
+        check_atom_count(len(charges), int(pairs.max(initial=-1)))
         model = Model(
             settings=settings,
             particles=particles,

@@ -1,4 +1,4 @@
-"""Matching a NonbondedForce with a Model: the one that OpenMM has kept, or one that a user has edited."""
+"""Matching a NonbondedForce with a Model: one that OpenMM has kept, or a user has edited."""
 
 import dataclasses
 

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from rbsog import LennardJones, SpecialPairs
+from rbsog import LennardJones, PairPotentials, SpecialPairs
 from rbsog.hosting import Array, Settings, coulomb_cutoff_for, positive, tail_shares_with_self_pairs
+from rbsog_openmm.custom.pairs import CustomPairs
 from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
 
 DEFAULT_NOISE = Settings.noise * FORCE_FACTOR
@@ -32,6 +33,10 @@ class Model:
     # For each global parameter, rows of (index, then the three scales).
     particle_offsets: dict[str, Array] = field(default_factory=dict)
     exception_offsets: dict[str, Array] = field(default_factory=dict)
+    dispersion: bool = False  # LJPME, which ignores the switch and the correction
+    pairs: CustomPairs | None = None
+    pairs_only: bool = False  # the force has no charges, and stands beside the one that has
+    notes: list[str] = field(default_factory=list)  # for the summary
 
     def with_fixed_split(self) -> "Model":
         """The same with every setting, and a Coulomb cutoff that later parameters cannot move.
@@ -41,7 +46,8 @@ class Model:
         settings = Settings.of(self.settings)
         lennard_jones = self._lennard_jones(self.resolve(self.defaults)[0])
         counts = len(self.particles), len(self.exception_pairs)
-        fixed = {"coulomb_cutoff": coulomb_cutoff_for(settings, *counts, lennard_jones)}
+        terms = lennard_jones if lennard_jones.epsilon.any() else None, self._potentials()
+        fixed = {"coulomb_cutoff": coulomb_cutoff_for(settings, *counts, *terms)}
         return replace(self, settings=asdict(settings) | fixed)
 
     def resolve(self, parameters: Mapping[str, float]) -> tuple[Array, Array]:
@@ -66,22 +72,33 @@ class Model:
             periodic=self.periodic_exceptions,
         )
         lennard_jones = self._lennard_jones(particles)
-        if self.dispersion_correction:
+        if self.dispersion_correction and not self.dispersion:
             # As in OpenMM, the correction is that of the default parameters.
             at_defaults = self._lennard_jones(self.resolve(self.defaults)[0])
             tail = tail_shares_with_self_pairs(at_defaults, self.settings["cutoff"])
             lennard_jones = lennard_jones.replace(tail=tail)
         used = particles[:, 2].any() or np.any(lennard_jones.tail)
-        return {"special_pairs": special, "lennard_jones": lennard_jones if used else None}
+        return {
+            "special_pairs": special,
+            "lennard_jones": lennard_jones if used else None,
+            "pair_potentials": self._potentials(),
+        }
+
+    def _potentials(self) -> PairPotentials | None:
+        return self.pairs.potentials if self.pairs else None
 
     def _lennard_jones(self, particles: Array) -> LennardJones:
+        sigma = np.where(particles[:, 2] == 0, 0, particles[:, 1])
+        if self.dispersion:  # OpenMM shifts the energy of each pair, to be continuous
+            return LennardJones(
+                sigma, particles[:, 2], mixing=self.mixing, shift=True, dispersion=True
+            )
         switch, cutoff = self.switch and self.switch * ANGSTROMS_PER_NM, self.settings["cutoff"]
         if switch and switch >= cutoff and particles[:, 2].any():
             raise ValueError(
                 f"the switching distance, {self.switch:g} nm, must be less than the cutoff, "
                 f"{cutoff / ANGSTROMS_PER_NM:g} nm"
             )
-        sigma = np.where(particles[:, 2] == 0, 0, particles[:, 1])
         return LennardJones(sigma, particles[:, 2], mixing=self.mixing, switch=switch)
 
 

@@ -11,6 +11,8 @@ from rbsog.hosting import Array
 from rbsog_openmm.model import Model
 from rbsog_openmm.units import ANGSTROMS_PER_NM
 
+LATTICE_SUMS = NonbondedForce.Ewald, NonbondedForce.PME, NonbondedForce.LJPME
+
 
 def read_force(force: NonbondedForce, settings: dict[str, Any], parallel: bool) -> Model:
     def table(get: Callable[[int], Any], count: int, width: int) -> Array:
@@ -36,6 +38,7 @@ def read_force(force: NonbondedForce, settings: dict[str, Any], parallel: bool) 
         mixing="lorentz-berthelot",
         switch=max(switch, 1e-12) if force.getUseSwitchingFunction() else None,
         dispersion_correction=force.getUseDispersionCorrection(),
+        dispersion=force.getNonbondedMethod() == force.LJPME,
         parallel=parallel,
         defaults={
             force.getGlobalParameterName(n): force.getGlobalParameterDefaultValue(n)
@@ -59,7 +62,7 @@ def pme_force(model: Model) -> NonbondedForce:
     if lacking := [name for name, needed in needs.items() if needed]:
         raise ValueError(f"this force uses {lacking[0]}, which a NonbondedForce cannot express")
     force = NonbondedForce()
-    force.setNonbondedMethod(NonbondedForce.PME)
+    force.setNonbondedMethod(NonbondedForce.LJPME if model.dispersion else NonbondedForce.PME)
     force.setCutoffDistance(model.settings["cutoff"] / ANGSTROMS_PER_NM)
     force.setUseDispersionCorrection(model.dispersion_correction)
     force.setExceptionsUsePeriodicBoundaryConditions(model.periodic_exceptions)

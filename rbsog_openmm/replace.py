@@ -10,10 +10,11 @@ from openmm import NonbondedForce
 
 from rbsog.hosting import boolean, given_settings
 from rbsog_openmm.copying import copy_system
+from rbsog_openmm.custom.takeover import Takeover, take_over
 from rbsog_openmm.force import force_of, is_rbsog
 from rbsog_openmm.guard import guard_charges
 from rbsog_openmm.model import DEFAULT_NOISE, engine_settings
-from rbsog_openmm.nonbonded import coulomb_only, discharge, read_force
+from rbsog_openmm.nonbonded import LATTICE_SUMS, coulomb_only, discharge, read_force
 from rbsog_openmm.parallel import serve
 from rbsog_openmm.units import Measure
 
@@ -31,6 +32,7 @@ def replace_pme(
     system: openmm.System,
     *,
     lennard_jones: bool = True,
+    dispersion: bool = False,
     comm: Any = None,
     P: int | str = "auto",
     noise: Measure = DEFAULT_NOISE,
@@ -49,13 +51,17 @@ def replace_pme(
     threads: int | None = None,
     **unknown: Any,
 ) -> openmm.System:
-    """A copy of a PME or Ewald System in which RBSOG does the NonbondedForce's work.
+    """A copy of a PME, LJPME or Ewald System in which RBSOG does the work of the NonbondedForce,
+    and of each CustomNonbondedForce that it can reproduce.
 
-    >>> system = replace_pme(system, P=500)
+    >>> system = replace_pme(system)
 
-    With ``lennard_jones=False`` OpenMM keeps the Lennard-Jones term, which suits a GPU. Values are
-    Quantities, or numbers in OpenMM's units. By default `cutoff` is the System's, and `tolerance`
-    is 1e-4, or 1e-5 for a cutoff under 0.8 nm. docs/reference.md has the other keywords.
+    With ``lennard_jones=False`` OpenMM keeps all but Coulomb's term, which suits a GPU. With
+    ``dispersion=True`` the r^-6 attraction is summed over the lattice, with NBFIX too, in place of
+    any switch and long-range correction.
+
+    Values are Quantities, or numbers in OpenMM's units. By default `cutoff` is the System's, and
+    `tolerance` is 1e-4, or 1e-5 for a cutoff under 0.8 nm. docs/reference.md has the other keywords.
     """
     keywords = given_settings(locals())
     if comm is not None:
@@ -69,13 +75,23 @@ def replace_pme(
         keywords["cutoff"] = system.getForce(index).getCutoffDistance()
     if tolerance is None:
         del keywords["tolerance"]
-    settings = engine_settings(keywords, ("lennard_jones", "comm"))
+    settings = engine_settings(keywords, ("lennard_jones", "dispersion", "comm"))
     if tolerance is None and settings["cutoff"] < _SHORT_CUTOFF:
         settings["tolerance"] /= 10
     swapped = copy_system(system)
     nonbonded = swapped.getForce(index)
     model = read_force(nonbonded, settings, parallel=comm is not None)
-    groups = _groups(nonbonded)
+    if boolean("dispersion", dispersion):
+        model = dataclasses.replace(model, dispersion=True)
+    if model.dispersion and not lennard_jones:
+        raise ValueError(
+            "RBSOG sums dispersion on its own mesh, so with LJPME or dispersion=True it must have "
+            "the Lennard-Jones term: drop lennard_jones=False"
+        )
+    groups, takeover = _groups(nonbonded), Takeover(model, [], [])
+    if lennard_jones:
+        takeover = take_over(swapped, model, nonbonded.getForceGroup(), bool(dispersion))
+    model, others, replaced = takeover
 
     offsets = model.particle_offsets.values()
     has_pairs = model.particles[:, 2].any() or any(rows[:, 3].any() for rows in offsets)
@@ -84,7 +100,11 @@ def replace_pme(
         guard_charges(swapped, index)
         model = coulomb_only(model)
     else:
-        swapped.removeForce(index)
+        replaced.append(index)
+    for gone in sorted(replaced, reverse=True):
+        swapped.removeForce(gone)
+    for other, group in others:
+        swapped.addForce(force_of(other, group))
     for part, group in groups.items():
         own = dataclasses.replace(model, settings=settings | {"part": part})
         swapped.addForce(force_of(own, group))
@@ -116,12 +136,7 @@ def find_pme(system: openmm.System) -> int:
     methods = {
         i: f.getNonbondedMethod() for i, f in enumerate(forces) if isinstance(f, NonbondedForce)
     }
-    if NonbondedForce.LJPME in methods.values():
-        raise ValueError(
-            "LJPME sums dispersion over the lattice, which RBSOG does not. Create the System with "
-            "nonbondedMethod=PME."
-        )
-    periodic = [i for i in methods if methods[i] in (NonbondedForce.PME, NonbondedForce.Ewald)]
+    periodic = [i for i in methods if methods[i] in LATTICE_SUMS]
     if not periodic:
         found = "has a cutoff or non-periodic method" if methods else "is missing"
         raise ValueError(
@@ -135,9 +150,8 @@ def find_pme(system: openmm.System) -> int:
 
 def _wraps_lattice_sum(force: openmm.Force) -> bool:
     """Read from its XML, which shows forces at any depth. ATMForce hands them back untyped."""
-    sums = NonbondedForce.Ewald, NonbondedForce.PME, NonbondedForce.LJPME
     return any(
-        node.get("type") == "NonbondedForce" and int(node.attrib["method"]) in sums
+        node.get("type") == "NonbondedForce" and int(node.attrib["method"]) in LATTICE_SUMS
         for node in ElementTree.fromstring(openmm.XmlSerializer.serialize(force)).iter()
     )
 

@@ -5,18 +5,25 @@ that upgrades the last format, and keep a sample of each in tests/data. A new sh
 no new version: a force that was stored without it gets its default.
 """
 
+import dataclasses
 import zlib
 from typing import Any
 
 import numpy as np
 
+from rbsog_openmm.custom.pairs import CustomPairs
 from rbsog_openmm.model import Model
 
-VERSION = 1
+VERSION = 2
+_NEW_IN_2: dict[str, Any] = {"dispersion": False, "pairs": None, "pairs_only": False, "notes": []}
 
 
 def encode(model: Model) -> dict[str, Any]:
-    return {"version": VERSION, "model": _pack(vars(model))}
+    fields = dict(vars(model))
+    if model.pairs:
+        fields["pairs"] = dataclasses.asdict(model.pairs)
+        fields["pairs"]["sources"] = [zlib.compress(xml.encode(), 1) for xml in model.pairs.sources]
+    return {"version": VERSION, "model": _pack(fields)}
 
 
 def decode(stored: dict[str, Any]) -> Model:
@@ -24,7 +31,13 @@ def decode(stored: dict[str, Any]) -> Model:
         raise ValueError(
             f"it has format {stored['version']}, and this release reads up to {VERSION}"
         )
-    return Model(**_unpack(stored["model"]))
+    fields = _unpack(stored["model"])
+    if stored["version"] == 1:
+        fields |= _NEW_IN_2
+    if pairs := fields["pairs"]:
+        pairs["sources"] = [zlib.decompress(xml).decode() for xml in pairs["sources"]]
+        fields["pairs"] = CustomPairs(**pairs)
+    return Model(**fields)
 
 
 def _pack(value: Any) -> Any:

@@ -13,6 +13,7 @@ from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.geometry.vacuum import pad_slab
 from rbsog.lennard_jones import LennardJones, mix
+from rbsog.near.kernels.endings import ended_energy
 from rbsog.near.layout import choose_layout
 from rbsog.near.tail import missing_by_type, tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
@@ -30,7 +31,7 @@ from rbsog.runtime.checks import (
 from rbsog.runtime.memory import Array
 from rbsog.settings import SETTING_NAMES, Settings, given_settings
 from rbsog.short_range import ShortRange
-from rbsog.step.share import makeup_of
+from rbsog.step.share import check_short_range, makeup_of
 from rbsog.units import COULOMB
 
 __all__ = [
@@ -44,7 +45,9 @@ __all__ = [
     "check_atom_count",
     "check_choice",
     "check_keywords",
+    "check_pair_potentials",
     "coulomb_cutoff_for",
+    "ended_energy",
     "finite_array",
     "given_settings",
     "hosted_engine",
@@ -97,3 +100,8 @@ def coulomb_cutoff_for(
     where parameters will change, as between lambda states, so that the split stays."""
     makeup = makeup_of(atoms, pairs, ShortRange(lennard_jones, pair_potentials))
     return choose_layout(settings, makeup).coulomb_cutoff
+
+
+def check_pair_potentials(pair_potentials: PairPotentials, settings: Settings) -> None:
+    """Raise the ValueError that an engine would."""
+    check_short_range(ShortRange(None, pair_potentials), settings)

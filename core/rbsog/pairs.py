@@ -130,7 +130,7 @@ def tabulate_pairs(
     return PairTable(np.ascontiguousarray(pairs), resolved, periodic, separations_in(terms))
 
 
-def check_atom_count(count: int, highest_index: int, _: None = None) -> None:
+def check_atom_count(count: int, highest_index: int) -> None:
     if highest_index >= count:
         raise ValueError(
             f"an excluded or special pair has the index {highest_index}, out of range for "

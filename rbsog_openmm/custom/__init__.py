@@ -1,0 +1,1 @@
+"""Taking over CustomNonbondedForces. No expression is parsed: OpenMM is asked for each curve."""
