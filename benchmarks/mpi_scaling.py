@@ -1,4 +1,4 @@
-"""Strong and weak scaling of a force evaluation, the messages per step, and a model beyond that.
+"""Strong and weak scaling of a force evaluation, and the messages of a step.
 
     mpiexec -n 2 python benchmarks/mpi_scaling.py
 
@@ -8,9 +8,7 @@ clock of the machine as the parallel run does. With more ranks than cores, pass 
 
 import argparse
 import collections
-import functools
 import itertools
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -23,14 +21,11 @@ import water
 from common import alternate, print_table
 from rbsog import NoiseWarning
 from rbsog.mpi import Domain
-from rbsog.mpi.grid import best_shape
-from rbsog.near.lists import OUTER_RADIUS
 from rbsog.runtime.memory import Array
 
 WORLD = MPI.COMM_WORLD
-FRAMES = 40
-OPTIONS: dict[str, Any] = {"P": 500, "seed": 1, "threads": 1}
-LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed for the model: seconds per message, bytes per second
+FRAMES = 80
+OPTIONS: dict[str, Any] = {"seed": 1, "threads": 1}
 
 
 def task(evaluate: Callable[[Array], float], frames: list[Array]) -> Callable[[], float]:
@@ -85,39 +80,19 @@ def traffic(
     domain: Domain, evaluate: Callable[[Array], float], frames: list[Array]
 ) -> list[tuple[Any, ...]]:
     """What rank 0 sends in a step with and without a migration."""
-    totals: dict[bool, collections.Counter[str]] = {
-        True: collections.Counter(),
-        False: collections.Counter(),
-    }
+    totals: dict[bool, collections.Counter[Any]] = collections.defaultdict(collections.Counter)
     for frame in frames:
-        before = domain._driver.team.traffic.copy()
+        before = domain._team.traffic.copy()
         evaluate(frame)
-        sent = domain._driver.team.traffic - before
-        totals[sent["migration calls"] > 0].update(sent, steps=1)
+        sent = domain._team.traffic - before
+        totals[sent["migration", "calls"] > 0].update(sent, steps=1)
     return [
         (f"{'migrating' if migrating else 'plain'} ({count['steps']} of {len(frames)})", kind)
-        + tuple(f"{count[f'{kind} {what}'] / count['steps']:,.0f}" for what in ("calls", "bytes"))
+        + tuple(f"{count[kind, what] / count['steps']:,.0f}" for what in ("calls", "bytes"))
         for migrating, count in sorted(totals.items())
-        for kind in ("reduction", "neighbour", "migration")
-        if count[f"{kind} calls"]
+        for kind in ("reduction", "gather", "neighbour", "migration")
+        if count[kind, "calls"]
     ]
-
-
-def model(atoms: int, ranks: int, per_atom: float, fixed: float, period: float) -> float:
-    """Seconds per step. `period` is the number of steps between migrations."""
-    reach = np.full(3, 10 * OUTER_RADIUS / (10 * (atoms / 3 / water.MOLECULES_PER_NM3) ** (1 / 3)))
-    shape = np.array(best_shape(ranks, reach))
-    ghosts = atoms * (np.prod(np.where(shape > 1, 1 / shape + 2 * reach, 1)) - 1 / ranks) / 2
-    neighbours = min(
-        ranks - 1, (np.prod(np.where(shape > 1, 2 * np.ceil(reach * shape) + 1, 1)) - 1) / 2
-    )
-    reductions = (
-        3 * math.log2(ranks) * LATENCY + 8 * 2 * OPTIONS["P"] * math.log2(ranks) / BANDWIDTH
-    )
-    exchange = 2 * neighbours * 2 * LATENCY + 56 * ghosts / BANDWIDTH
-    migration = 5 * 2 * ranks * LATENCY / period
-    # A ghost is placed, clustered and searched, which is about a sixth of an owned atom's work.
-    return fixed + per_atom * (atoms / ranks + ghosts / 6) + reductions + exchange + migration
 
 
 def main() -> None:
@@ -125,7 +100,9 @@ def main() -> None:
     parser.add_argument("--atoms", type=int, default=72981)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--count-only", action="store_true")
+    parser.add_argument("--P", type=int, help="by default, auto")
     options = parser.parse_args()
+    OPTIONS["P"] = options.P or "auto"
     warnings.simplefilter("ignore", NoiseWarning)
     show = print_table if WORLD.rank == 0 else lambda *_: None
 
@@ -148,6 +125,7 @@ def main() -> None:
     }
     times = alternate(tasks, options.rounds)
     serial, fixed = times["serial, side by side"], times.pop("Domain, 192 atoms")
+    error = box.force_error(box.engine(comm=WORLD, **OPTIONS).compute(*box.frame).forces)
     show(
         ("run", "ms", "efficiency"),
         (
@@ -155,19 +133,8 @@ def main() -> None:
             for k, t in times.items()
         ),
     )
-    predict = functools.partial(
-        model, per_atom=1e-3 * serial / box.atoms, fixed=1e-3 * fixed, period=18
-    )
-    sizes = (box.atoms, 10**6, 10**7)
-
-    def projection(atoms: int, ranks: int) -> str:
-        seconds = predict(atoms, ranks)
-        return f"{1e3 * seconds:.3g} ms, {1e-3 * serial * atoms / box.atoms / ranks / seconds:.0%}"
-
-    show(
-        (f"ranks (model; fixed cost {fixed:.2f} ms)", *(f"{atoms:,} atoms" for atoms in sizes)),
-        ([ranks, *(projection(n, ranks) for n in sizes)] for ranks in (2, 8, 32, 128, 512, 2048)),
-    )
+    if WORLD.rank == 0:
+        print(f"\nThe force error is {error:.1e}. A step of 192 atoms takes {fixed:.2f} ms.")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,6 @@
-"""The engine alone on 21,342 atoms, one thread: options, adapter, start-up, and the kernels' pace."""
+"""The engine alone on 21,342 atoms, one thread: options, serial share, adapter and start-up."""
 
+import contextlib
 import functools
 import itertools
 import os
@@ -13,25 +14,16 @@ from typing import Any
 from unittest import mock
 
 import numpy as np
+import scipy.fft
 from ase import Atoms
 
 import water
-from common import RESULTS, alternate, print_table, seconds, use_cores
-from rbsog import Engine, NoiseWarning
-from rbsog.far import direct
-from rbsog.near import field
-from rbsog.runtime.compiler import kernel
+from common import RESULTS, alternate, print_table, rms, seconds, use_cores
+from rbsog import Engine, NoiseWarning, PairPotentials
 from rbsog.runtime.memory import Array
-from rbsog.runtime.target import lane_count
-from rbsog.runtime.vector import fma, join, load, store
 from rbsog_ase import RBSOGCalculator
 
-ROUNDS, FRAMES = 7, 40
-
-# Multiplications and fused multiply-adds per vector, counted in the source. Additions have units
-# of their own on recent cores.
-PAIR_OPERATIONS, LENNARD_JONES_OPERATIONS = 33, 13
-PRODUCT_OPERATIONS, FIELD_OPERATIONS = (8, 4), (16, 20)  # per family, and per column
+ROUNDS, FRAMES = 7, 80
 
 FIRST_FORCE = """
 import sys, numpy as np, rbsog
@@ -57,34 +49,42 @@ def replay(
 def options(box: water.Water, frames: list[Array]) -> None:
     _, cell, charges = box.frame
     lj = box.lennard_jones
-    shared: dict[str, Any] = {"exclusions": box.pairs, "lennard_jones": lj, "threads": 1, "P": 500}
-
-    def engine(vectors: Array = cell, **keywords: Any) -> Callable[[], float]:
-        solver = Engine(**shared | keywords)
-        return replay(lambda x: solver.compute(x, vectors, charges), frames)
-
-    pme = water.start(box.system(), water.langevin(), box)
-    everywhere = lj.replace(
-        sigma=np.where(lj.epsilon > 0, lj.sigma, 0.4), epsilon=lj.epsilon + 0.002
+    sigma = np.where(lj.epsilon > 0, lj.sigma, 0.4)
+    table = PairPotentials(
+        lj.epsilon == 0, curves={(0, 0): lambda r: 2.7e4 / r**12 - 27.1 / r**6}, inner=1.0
     )
-    tasks = {
-        "P=500": engine(),
-        "OpenMM's PME": replay(
-            lambda x: (pme.setPositions(x / 10), pme.getState(forces=True)), frames, 15
-        ),
-        'near_kernel="table"': engine(near_kernel="table"),
-        'sampler="metropolis"': engine(sampler="metropolis"),
-        'P="auto"': engine(P="auto"),
-        'P="all", direct': engine(P="all", far_sum="direct"),
-        'P="all", FINUFFT': engine(P="all", far_sum="nufft"),
-        'precision="double"': engine(precision="double"),
-        "no Lennard-Jones": engine(lennard_jones=None),
-        "Lennard-Jones on every atom": engine(lennard_jones=everywhere),
-        "a slab with twice its height of vacuum": engine(cell * [1, 1, 3], boundary="slab"),
+    cases: dict[str, dict[str, Any]] = {
+        "the default": {},
+        "`coulomb_cutoff=10`": {"coulomb_cutoff": 10},
+        "`tolerance=1e-5`": {"tolerance": 1e-5},
+        '`precision="double"`': {"precision": "double"},
+        '`near_kernel="table"`': {"near_kernel": "table"},
+        '`far_sum="direct"`': {"far_sum": "direct"},
+        "`P=500`": {"P": 500},
+        '`P=500, sampler="metropolis"`': {"P": 500, "sampler": "metropolis"},
+        '`P=500, batch_cutoff="auto"`': {"P": 500, "batch_cutoff": "auto"},
+        "no Lennard-Jones": {"lennard_jones": None},
+        "Lennard-Jones from a table": {"lennard_jones": None, "pair_potentials": table},
+        "Lennard-Jones on every atom": {
+            "lennard_jones": lj.replace(sigma=sigma, epsilon=lj.epsilon + 0.002)
+        },
+        "dispersion summed over the lattice": {"lennard_jones": lj.replace(dispersion=True)},
     }
+    tasks, errors = {}, {}
+    for name, keywords in cases.items():
+        model: dict[str, Any] = {"exclusions": box.pairs, "lennard_jones": lj, "threads": 1}
+        terms = {
+            key: keywords[key] for key in keywords.keys() & {"lennard_jones", "pair_potentials"}
+        }
+        engine, tight = Engine(**model | keywords), Engine(**model | terms, tolerance=1e-7)
+        found, exact = (each.compute(frames[0], cell, charges).forces for each in (engine, tight))
+        errors[name] = f"{rms(found - exact) / rms(exact):.1e}"
+        step = functools.partial(engine.compute, cell=cell, charges=charges)
+        tasks[name] = replay(step, frames)
     times = alternate(tasks, ROUNDS)
     print_table(
-        ("one evaluation", "ms", "ratio"), ((k, t, t / times["P=500"]) for k, t in times.items())
+        ("case", "ms", "ratio", "force error"),
+        ((name, t, t / times["the default"], errors[name]) for name, t in times.items()),
     )
 
 
@@ -96,8 +96,9 @@ def adapter(box: water.Water, frames: list[Array]) -> None:
         box.lennard_jones,
     )
     atoms.calc = RBSOGCalculator(
-        P=500, exclusions=box.pairs, sigma=lj.sigma, epsilon=lj.epsilon, threads=1
+        exclusions=box.pairs, sigma=lj.sigma, epsilon=lj.epsilon, threads=1
     )
+    atoms.calc.set(precision="single")  # as in dynamics
     atoms.get_forces()
     total = 0.0
     with timed(Engine, "compute") as inside:
@@ -108,75 +109,36 @@ def adapter(box: water.Water, frames: list[Array]) -> None:
 
 
 def timed(owner: Any, name: str) -> Any:
-    """A patch that records the `times` of a function, and its last `arguments`."""
+    """A patch that records the `times` of a function."""
     function = getattr(owner, name)
 
     def wrapper(*arguments: Any, **keywords: Any) -> Any:
         start = time.perf_counter()
         result = function(*arguments, **keywords)
         vars(wrapper)["times"].append(time.perf_counter() - start)
-        vars(wrapper)["arguments"] = arguments
         return result
 
     vars(wrapper)["times"] = []
     return mock.patch.object(owner, name, wrapper)
 
 
-@kernel
-def _multiply_add(numbers: Array, count: int) -> None:
-    """Twelve independent chains, enough to fill the units."""
-    two = join(load(numbers, 0), load(numbers, 16))
-    factor = join(two, join(load(numbers, 32), load(numbers, 48)))
-    a, b, c = factor + 1, factor + 2, factor + 3
-    for _ in range(count):
-        a, b, c = fma(a, factor, factor), fma(b, factor, factor), fma(c, factor, factor)
-    store(numbers, 64, a + b + c)
-
-
-def kernels(box: water.Water) -> None:
-    engine = box.engine(threads=1, seed=1)
-    with (
-        timed(field, "sum_pairs") as pairs,
-        timed(direct, "sum_products") as products,
-        timed(direct, "sum_field") as fields,
-    ):
-        engine.compute(*box.frame)
-    entries, families, width = (
-        np.diff(pairs.arguments[0].bounds).sum(),
-        products.arguments[2],
-        lane_count(np.float32),
-    )
-    sizes = np.array([len(families), len(fields.arguments[2]) - 1]) * box.atoms / width
-    work = {
-        "peak": (
-            functools.partial(_multiply_add, np.linspace(0.1, 0.9, 128, dtype=np.float32), 10**6),
-            12e6,
-        ),
-        "pair loop": (
-            functools.partial(field.sum_pairs, *pairs.arguments),
-            entries * (PAIR_OPERATIONS + LENNARD_JONES_OPERATIONS / 3),
-        ),
-        "structure factors": (
-            functools.partial(direct.sum_products, *products.arguments),
-            sizes @ PRODUCT_OPERATIONS,
-        ),
-        "far forces": (
-            functools.partial(direct.sum_field, *fields.arguments),
-            sizes @ FIELD_OPERATIONS,
-        ),
-    }
-    times = alternate(
-        {name: functools.partial(seconds, task) for name, (task, _) in work.items()}, 101
-    )
-    rates = {name: operations / times[name] for name, (_, operations) in work.items()}
-    rows = (
-        (name, 2e-9 * width * rate, f"{rate / rates['peak']:.0%}") for name, rate in rates.items()
-    )
-    print_table(("kernel", "GFLOP/s, as if all fused", "of the peak"), rows)
-    within = box.atoms**2 / np.prod(10 * box.edges) * 2 / 3 * np.pi * 10**3
-    print(
-        f"\n{within / (entries * width):.0%} of the pair loop's lanes hold a pair within the cutoff."
-    )
+def serial_share(box: water.Water, frames: list[Array]) -> None:
+    """What more threads cannot shorten: the time outside the thread pool's tasks and the FFTs."""
+    engine, (_, cell, charges) = box.engine(threads=1), box.frame
+    run = replay(lambda x: engine.compute(x, cell, charges), frames, 10 * FRAMES)
+    users = [
+        m for n, m in sys.modules.items() if n.startswith("rbsog.") and "in_parallel" in vars(m)
+    ]
+    with contextlib.ExitStack() as stack:
+        threaded = [
+            (scipy.fft, "rfftn"),
+            (scipy.fft, "irfftn"),
+            *((m, "in_parallel") for m in users),
+        ]
+        timers = [stack.enter_context(timed(*each)) for each in threaded]
+        total = 1e-3 * 10 * FRAMES * run()
+    shared = sum(sum(timer.times) for timer in timers)
+    print(f"\n{1 - shared / total:.1%} of the engine's time is serial.")
 
 
 def start_up() -> None:
@@ -199,7 +161,7 @@ def main() -> None:
     frames = box.frames(FRAMES)
     options(box, frames)
     adapter(box, frames)
-    kernels(box)
+    serial_share(box, frames)
     start_up()
 
 

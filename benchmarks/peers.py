@@ -20,6 +20,20 @@ from rbsog.runtime.memory import Array
 from water import Water
 
 
+def converged(system: openmm.System, positions: Any) -> tuple[float, Array]:
+    """The energy and forces by the Reference platform's PME at a tolerance of 1e-6."""
+    tight = openmm.XmlSerializer.clone(system)
+    for force in tight.getForces():
+        if isinstance(force, openmm.NonbondedForce):
+            force.setEwaldErrorTolerance(1e-6)
+    context = openmm.Context(
+        tight, water.langevin(), openmm.Platform.getPlatformByName("Reference")
+    )
+    context.setPositions(positions)
+    state = context.getState(energy=True, forces=True)
+    return state.getPotentialEnergy()._value, state.getForces(asNumpy=True)._value
+
+
 class OpenMM:
     """With PME or, given a swapped System, with RBSOG."""
 

@@ -1,7 +1,6 @@
 """Time per atom and peak memory, from 21,342 atoms to a million: whole OpenMM steps, one thread.
 
-The large boxes are tiled from the small one, and stirred until the copies have parted ways. Each
-takes turns with the small box, in a process of its own.
+Each large box takes turns with the small one, in a process of its own.
 """
 
 import argparse
@@ -11,54 +10,28 @@ import resource
 import warnings
 from typing import Any
 
-import numpy as np
-
 import water
 from common import alternate, in_subprocess, print_table, use_cores
 from peers import OpenMM
 from rbsog import NoiseWarning
-from rbsog_openmm import get_summary, replace_pme
+from rbsog_openmm import replace_pme
+from rbsog_openmm.units import FORCE_FACTOR
 
-REPEATS = ((2, 2, 2), (4, 4, 3))
+SOLVERS: dict[str, dict[str, Any]] = {"the default": {}, "P=500": {"P": 500}}
 
 
-def measure(repeats: tuple[int, int, int], P: Any, rounds: int) -> dict[str, Any]:
+def measure(atoms: int, solver: str, rounds: int) -> list[Any]:
     use_cores(1)
     warnings.simplefilter("ignore", NoiseWarning)
-    small = water.Water.of(21342)
-    large = small.tiled(repeats)
-    random = np.random.default_rng(0)
-    velocities = random.permutation(large.velocities.reshape(-1, 3, 3)).reshape(-1, 3)
-    boxes = {"small": small, "large": water.Water(large.positions, velocities, large.edges)}
-    runs = {
-        name: OpenMM(replace_pme(box.system(), P=P, threads=1), box, 1)
-        for name, box in boxes.items()
-    }
-    for run in runs.values():
-        run.context.applyVelocityConstraints(1e-6)
-        run.run(40)
-    steps = {"small": 200, "large": 20}
-    times = alternate(
-        {name: functools.partial(runs[name].run, steps[name]) for name in runs}, rounds
-    )
-    summary = get_summary(runs["large"].context)
-    return {
-        **{name: 1e3 * times[name] / boxes[name].atoms for name in runs},
-        "atoms": large.atoms,
-        "method": f"{summary.method}, P={summary.batch_size or 'all'}",
-        "GiB": resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20,
-    }
-
-
-def engine_memory(repeats: tuple[int, int, int], P: Any) -> float:
-    """The peak of a process that holds the engine and no host, over several pair searches."""
-    warnings.simplefilter("ignore", NoiseWarning)
-    box = water.Water.of(21342).tiled(repeats)
-    engine, (positions, cell, charges) = box.engine(P=P, threads=1), box.frame
-    positions = positions + np.random.default_rng(0).normal(0, 0.03, positions.shape)
-    for step in range(5):
-        engine.compute(positions + step, cell, charges)
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+    boxes, steps = [water.Water.of(21342), water.Water.of(atoms)], (500, 60)
+    runs = [
+        OpenMM(replace_pme(box.system(), threads=1, **SOLVERS[solver]), box, 1) for box in boxes
+    ]
+    times = alternate({n: functools.partial(runs[n].run, steps[n]) for n in (0, 1)}, rounds)
+    small, large = (1e3 * times[n] / boxes[n].atoms for n in (0, 1))
+    peak, forces = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, runs.pop().forces
+    error = boxes[1].force_error(forces / FORCE_FACTOR)
+    return [solver, f"{atoms:,}", large, f"{large / small - 1:+.0%}", f"{error:.1e}", peak]
 
 
 def main() -> None:
@@ -67,37 +40,13 @@ def main() -> None:
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
-        with_host, repeats, P = json.loads(options.child)
-        print(
-            json.dumps(
-                measure(repeats, P, options.rounds) if with_host else engine_memory(repeats, P)
-            )
-        )
+        print(json.dumps(measure(*json.loads(options.child))))
         return
-    rows = []
-    for P in (500, "auto"):
-        for repeats in REPEATS:
-            r, alone = (
-                in_subprocess(
-                    __file__, "--rounds", options.rounds, "--child", json.dumps([host, repeats, P])
-                )
-                for host in (True, False)
-            )
-            growth = f"{r['large'] / r['small'] - 1:+.0%}"
-            rows.append(
-                (P, f"{r['atoms']:,}", r["method"], r["large"], r["small"], growth, alone, r["GiB"])
-            )
-    header = (
-        "P",
-        "atoms",
-        "far field",
-        "µs/atom",
-        "at 21,342",
-        "growth",
-        "GiB, engine",
-        "GiB with OpenMM",
+    cases = [(water.Water.of(n).atoms, s, options.rounds) for s in SOLVERS for n in water.TILINGS]
+    print_table(
+        ("solver", "atoms", "µs per atom", "against 21,342 atoms", "force error", "peak GiB"),
+        [in_subprocess(__file__, "--child", json.dumps(case)) for case in cases],
     )
-    print_table(header, rows)
 
 
 if __name__ == "__main__":

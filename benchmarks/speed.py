@@ -7,52 +7,25 @@ Each case runs in a process of its own, confined to as many cores as it has thre
 
 import argparse
 import functools
-import gzip
 import json
 import shutil
 import statistics
 import tempfile
 import warnings
 from pathlib import Path
-from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
-import openmm
-from openmm import app
 
+import molecules
 import water
 from common import alternate, in_subprocess, panels, print_table, rms, save, use_cores
-from peers import Gromacs, Lammps, OpenMM
+from peers import Gromacs, Lammps, OpenMM, converged
 from rbsog import NoiseWarning
-from rbsog_openmm import get_noise, get_summary, replace_pme
+from rbsog_openmm import get_summary, replace_pme
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 STAGES = ("list", "near", "far", "host")
-
-
-def protein(path: str) -> tuple[openmm.System, Any]:
-    with (gzip.open if path.endswith(".gz") else open)(path, "rt") as stream:
-        pdb = app.PDBFile(stream)
-    forcefield = app.ForceField("amber99sb.xml", "tip3p.xml")
-    system = forcefield.createSystem(pdb.topology, app.PME, water.CUTOFF, app.HBonds)
-    state = SimpleNamespace(positions=pdb.positions, velocities=np.zeros((len(pdb.positions), 3)))
-    context = water.start(replace_pme(system), water.langevin(friction=50), state)
-    context.getIntegrator().step(200)
-    warm = context.getState(positions=True, velocities=True)
-    return system, SimpleNamespace(positions=warm.getPositions(), velocities=warm.getVelocities())
-
-
-def converged_forces(system: openmm.System, state: Any) -> Any:
-    tight = openmm.XmlSerializer.clone(system)
-    for force in tight.getForces():
-        if isinstance(force, openmm.NonbondedForce):
-            force.setEwaldErrorTolerance(1e-6)
-    context = openmm.Context(
-        tight, water.langevin(), openmm.Platform.getPlatformByName("Reference")
-    )
-    context.setPositions(state.positions)
-    return context.getState(forces=True).getForces(asNumpy=True)._value
 
 
 def measure(
@@ -61,10 +34,11 @@ def measure(
     use_cores(threads)
     warnings.simplefilter("ignore", NoiseWarning)
     box = water.Water.of(int(case)) if case.isdigit() else None
-    system, state = (box.system(), box) if box else protein(case)
+    system, state = (box.system(), box) if box else molecules.build(case)[1:]
+    sizes: dict[str, Any] = {"RBSOG": "auto", **dict.fromkeys(["RBSOG, P=500"] * others, 500)}
     ours = {
         name: OpenMM(replace_pme(system, P=P, threads=threads, seed=1), state, threads)
-        for name, P in [("RBSOG", "auto"), *[("RBSOG, P=500", 500)] * others]
+        for name, P in sizes.items()
     }
     solvers: dict[str, Any] = {**ours, "OpenMM PME": OpenMM(system, state, threads)}
     if box and others:
@@ -73,19 +47,19 @@ def measure(
             gromacs = Gromacs(box, threads, folder)
             solvers[f"GROMACS PME ({gromacs.simd})"] = gromacs
 
-    # Long enough for several pair searches by everyone.
-    steps = max(30, 600_000 // system.getNumParticles())
+    # Our outer lists last about 25 steps, and the peers' lists 10 or fewer.
+    steps = max(120, 1_500_000 // system.getNumParticles())
     for solver in ours.values():
         solver.run(steps)
     before = {name: get_summary(solver.context) for name, solver in ours.items()}
     log: dict[str, list[float]] = {name: [] for name in solvers}
 
     def run(name: str) -> float:
-        log[name].append(solvers[name].run(steps))
+        log[name].append(solvers[name].run(steps if name in ours else steps // 3))
         return log[name][-1]
 
     times = alternate({name: functools.partial(run, name) for name in solvers}, rounds)
-    reference, rows = converged_forces(system, state), []
+    reference, rows = converged(system, state.positions)[1], []
     for name, solver in solvers.items():
         row: dict[str, Any] = {
             "solver": name,
@@ -99,10 +73,6 @@ def measure(
             )
             row |= {s: scale * (summary.seconds[s] - before[name].seconds[s]) for s in STAGES[:3]}
             row["host"] = times[name] - sum(row[stage] for stage in STAGES[:3])
-            row |= {
-                "noise": get_noise(solver.context)._value,
-                "P": summary.batch_size or summary.method,
-            }
         if isinstance(solver, Lammps):
             row["far"] = statistics.median(solver.kspace)
         rows.append(row)
@@ -110,9 +80,9 @@ def measure(
 
 
 def report(results: dict[str, list[dict[str, Any]]]) -> None:
-    columns = ("P", "error", "noise", *STAGES)
+    columns = ("error", *STAGES)
     print_table(
-        ("case", "solver", "ms/step", "vs RBSOG", "P", "force error", "noise", *STAGES),
+        ("case", "solver", "ms/step", "vs RBSOG", "force error", *STAGES),
         (
             ["" if n else case, row["solver"], row["ms"], row["ms"] / rows[0]["ms"]]
             + [f"{row[c]:.1e}" if c == "error" else row.get(c, "") for c in columns]
@@ -140,7 +110,9 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dhfr", help="the DHFR box from OpenMM's benchmarks, as PDB")
     parser.add_argument("--rounds", type=int, default=5)
-    parser.add_argument("--case", help="run just this one: a number of atoms, or a PDB file")
+    parser.add_argument(
+        "--case", help="run just this one: a number of atoms, a name, or DHFR's file"
+    )
     parser.add_argument("--threads", type=int, default=1, help="with --case")
     parser.add_argument(
         "--others", type=int, default=0, help="with --case: 1 adds LAMMPS and GROMACS"
@@ -157,6 +129,7 @@ def main() -> None:
         **{f"{atoms:,} atoms, 2 threads": (atoms, 2, 0, {}) for atoms in (21342, 72981)},
         "21,342 atoms, AVX2": (21342, 1, 0, AVX2),
         **({"DHFR": (options.dhfr, 1, 0, {})} if options.dhfr else {}),
+        **{name: (name, 1, 0, {}) for name in molecules.SHIPPED},
     }
     results = {}
     for name, (case, threads, others, environment) in cases.items():

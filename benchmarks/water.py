@@ -1,7 +1,7 @@
 """Rigid SPC/E water at 298 K, of any size.
 
 A box is equilibrated once and kept as results/spce_<atoms>.npz, with `positions` (nm), `velocities`
-(nm/ps) and the cube's `edge` (nm), in the order O, H, H. Put your own file there to use it instead.
+(nm/ps) and the box's one or three `edge`s (nm), in the order O, H, H. Put your own file there to use it instead.
 """
 
 import io
@@ -14,7 +14,7 @@ import openmm
 from scipy.spatial.transform import Rotation
 from tqdm import trange
 
-from common import RESULTS, write_whole
+from common import RESULTS, rms, write_whole
 from rbsog import Engine, LennardJones
 from rbsog.runtime.memory import Array
 from rbsog_openmm import replace_pme
@@ -25,6 +25,7 @@ CHARGES, MASSES = (-0.8476, 0.4238, 0.4238), (15.9994, 1.008, 1.008)
 SIGMA, EPSILON, OH, HH = 0.316557, 0.650194, 0.1, 0.163298
 TEMPERATURE, TIMESTEP, CUTOFF = 298.0, 0.002, 1.0
 MOLECULES_PER_NM3 = 33.33
+TILINGS = {170_736: (2, 2, 2), 1_024_416: (4, 4, 3)}  # of the box of 21,342 atoms
 
 
 @dataclass(frozen=True)
@@ -37,8 +38,11 @@ class Water:
     def of(cls, atoms: int) -> "Water":
         path = RESULTS / f"spce_{atoms}.npz"
         if not path.exists():
-            box, stream = _equilibrate(atoms // 3), io.BytesIO()
-            np.savez(stream, positions=box.positions, velocities=box.velocities, edge=box.edges[0])
+            box, stream = (
+                _stir(atoms) if atoms in TILINGS else _equilibrate(atoms // 3),
+                io.BytesIO(),
+            )
+            np.savez(stream, positions=box.positions, velocities=box.velocities, edge=box.edges)
             write_whole(path, stream.getvalue())
         with np.load(path) as stored:
             arrays = stored["positions"], stored["velocities"], np.full(3, stored["edge"])
@@ -82,6 +86,11 @@ class Water:
 
     def engine(self, **keywords: Any) -> Engine:
         return Engine(exclusions=self.pairs, lennard_jones=self.lennard_jones, **keywords)
+
+    def force_error(self, forces: Array) -> float:
+        """RMS and relative, against our own sum at a tolerance of 1e-6, which suits any size."""
+        exact = self.engine(tolerance=1e-6).compute(*self.frame).forces
+        return rms(forces - exact) / rms(exact)
 
     def system(self) -> openmm.System:
         """With OpenMM's PME at its default tolerance."""
@@ -130,6 +139,20 @@ def _equilibrate(molecules: int) -> Water:
     for block in trange(20, desc=f"equilibrating {lattice.atoms} atoms", disable=None):
         integrator.setStepSize(TIMESTEP if block else TIMESTEP / 4)
         integrator.step(100)
+    return _snapshot(context, edges)
+
+
+def _stir(atoms: int) -> Water:
+    """Copies of a small box, run for a picosecond so that they part ways."""
+    box, integrator = Water.of(21342).tiled(TILINGS[atoms]), langevin(friction=10)
+    context = start(replace_pme(box.system()), integrator, box)
+    context.setVelocitiesToTemperature(TEMPERATURE, 1)
+    for _ in trange(50, desc=f"stirring {atoms} atoms", disable=None):
+        integrator.step(10)
+    return _snapshot(context, box.edges)
+
+
+def _snapshot(context: openmm.Context, edges: Array) -> Water:
     state = context.getState(positions=True, velocities=True)
     return Water(
         state.getPositions(asNumpy=True)._value, state.getVelocities(asNumpy=True)._value, edges

@@ -1,5 +1,6 @@
 """The keyword `pair_potentials`: named forms, functions and tables, by pair of elements or types."""
 
+import functools
 import itertools
 import math
 from collections.abc import Callable, Mapping
@@ -105,7 +106,7 @@ def pair_potentials(
             inner[both] = max(inner[a, b], term["r"][0] if "r" in term else term.get("inner", 0))
             parts += [curve] if curve else []
         if parts:
-            curves[a, b] = lambda r, parts=parts: sum(part(r) for part in parts)
+            curves[a, b] = functools.partial(_summed, parts)
     ending = {name: parameters[name] for name in ("switch", "shift", "tail")}
     dispersion = far if parameters["dispersion"] else False
     return PairPotentials(
@@ -118,6 +119,10 @@ def pair_potentials(
         names=names,
         **ending,
     )
+
+
+def _summed(curves: list[Callable[[Array], Array]], r: Array) -> Array:
+    return functools.reduce(np.add, (curve(r) for curve in curves))
 
 
 def _translate(
@@ -183,7 +188,8 @@ def _key(pair: Any) -> str:
     known = all(name in atomic_numbers for name in names) or all(name.isdigit() for name in names)
     if len(names) != 2 or not (known or names == ["*", "*"]):
         raise ValueError(
-            f'pair_potentials has the key {pair!r}: name two elements or two LAMMPS types, as in "Si-O" or "1-2"'
+            f"pair_potentials has the key {pair!r}: name two elements or two LAMMPS types, "
+            'as in "Si-O" or "1-2"'
         )
     return "-".join(names)
 

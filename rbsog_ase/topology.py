@@ -120,7 +120,7 @@ def _short_range(parameters: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
         return {"lennard_jones": mixed}
     return {
         "pair_potentials": pair_potentials(
-            parameters, atoms, mixed and (mixed.sigma, mixed.epsilon)
+            parameters, atoms, (mixed.sigma, mixed.epsilon) if mixed else None
         )
     }
 

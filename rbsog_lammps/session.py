@@ -250,6 +250,7 @@ class Session:
                 self.on_error(error)
         forces[:] = 0
         self._lmp.fix_external_set_energy_global(FIX, 0.0)
+        self._lmp.fix_external_set_virial_global(FIX, [0.0] * 6)
 
 
 def _check(keywords: Mapping[str, Any]) -> None:

@@ -318,8 +318,11 @@ def test_one_epsilon_stands_for_all():
 @pytest.mark.parametrize(("cutoff", "tolerance"), [(60, 1e-4), (150, 1e-4), (20, 1e-5), (60, 1e-5)])
 def test_a_very_long_cutoff_keeps_the_tolerance(cutoff, tolerance):
     frame = frame_of(rock_salt(1, rattle=0.1))
-    result, virial = exact(frame, tolerance, cutoff=cutoff), exact(frame).virial
-    assert_meets(result, *ewald(*frame), tolerance)
-    double = exact(frame, tolerance, cutoff=cutoff, precision="double")
-    assert rms(result.forces - double.forces) < 2 * tolerance * rms(double.forces)
-    assert result.virial == pytest.approx(virial, abs=10 * tolerance * abs(virial).max())
+    for lengths in ({"cutoff": cutoff}, {"cutoff": cutoff, "coulomb_cutoff": cutoff}):
+        result = exact(frame, tolerance, **lengths)
+        assert_meets(result, *ewald(*frame), tolerance)
+        double = exact(frame, tolerance, precision="double", **lengths)
+        assert rms(result.forces - double.forces) < 2 * tolerance * rms(double.forces)
+        assert result.virial == pytest.approx(
+            double.virial, abs=tolerance * abs(double.virial).max()
+        )

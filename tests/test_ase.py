@@ -204,7 +204,7 @@ def test_the_signature_shows_every_keyword():
         inspect.signature(RBSOGCalculator).parameters,
         RBSOGCalculator.default_parameters,
     )
-    assert defaults.keys() - shown.keys() <= {"coulomb_cutoff", "batch_cutoff"}
+    assert defaults.keys() <= shown.keys()
     assert shown.keys() - defaults.keys() == {"atoms", "comm", "unknown"}
     for name in defaults.keys() & shown.keys():
         assert shown[name].default == defaults[name]

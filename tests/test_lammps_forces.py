@@ -117,7 +117,7 @@ def test_changes_between_runs_are_seen():
     ours, theirs = chains(PLAIN, FINE), chains(PLAIN)
     for change in (
         "pair_coeff 2 2 0.4 3.0",
-        "set type 3 charge 0.1",
+        "variable flipped atom -0.8*q\nset group all charge v_flipped",
         "special_bonds lj 0 0.1 1 coul 0 1 1",
         "group gone molecule 1:20\ndelete_atoms group gone bond yes",
         "set atom 5*40 type 2",
@@ -134,6 +134,8 @@ def test_rerun(tmp_path):
     theirs = chains(f"{PLAIN}\nfix 1 all nve\ndump 1 all custom 10 {tmp_path}/frames id x y z")
     theirs.commands_string("run 20 post no\nundump 1")
     command = f"rerun {tmp_path}/frames dump x y z"
-    wanted = state(chains(PLAIN), command)
+    reference = chains(PLAIN)
+    reference.command("pair_modify table 20")  # the true erfc, since this energy nearly cancels
+    wanted = state(reference, command)
     assert_same(state(chains(PLAIN, {"tolerance": 1e-7}), command), wanted, LIMIT)
     assert wanted["positions"] == pytest.approx(per_atom(theirs, "x"), abs=1e-3)

@@ -203,13 +203,20 @@ def test_contexts_share_a_system():
         assert positions_of(context) == pytest.approx(positions_of(alone), abs=1e-6)
 
 
+def test_the_default_matches_a_tight_pme_in_the_liquid():
+    system, positions = water()[1], equilibrated()[0]
+    ours = context_of(replace_pme(system), positions)
+    assert_agree(ours, tight_pme(system, positions), energy=1e-4, force=4e-4)
+
+
 def test_a_checkpoint_resumes():
-    first, second = simulation(), simulation()
+    """In double precision, where the forces do not depend on the age of the pair lists."""
+    first, second = simulation(precision="double"), simulation(precision="double")
     first.step(30)
     second.context.loadCheckpoint(first.context.createCheckpoint())
     first.step(20)
     second.step(20)
-    assert positions_of(second.context) == pytest.approx(positions_of(first.context), abs=1e-5)
+    assert positions_of(second.context) == pytest.approx(positions_of(first.context), abs=1e-6)
 
 
 def test_drude_dynamics():

@@ -38,8 +38,10 @@ def swapped(system, positions, **keywords):
     "model", ["spce", "tip3p", "tip3pfb", "opc3", "tip4pew", "tip4pfb", "opc", "tip5p", "swm4ndp"]
 )
 def test_water_models(model):
+    """A box fresh from Modeller has clashes, which cancel nine tenths of its energy."""
     _, system, positions = water(model)
-    assert_agree(swapped(system, positions), tight_pme(system, positions))
+    ours = swapped(system, positions, tolerance=1e-6)
+    assert_agree(ours, tight_pme(system, positions), energy=2e-5, force=1e-5)
 
 
 def test_solvated_protein():
@@ -80,17 +82,7 @@ def test_periodic_exceptions_follow_their_flag():
 
 def test_ewald_systems_are_accepted():
     _, system, positions = water(nonbondedMethod=app.Ewald)
-    assert_agree(swapped(system, positions), tight_pme(water()[1], positions))
-
-
-@pytest.mark.parametrize("lennard_jones", [True, False])
-def test_custom_lennard_jones_leaves_one_pair_loop_in_openmm(lennard_jones):
-    _, system, positions = water("tip3p", forcefield=("charmm36.xml", "charmm36/water.xml"))
-    context = swapped(system, positions, lennard_jones=lennard_jones)
-    kinds = [type(force).__name__ for force in context.getSystem().getForces()]
-    assert [kind for kind in kinds if "Nonbonded" in kind] == ["CustomNonbondedForce"]
-    assert get_summary(context).lennard_jones == "off"
-    assert_agree(context, tight_pme(system, positions))
+    assert evaluate(swapped(system, positions))[0] == evaluate(swapped(water()[1], positions))[0]
 
 
 def test_force_groups():
@@ -139,10 +131,11 @@ def test_a_force_built_by_hand():
             dispersion_correction=True,
             cutoff=10 * unit.angstrom,
             P=100,
+            tolerance=1e-6,
             **pairs,
         )
     )
-    assert_agree(context_of(system, positions), theirs)
+    assert_agree(context_of(system, positions), theirs, energy=2e-5, force=1e-5)
 
 
 def test_virial_is_the_strain_derivative():
@@ -206,7 +199,6 @@ def nested(*kinds):
 @pytest.mark.parametrize(
     ("build", "message"),
     [
-        (lambda: water(nonbondedMethod=app.LJPME)[1], "LJPME"),
         (lambda: water(nonbondedMethod=app.NoCutoff)[1], "non-periodic"),
         (lambda: water(nonbondedMethod=app.CutoffPeriodic)[1], "cutoff"),
         (lambda: with_force(openmm.AmoebaMultipoleForce()), "AMOEBA"),

@@ -17,8 +17,9 @@ from rbsog.split import base_for, solve_split
 _MOLECULAR, _ATOMIC = 0.1, 0.04
 _BONDED = 2 / 3  # special pairs per atom, from which matter counts as molecular
 _SPACINGS = 3.2  # between atoms: a shorter Coulomb cutoff would spoil the forces
-# Nanoseconds for an atom against a cluster of eight, with lists; and for a point of the mesh.
-_COULOMB, _SHORT_RANGE, _BOTH, _POINT, _PASS = 9.5, 8.5, 13.0, 14.0, 30.0
+# Nanoseconds for an atom against eight others, with lists; for a point of the mesh; and for an atom
+# in a pass of its own. They were measured on water, and only their ratios matter.
+_COULOMB, _SHORT_RANGE, _BOTH, _POINT, _PASS = 3.4, 4.6, 5.9, 8.0, 30.0
 
 
 class Makeup(NamedTuple):

@@ -37,9 +37,8 @@ Vectors = tuple[Vector, Vector, Vector]
 Atom = tuple[np.uint64, np.uint64]  # its cluster and its lane
 
 TALLIES = 8  # per atom: potential, energy, and the virial in Voigt order
-BATCH = (
-    2560 // VECTOR_BYTES
-)  # entries after which no more rows are begun, to stay in the first cache
+# No more rows are begun after so many entries, to stay in the first cache.
+BATCH = 2560 // VECTOR_BYTES
 # The vectors that are staged for an entry. Once evaluated, the first three hold its results.
 STAGED = 5
 _R2, _CHARGES, _FIRST, _SECOND, _STRENGTHS = range(STAGED)
@@ -80,13 +79,14 @@ def sum_pairs(
         while done < width:
             begun, end = done, 0
             while done < width and end < BATCH * STAGED * width:
-                atom = i, np.uint64(done)
+                atom = np.uint64(i), np.uint64(done)
                 end = _measure(rows, atom, sites, traits, coulomb, form, dispersion, staged, end)
                 done += 1
             energy += _evaluate(coulomb, form, dispersion, staged, end, tallies)
             at = 0
             for lane in range(begun, done):
-                at = _exert(rows, (i, np.uint64(lane)), sites, staged, at, own, reactions, tallies)
+                atom = np.uint64(i), np.uint64(lane)
+                at = _exert(rows, atom, sites, staged, at, own, reactions, tallies)
         for lane in range(width):
             for d in range(3):
                 reactions[i, d, lane] += own[lane, d]
