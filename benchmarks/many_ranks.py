@@ -101,7 +101,7 @@ def far_field(
     def typical(families: Array) -> Array:
         return np.sqrt(strength * frame.census.square_charge * squares(families, frame.cell))
 
-    with mock.patch.object(sampled, "_measurer", lambda *_: typical):
+    with mock.patch.object(sampled, "_measurer", return_value=typical):
         far._find_route(frame)
     summation: Any = far._sampled
     chosen = "exact, whole grid"

@@ -1,7 +1,7 @@
 """Rigid SPC/E water at 298 K, of any size.
 
 A box is equilibrated once and kept as results/spce_<atoms>.npz, with `positions` (nm), `velocities`
-(nm/ps) and the box's one or three `edge`s (nm), in the order O, H, H. Put your own file there to use it instead.
+(nm/ps) and the box's `edge` (nm), in the order O, H, H. Put your own file there to use it instead.
 """
 
 import io

@@ -30,7 +30,7 @@ _FLAGS = {
     "near_kernel": "polynomial or table",
     "table": "the options of that table, as JSON",
     "far_sum": "auto, direct or mesh",
-    "threads": "for each rank",
+    "threads": "for each rank; by default as many as LAMMPS has",
 }
 
 

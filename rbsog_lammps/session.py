@@ -220,7 +220,8 @@ class Session:
 
     def _prepare(self, style: PairStyle | None, slab: bool, exact: bool) -> None:
         cutoff = style.cutoff if style else self._lmp.extract_pair("cut_coul")
-        keywords = {"cutoff": cutoff, "boundary": "slab" if slab else "tinfoil"} | self._keywords
+        keywords = {"cutoff": cutoff, "boundary": "slab" if slab else "tinfoil"}
+        keywords |= {"threads": self._lmp.extract_setting("nthreads")} | self._keywords
         if style and len(style.cutoffs) > 1 and keywords["cutoff"] != cutoff:
             raise ValueError(
                 f"cutoff={keywords['cutoff']:g} differs from that of the pair style, {cutoff:g}: "

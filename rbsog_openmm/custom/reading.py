@@ -40,13 +40,15 @@ def read_custom(forces: Sequence[CustomNonbondedForce], tolerance: float) -> Cus
     last = cutoff * (1 - 1e-9)  # an expression may have its own step at the cutoff
     radii = np.concatenate([np.geomspace(0.01, 0.09, 4), np.linspace(0.1, 1, 61)]) * last
     fit, switch = fit_powers(radii, sample(radii), cutoff), switch_of(forces[0])
+    curves, curve_of = np.empty((0, 0)), np.full(len(pairs), -1)
     if fit and not (switch and fit[2]):
-        (c12, c6, ending), radii, curves, curve_of = fit, radii[:0], np.empty((0, 0)), -1
+        (c12, c6, ending), radii = fit, radii[:0]
     else:
         radii = np.geomspace(_CLOSEST, last, math.ceil(math.log(last / _CLOSEST) / _SPACING))
-        energies, c12, c6, ending = sample(radii), 0.0, 0.0, {}
-        felt, curve_of = energies.any(axis=1), np.full(len(pairs), -1)
+        energies, (c12, c6), ending = sample(radii), np.zeros((2, len(pairs))), {}
+        felt = energies.any(axis=1)
         curves, curve_of[felt] = np.unique(energies[felt], axis=0, return_inverse=True)
+    ending.setdefault("switch", switch)
     read = CustomPairs(
         sources=[openmm.XmlSerializer.serialize(force) for force in forces],
         types=types.ravel(),
@@ -56,7 +58,7 @@ def read_custom(forces: Sequence[CustomNonbondedForce], tolerance: float) -> Cus
         curves=curves,
         curve_of=matrix(curve_of),
         tail=sum(map(probes.long_range_correction, forces)),
-        **{"switch": switch} | ending,
+        **ending,
     )
     _check(read, forces, by_type, tolerance)
     return read

@@ -84,7 +84,10 @@ def transform(points: Array, matrix: Array) -> Array:
 
 def _reduce(given: Array, start: Array) -> Array:
     """Greedy Minkowski reduction. It ignores small gains, so a breathing cell keeps its basis."""
-    basis = start.copy()
+    basis, vectors = start.copy(), start @ given
+    products = vectors @ vectors.T
+    if ((4 * abs(products) > products.diagonal()) == np.eye(3)).all():  # nearly orthogonal
+        return basis
     neighbours = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
     settled = False
     while not settled:
