@@ -1,5 +1,8 @@
 """An engine that has a history gives what a fresh one gives: no pair is ever missed."""
 
+import gc
+import tracemalloc
+
 import numpy as np
 import pytest
 from scipy.spatial import KDTree
@@ -139,3 +142,17 @@ def test_a_clump_is_refused_by_its_real_number_of_pairs(monkeypatch):
     monkeypatch.setattr(limits, "MAX_PAIRS", 0.8 * pairs)
     with pytest.raises(ValueError, match="so crowded"):
         Engine(part="near").compute(*clump)
+
+
+@pytest.mark.parametrize("keywords", [{}, {"P": 200, "batch_cutoff": 12.0}])
+def test_memory_does_not_grow_from_search_to_search(keywords):
+    (positions, cell, charges), model = water_like(0)
+    engine, held = Engine(**model, **keywords, noise=10.0), []
+    engine.compute(positions, cell, charges)
+    tracemalloc.start()
+    for search in range(60):
+        engine.compute(positions + 2.0 * search, cell, charges)
+        gc.collect(0)
+        held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert max(held[40:]) < 1.2 * max(held[:20])

@@ -18,10 +18,9 @@ def add_uniform_terms(
     """
     _, net, square = frame.census
     potential = integral * net / frame.cell.volume
-    sums.add(
-        (potential * net - at_zero * square) / (2 * ranks),
-        potential * net / (2 * ranks) * _IDENTITY,
-    )
+    sums.energy += (potential * net - at_zero * square) / (2 * ranks)
+    if potential:
+        sums.virial += potential * net / (2 * ranks) * _IDENTITY
     if sums.per_atom:
         potentials, virials = potential - at_zero * frame.charges, potential / 2 * frame.charges
         sums.add_per_atom(

@@ -28,7 +28,7 @@ class Cell:
     def of(cls, vectors: ArrayLike, previous: "Cell | None" = None) -> "Cell":
         """Check and reduce a cell. The basis of the `previous` one is kept while it serves."""
         given = np.array(vectors, dtype=float, order="C")
-        if previous is not None and np.array_equal(given, previous.given):
+        if previous is not None and given.tolist() == previous.given.tolist():
             return previous
         if given.shape != (3, 3):
             raise ValueError(

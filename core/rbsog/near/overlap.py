@@ -15,7 +15,7 @@ from rbsog.potentials import CLOSEST
 from rbsog.result import Sums
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import in_shares
+from rbsog.runtime.threads import in_shares, threads_to_stream
 from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
 
@@ -32,10 +32,11 @@ def check_crowding(tree: Tree, width: int, cutoff: float) -> None:
 def check_overlap(sums: Sums, region: Region, frame: Frame, settings: Settings) -> None:
     """Raise if two atoms that interact overlap, or if the sums are not finite."""
     forces = sums.forces.reshape(-1)
+    threads = threads_to_stream(frame.threads, len(forces))
     large = sum(
-        in_shares(lambda a, b: _count_large(forces[a:b], _SUSPICIOUS), len(forces), frame.threads)
+        in_shares(lambda a, b: _count_large(forces[a:b], _SUSPICIOUS), len(forces), threads)
     )
-    finite = math.isfinite(sums.energy + sums.virial.sum()) and (
+    finite = math.isfinite(sum(sums.virial.ravel().tolist(), sums.energy)) and (
         not large or np.isfinite(forces).all()
     )
     if finite and not large:

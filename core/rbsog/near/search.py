@@ -45,7 +45,7 @@ def search(
     def walk(thread: int) -> Array:
         """This thread's partners, as places in `numbers`."""
         (first, last), name = share(owned, thread, threads), f"found {thread}"
-        room = max(160 * (last - first), workspace.room(name, np.int32))
+        room = max(160 * (last - first), workspace.room(name, np.int32) - TWIG)
         while True:
             found = workspace.array(name, np.int32, room + TWIG)
             end = _walk(tree, offsets, radius, first, last, 1, numbers, counts[1:], found)

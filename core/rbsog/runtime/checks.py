@@ -9,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from rbsog.runtime.memory import Array
+from rbsog.runtime.moments import moments
+
+_DOUBLE = np.dtype(np.float64)
 
 
 def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array:
@@ -16,7 +19,7 @@ def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array
     if values is None:
         raise ValueError(f"there are no {name}: pass one entry per atom")
     try:
-        if np.iscomplexobj(values):
+        if getattr(values, "dtype", None) is not _DOUBLE and np.iscomplexobj(values):
             raise TypeError("they are complex")
         array = np.asarray(values, np.float64, order="C")
         array = array if array.flags.writeable else array.copy()  # which would be compiled apart
@@ -29,8 +32,7 @@ def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array
     ):
         expected = str(shape).replace("None", "n")
         raise ValueError(f"{name} must have shape {expected}, not {array.shape}")
-    flat = array.reshape(-1)
-    if not math.isfinite(np.einsum("i,i", flat, flat)) and not np.isfinite(array).all():
+    if not math.isfinite(moments(array)[1]) and not np.isfinite(array).all():
         index = np.argwhere(~np.isfinite(array))[0, 0]
         raise ValueError(
             f"{name} must be finite, but entry {index} is {array[index]}. Check the input or, "

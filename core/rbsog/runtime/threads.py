@@ -13,6 +13,7 @@ from typing import Any, TypeVar
 T = TypeVar("T")
 
 _ATOMS_PER_THREAD = 1000  # a smaller share is done before a thread has woken up
+_NUMBERS_PER_THREAD = 50_000  # likewise, for a pass that does little with each
 
 
 def available_threads() -> int:
@@ -28,6 +29,11 @@ def available_threads() -> int:
 def useful_threads(threads: int, atoms: int) -> int:
     """How many of `threads` so many atoms can keep busy."""
     return max(1, min(threads, atoms // _ATOMS_PER_THREAD))
+
+
+def threads_to_stream(threads: int, numbers: int) -> int:
+    """The same for one quick pass over so many numbers."""
+    return max(1, min(threads, numbers // _NUMBERS_PER_THREAD))
 
 
 def in_parallel(task: Callable[[int], T], threads: int) -> list[T]:

@@ -12,6 +12,7 @@ from rbsog.geometry.tracking import Tracker
 from rbsog.geometry.vacuum import gather_slab, vacuum_warning
 from rbsog.near.layout import choose_layout
 from rbsog.result import Result
+from rbsog.runtime.moments import moments
 from rbsog.runtime.team import Team
 from rbsog.runtime.threads import available_threads, useful_threads
 from rbsog.settings import Settings
@@ -74,13 +75,14 @@ class Driver:
                 self._tracker = tracker
             lost, charges = self._tracker is None, call.charges
             expired = self._tracker is None or pipeline is None or pipeline.expired(self._tracker)
-            census = len(charges), charges.sum(), np.einsum("i,i", charges, charges)
+            census = len(charges), *moments(charges)
             own[:] = *census, lost, lost and not self._exchanged, expired
             shared = call.cell.given.tobytes(), call.request, call.layout
-        atoms, net, square, lost, leapt, expired = self.team.sum_if_agreed(own, shared, _DISAGREE)
+        totals = self.team.sum_if_agreed(own, shared, _DISAGREE)
+        atoms, net, square, lost, leapt, expired = totals.tolist()
         if lost:
             self._tracker = None
-        census = Census(int(atoms), float(net), float(square))
+        census = Census(int(atoms), net, square)
         return call, Survey(census, bool(leapt), bool(expired))
 
     def _arrange(self, call: Call, survey: Survey) -> Call:

@@ -145,10 +145,11 @@ class Pipeline:
             nonlocal sampling
             sampling = add_far_field(sums)
             self._lap("far")
-            moment = np.zeros(3)
+            own = np.zeros(13)
+            own[0], own[4:] = sums.energy, sums.virial.ravel()
             if request.dipole:
-                moment = np.einsum("i,ij->j", frame.charges, frame.unwrapped())
-            return np.concatenate([[sums.energy], moment, sums.virial.ravel()])
+                own[1:4] = np.einsum("i,ij->j", frame.charges, frame.unwrapped())
+            return own
 
         totals = self._team.start_sum(own_totals, (13,))()
         virial = totals[4:].reshape(3, 3)

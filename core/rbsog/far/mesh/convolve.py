@@ -12,7 +12,7 @@ from rbsog.far.terms import Axes
 from rbsog.result import Sums
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import in_parallel, in_shares
+from rbsog.runtime.threads import in_parallel, in_shares, threads_to_stream
 from rbsog.runtime.triples import norm2, times
 
 
@@ -58,7 +58,7 @@ class Convolution:
         return float(np.einsum("xyz,x,y,z", self._factors[0], x, y, z))
 
     def transform(self, box: Array, threads: int) -> Array:
-        return self._fft.rfftn(box, workers=threads)
+        return self._fft.rfftn(box, workers=threads_to_stream(threads, box.size))
 
     def add_totals(
         self, sums: Sums, own: Array, every: Array, fraction: float, threads: int
@@ -70,6 +70,7 @@ class Convolution:
             _sum_modes(own, every, *inputs, first, last, totals)
             return totals
 
+        threads = threads_to_stream(threads, 2 * own.size)
         totals = fraction * functools.reduce(np.add, in_shares(task, self.shape[0], threads))
         sums.add(totals[3, 0], totals[:3])
 
@@ -79,8 +80,9 @@ class Convolution:
             x, y, z = np.ix_(*self._indices[:2], np.arange(every.shape[2]))
             a, b = (x * k[0] + y * k[1] + z * k[2] for k in self._reciprocal.T[list(axes)])
             factors = (self._factors[1] * a * b).astype(factors.dtype)
-        in_shares(lambda a, b: _scale(every, factors, a, b, scaled), len(every), threads)
-        options = {"norm": "forward", "overwrite_x": True, "workers": threads}
+        few = threads_to_stream(threads, 2 * every.size)
+        in_shares(lambda a, b: _scale(every, factors, a, b, scaled), len(every), few)
+        options = {"norm": "forward", "overwrite_x": True, "workers": few}
         return self._fft.irfftn(scaled, self.shape, **options)
 
 

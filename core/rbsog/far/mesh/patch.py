@@ -16,9 +16,10 @@ from rbsog.far.mesh.stencil import (
 )
 from rbsog.far.mesh.window import Shape, make_window
 from rbsog.geometry.boxes import box_around
+from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.threads import in_parallel, in_shares, share
+from rbsog.runtime.threads import in_parallel, in_shares, share, threads_to_stream
 
 _MARGIN = 1.75  # angstrom that atoms may move before a patch around them is outgrown
 
@@ -45,6 +46,7 @@ class Patch:
             self._wraps = last - first >= points
             low, high = np.where(self._wraps, low, first), np.where(self._wraps, high, last + 1)
         self._bounds = low, high
+        self._scaled_for: Cell | None = None
         self.origin = low.astype(int)
         self.size = (high - low).astype(int) + width - 1
         # A row's spare lanes have no weight, but they are read and written.
@@ -102,23 +104,26 @@ class Patch:
     def fold_into(self, box: Array) -> Array:
         """Overwrite a periodic box with the charges that were spread, from its first point on."""
         patches, touched = self._charged, self._touched
-        in_shares(lambda a, b: fold(patches, touched, a, b, box), len(box), len(patches))
+        threads = threads_to_stream(len(patches), box.size)
+        in_shares(lambda a, b: fold(patches, touched, a, b, box), len(box), threads)
         return box
 
     def cut_from(self, box: Array) -> Array:
         """The values of a periodic box on this patch."""
-        patch = self._field
-        in_shares(lambda a, b: unfold(box, a, b, patch), len(patch), len(self._charged))
+        patch, threads = self._field, threads_to_stream(len(self._charged), box.size)
+        in_shares(lambda a, b: unfold(box, a, b, patch), len(patch), threads)
         return patch
 
     def gather(self, frame: Frame, field: Array, forces: Array | None) -> Array:
         """Add the forces of a field on this patch or, without `forces`, return it at the atoms."""
         values = np.empty(len(frame.charges) if forces is None else 0)
         outputs = values, np.empty((0, 3)) if forces is None else forces
-        to_cartesian = np.ascontiguousarray((frame.cell.inverse * self.grid).T)
+        if self._scaled_for is not frame.cell:
+            self._to_cartesian = np.ascontiguousarray((frame.cell.inverse * self.grid).T)
+            self._scaled_for = frame.cell
 
         def task(thread: int) -> None:
-            gather(self._stencils[thread], self._window, field, to_cartesian, *outputs)
+            gather(self._stencils[thread], self._window, field, self._to_cartesian, *outputs)
 
         in_parallel(task, frame.threads)
         return values
