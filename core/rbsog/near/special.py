@@ -15,6 +15,7 @@ from rbsog.runtime.threads import in_parallel, share
 from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
 
 _UNIT = np.eye(3)
+_BLOCK = 64  # pairs
 
 
 class PairWalk:
@@ -49,7 +50,7 @@ class PairWalk:
 
         def task(thread: int) -> Array:
             own = self._rows[thread], *self._ranges[thread]
-            return np.array(_walk(*inputs, *own, sums.forces, sums.tallies, np.empty((32, 6))))
+            return np.array(_walk(*inputs, *own, sums.forces, sums.tallies, np.empty((6, _BLOCK))))
 
         totals = functools.reduce(np.add, in_parallel(task, len(self._rows)))
         sums.add(totals[0], totals[1 + FROM_VOIGT])
@@ -72,29 +73,30 @@ def _walk(
     block: Array,
 ) -> tuple[float, ...]:
     """Add to the `forces` and any `tallies` of the atoms first..last. Return the energy, and
-    the virial in Voigt order. `block` (some pairs, 6) is scratch.
+    the virial in Voigt order. `block` (6, _BLOCK) is scratch.
 
     ``points @ matrix`` are positions. With ``safe = 0`` they are taken as they are; otherwise
     `safe` is half the cell's least height, and the nearest image is taken.
     """
     energy = xx = yy = zz = yz = xz = xy = 0.0
-    for start in range(
-        0, len(rows), len(block)
-    ):  # in three loops, so that the pairs overlap in time
-        some = rows[start : start + len(block)]
+    for start in range(0, len(rows), _BLOCK):  # in three loops, so that the pairs overlap in time
+        some = rows[start : start + _BLOCK]
         for k in range(len(some)):
             n = np.uint64(some[k])
             i, j = np.uint64(pairs[n, 0]), np.uint64(pairs[n, 1])
             d = _separation(minus(row(points, j), row(points, i)), matrix, safe, aims, n)
-            block[k, 0], block[k, 1], block[k, 2] = d
-            block[k, 3], block[k, 4] = norm2(d), charges[i] * charges[j]
+            block[0, k], block[1, k], block[2, k] = d
+            block[3, k], block[4, k] = norm2(d), charges[i] * charges[j]
         for k in range(len(some)):
-            block[k, 3], block[k, 4], block[k, 5] = term.of_pair(
-                np.uint64(some[k]), block[k, 3], block[k, 4]
+            block[3, k], block[4, k], block[5, k] = term.of_pair(
+                np.uint64(some[k]), block[3, k], block[4, k]
             )
         for k in range(len(some)):
             i, j = pairs[np.uint64(some[k]), 0], pairs[np.uint64(some[k]), 1]
-            (x, y, z), (u, f, shape) = row(block, k), (block[k, 3], block[k, 4], block[k, 5])
+            (x, y, z), (u, f, shape) = (
+                (block[0, k], block[1, k], block[2, k]),
+                (block[3, k], block[4, k], block[5, k]),
+            )
             push = f * x, f * y, f * z
             shares = u, push[0] * x, push[1] * y, push[2] * z, push[1] * z, push[0] * z, push[0] * y
             if first <= i < last:

@@ -36,11 +36,10 @@ class FarCoulomb(NamedTuple):
     @method
     def of_pair(self, n: int, r2: float, product: float) -> Found:
         t = r2 * self.scale**2 - 1
-        if t < 0:
-            value, slope = _polynomial(self.far, t)
-            value, slope = value * self.scale, slope * self.scale**3
-        else:
-            value, slope = 1 / math.sqrt(r2), -0.5 / (r2 * math.sqrt(r2))
+        (value, slope), beyond = _polynomial(self.far, t), 1 / math.sqrt(r2)
+        # With no branch, the compiler takes several pairs at once.
+        value = value * self.scale if t < 0 else beyond
+        slope = slope * self.scale**3 if t < 0 else -0.5 * beyond * beyond * beyond
         return -COULOMB * product * value, 2 * COULOMB * product * slope, -COULOMB * value
 
 
@@ -145,6 +144,6 @@ def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[t
 @inline
 def _polynomial(coefficients: tuple[float, ...], x: float) -> tuple[float, float]:
     value, slope = coefficients[-1], 0.0
-    for coefficient in coefficients[-2::-1]:
-        slope, value = slope * x + value, value * x + coefficient
+    for n in range(len(coefficients) - 2, -1, -1):
+        slope, value = slope * x + value, value * x + coefficients[n]
     return value, slope
