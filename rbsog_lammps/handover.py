@@ -7,7 +7,9 @@ from rbsog_lammps.state import Info, Neighbor
 
 _NO_RANGE = 1e-4  # angstrom: a cutoff within which there is no pair
 _BIN_SIZE = 2.5  # angstrom: LAMMPS would derive far too small a one from that cutoff
+_SKIN = 2.0  # angstrom: likewise, since the bins that it sorts atoms in are half of this
 _MIGRATE_EVERY = 20  # steps: about as long as the engine's own lists last
+_LISTS = ("nsq", "bin", "multi/old", "multi")  # as LAMMPS numbers them
 
 
 class Change(NamedTuple):
@@ -57,8 +59,12 @@ def without_lists(style: PairStyle, info: Info, neighbor: Neighbor, dynamics: bo
     if _dihedrals_read_cutoffs(style, info):  # the pair style would act within the skin
         do, undo = f"{do} exclude group all all", f"{undo} exclude none"
     return Change(
-        [f"comm_modify cutoff {ghosts}", f"neigh_modify {do}"],
-        [f"comm_modify cutoff {info.ghost_cutoff}", f"neigh_modify {undo}"],
+        [f"comm_modify cutoff {ghosts}", f"neighbor {_SKIN} bin", f"neigh_modify {do}"],
+        [
+            f"comm_modify cutoff {info.ghost_cutoff}",
+            f"neighbor {neighbor.skin!r} {_LISTS[neighbor.style]}",
+            f"neigh_modify {undo}",
+        ],
     )
 
 

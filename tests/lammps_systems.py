@@ -31,6 +31,7 @@ TAKEN = {
     "lj-tail": f"pair_style lj/cut/coul/long/opt 7.0 8.0\n{LJ}\npair_modify tail yes mix arithmetic",
     "lj-shift": f"{PLAIN}\npair_modify shift yes mix sixthpower\ndielectric 2.5",
     "triclinic": f"{PLAIN}\n{TILT}",
+    "no skin": f"{PLAIN}\nneighbor 0 nsq",
     "charmm": f"pair_style lj/charmm/coul/long 5.5 7.0\ndihedral_style charmm\n{CHARMM}",
     "charmmfsw": f"pair_style lj/charmmfsw/coul/long 5.5 7.0\ndihedral_style charmmfsw\n{CHARMM}",
     "class2": f"pair_style lj/class2/coul/long 7.0\n{LJ}\npair_modify tail yes",

@@ -43,6 +43,7 @@ class Resident(Share):
             [*short_range.columns(), np.zeros(len(ids)) if tail is None else tail]
         )
         self._has_tail = tail is not None
+        self._whole: Region | None = None
 
     def makeup(self, atoms: int) -> Makeup:
         return self._makeup
@@ -55,7 +56,9 @@ class Resident(Share):
         tracker.wrap(middle)  # so that atoms on both sides of a face of the cell stay together
         periodic = uncut_axes(self._team, tracker.fractional, reach / call.cell.heights)
         tracker.wrap(np.where(periodic, 0.5, middle))
-        return call, tracker, self._region(tracker, reach, periodic)
+        region = self._whole or self._region(tracker, reach, periodic)
+        self._whole = region if self._team.size == 1 else None  # with no ghosts, it never changes
+        return call, tracker, region
 
     def _region(self, tracker: Tracker, reach: float, periodic: Array) -> Region:
         team, (ends, partners, terms) = self._team, self._links
