@@ -57,21 +57,7 @@ class Lammps:
         self._log, self.kspace = folder / "lammps.log", list[float]()
         styles = ["-sf", "omp", "-pk", "omp", str(threads)] if threads > 1 else ["-sf", "opt"]
         self._lammps = lammps(cmdargs=["-screen", "none", "-nocite", *styles, "-log", "none"])
-        (folder / "water.data").write_text(self._data(box))
-        self._lammps.commands_string(f"""
-            units real
-            atom_style full
-            bond_style zero
-            angle_style zero
-            read_data {folder / "water.data"}
-            pair_style lj/cut/coul/long {10 * water.CUTOFF}
-            pair_coeff * * 0 1
-            pair_coeff 1 1 {water.EPSILON / 4.184} {10 * water.SIGMA}
-            bond_coeff 1 {10 * water.OH}
-            angle_coeff 1 109.47
-            kspace_style pppm 1e-4
-            run 0
-        """)
+        self._lammps.commands_string(self.force_field(box, folder) + "run 0")
         self.forces = np.reshape(self._lammps.gather_atoms("f", 1, 3), (-1, 3)) * 41.84
         self._lammps.commands_string(f"""
             fix move all nve
@@ -86,6 +72,24 @@ class Lammps:
         log = self._log.read_text()
         self.kspace.append(1e3 * _number(r"Kspace\s*\|\s*(\S+)", log) / steps)
         return 1e3 * _number(r"Loop time of (\S+)", log) / steps
+
+    @classmethod
+    def force_field(cls, box: Water, folder: Path) -> str:
+        """The commands that set up the box, from a data file in this folder."""
+        (folder / "water.data").write_text(cls._data(box))
+        return f"""
+            units real
+            atom_style full
+            bond_style zero
+            angle_style zero
+            read_data {folder / "water.data"}
+            pair_style lj/cut/coul/long {10 * water.CUTOFF}
+            pair_coeff * * 0 1
+            pair_coeff 1 1 {water.EPSILON / 4.184} {10 * water.SIGMA}
+            bond_coeff 1 {10 * water.OH}
+            angle_coeff 1 109.47
+            kspace_style pppm 1e-4
+        """
 
     @staticmethod
     def _data(box: Water) -> str:

@@ -1,4 +1,7 @@
-"""Melt 5,832 ions of NaCl under an ASE thermostat, with random batches of 500 modes."""
+"""Melt 5,832 ions of NaCl under an ASE thermostat, with random batches of 500 modes.
+
+The exact sum, which is the default, is shown beside them.
+"""
 
 import argparse
 import time
@@ -31,6 +34,18 @@ def hot_crystal(cells: int, random: np.random.Generator) -> Atoms:
     return atoms
 
 
+def race(dynamics: Bussi, solvers: dict[str, RBSOGCalculator], steps: int) -> dict[str, float]:
+    """The median seconds per step of each. They take turns, since a machine's pace varies."""
+    times: dict[str, list[float]] = {name: [] for name in solvers}
+    for name in [*solvers] * 5:
+        dynamics.atoms.calc = solvers[name]
+        dynamics.run(1)
+        start = time.perf_counter()
+        dynamics.run(steps)
+        times[name].append((time.perf_counter() - start) / steps)
+    return {name: float(np.median(each)) for name, each in times.items()}
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--cells", type=int, default=9, help="unit cells along an edge")
@@ -40,27 +55,31 @@ def main() -> None:
     random = np.random.default_rng(1)
     atoms = hot_crystal(options.cells, random)
     # Heavy, hot ions under a firm thermostat can take far more noise than the default allows.
-    atoms.calc = RBSOGCalculator(P=500, noise=0.1, seed=1, **MODEL)
-    deterministic = RBSOGCalculator(P="all", **MODEL)
+    atoms.calc = RBSOGCalculator(P=500, noise=0.1, seed=1, precision="single", **MODEL)
+    exact = RBSOGCalculator(precision="single", **MODEL)
     dynamics = Bussi(atoms, TIMESTEP, temperature_K=TEMPERATURE, taut=300 * units.fs, rng=random)
     lattice = atoms.get_positions()
     atoms.get_forces()  # a first run compiles here
 
-    print("time (ps)  temperature (K)  energy (eV/ion)  deterministic  RMS displacement (A)")
-    start = time.perf_counter()
+    print("time (ps)  temperature (K)  energy (eV/ion)      exact sum  RMS displacement (A)")
     for _ in tqdm(dynamics.irun(options.steps), total=options.steps + 1, unit="step", leave=False):
         if dynamics.nsteps % max(1, options.steps // 6) == 0:
-            energies = atoms.get_potential_energy(), deterministic.get_potential_energy(atoms)
+            energies = atoms.get_potential_energy(), exact.get_potential_energy(atoms)
             tqdm.write(
                 f"{dynamics.get_time() / units.fs / 1000:9.1f}{atoms.get_temperature():17.0f}"
                 f"{energies[0] / len(atoms):17.5f}{energies[1] / len(atoms):15.5f}"
                 f"{np.sqrt(3 * np.mean((atoms.positions - lattice) ** 2)):22.1f}"
             )
-    per_step = (time.perf_counter() - start) / options.steps
 
-    print(f"\n{atoms.calc.summary()}")
-    nanoseconds_per_day = TIMESTEP / units.fs * 0.0864 / per_step
-    print(f"speed       {1e3 * per_step:.1f} ms per step, {nanoseconds_per_day:.0f} ns/day")
+    print(f"\n{atoms.calc.summary()}\n")
+    solvers = {"random batch, P=500": atoms.calc, "exact sum (the default)": exact}
+    energies = {
+        name: calc.get_potential_energy(atoms) / len(atoms) for name, calc in solvers.items()
+    }
+    print(f"{'':24}energy (eV/ion)  ms per step  ns/day")
+    for name, seconds in race(dynamics, solvers, max(1, options.steps // 120)).items():
+        nanoseconds_per_day = TIMESTEP / units.fs * 0.0864 / seconds
+        print(f"{name:24}{energies[name]:15.5f}{1e3 * seconds:13.1f}{nanoseconds_per_day:8.0f}")
 
 
 if __name__ == "__main__":

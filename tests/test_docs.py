@@ -13,7 +13,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # Arguments for a short run, and a pattern for what it must print.
 EXAMPLES = {
-    "molten_salt": ("--cells 4 --steps 30", r"-3\.\d+ +-3\.\d+ .*ns/day"),
+    "molten_salt": ("--cells 4 --steps 30", r"ns/day.*P=500 +-3\.\d+ .*default\) +-3\.\d+ "),
     "quartz": ("", r"a = 4.9\d+ A, c = 5.4\d+ A"),  # measured: 4.92 and 5.41
     "water_box": ("--edge 2.2 --steps 30", r"Density.*far field"),
     "protein": ("--steps 8", r"Virial xx.*RBSOG P=all"),
@@ -47,6 +47,16 @@ def test_example(name, tmp_path):
     output = run(ROOT / "examples" / f"{name}.py", *arguments.split(), folder=tmp_path)
     assert re.search(expected, output, re.DOTALL), output
     assert "nan" not in output.split()
+
+
+def test_the_lammps_example_has_the_energy_of_plain_lammps(tmp_path):
+    flags = "-in", ROOT / "examples" / "in.salt", "-var", "cells", 4, "-var", "steps", 20
+    plain = "import sys, mpi4py.MPI, lammps; lammps.lammps(cmdargs=sys.argv[1:]).file(sys.argv[2])"
+    ours, theirs = (
+        float(re.search(r"(\S+) +\S+ +\S+ *\nLoop time", run(*program, *flags, folder=tmp_path))[1])
+        for program in (["-m", "rbsog_lammps"], ["-c", plain])
+    )
+    assert ours == pytest.approx(theirs, rel=1e-4)
 
 
 def test_an_interrupted_run_resumes(tmp_path, monkeypatch):

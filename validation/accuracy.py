@@ -61,8 +61,8 @@ def main() -> None:
     print_table(("energy / force error at tolerance", *(f"{t:.0e}" for t in TOLERANCES)), rows)
 
     box, means = water.Water.of(21342), []
-    for keywords in ({"P": 500}, {"P": 500, "sampler": "metropolis"}, {"P": "auto"}):
-        # FINUFFT has an error of its own, which would hide the last digits.
+    for keywords in ({"P": 500}, {"P": 500, "sampler": "metropolis"}):
+        # The mesh has an error of its own, which would hide the last digits.
         engine = box.engine(part="far", seed=1, far_sum="direct", **keywords)
         exact, total, row = engine.compute(*box.frame, exact=True).forces, 0.0, [str(keywords)]
         for count in range(1, 1001):

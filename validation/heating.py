@@ -34,7 +34,7 @@ def measure(atoms: int, sampler: str, P: Any, steps: int) -> dict[str, Any]:
 
     integrator = openmm.VerletIntegrator(water.TIMESTEP)
     context, energies = water.start(replace_pme(box.system(), **keywords), integrator, box), []
-    judge = water.start(replace_pme(box.system(), P="all", threads=1), water.langevin(), box)
+    judge = water.start(replace_pme(box.system(), threads=1), water.langevin(), box)
     for _ in range(11):  # the exact potential energy, so that only real heating shows
         integrator.step(steps // 10)
         state = context.getState(positions=True, energy=True)
@@ -57,20 +57,14 @@ def measure(atoms: int, sampler: str, P: Any, steps: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--atoms", type=int, nargs="+", default=[2652, 8100, 21342])
-    parser.add_argument(
-        "--steps", type=int, default=1000, help='three times as many for "auto" and "all"'
-    )
+    parser.add_argument("--steps", type=int, default=1000)
     options = parser.parse_args()
     warnings.simplefilter("ignore", NoiseWarning)
 
-    kinds: list[tuple[str, Any]] = [
-        *itertools.product(SAMPLERS, BATCH_SIZES),
-        (SAMPLERS[0], "auto"),
-        (SAMPLERS[0], "all"),
-    ]
+    kinds = itertools.product(SAMPLERS, BATCH_SIZES)
     results = {}
     for atoms, (sampler, P) in tqdm(list(itertools.product(options.atoms, kinds))):
-        case = atoms, sampler, P, options.steps * (3 if isinstance(P, str) else 1)
+        case = atoms, sampler, P, options.steps
         results[case[:3]] = remembered(
             "heating/" + "-".join(map(str, case)), functools.partial(measure, *case)
         )
@@ -78,7 +72,7 @@ def main() -> None:
     print_table(
         ("atoms", "sampler", "P", "noise (eV/Å)", "its estimate", "heating", "excess at 1/ps (K)"),
         (
-            [f"{atoms:,} ({r['modes']:,} modes)", sampler, f"auto: {r['P']}" if P == "auto" else P]
+            [f"{atoms:,} ({r['modes']:,} modes)", sampler, P]
             + [
                 f"{r['noise']:.4f}",
                 f"{r['estimate']:.4f}",

@@ -30,7 +30,7 @@ VACF_LAGS, HIGHEST_INDEX = 100, 7
 GAS_CONSTANT, COULOMB = 0.00831446, 138.935458
 SOLVERS: dict[str, dict[str, Any] | None] = {
     "PME": None,
-    "auto": {},
+    "default": {},
     **{f"stratified {P}": {"P": P} for P in (500, 200, 100)},
     **{f"metropolis {P}": {"P": P, "sampler": "metropolis"} for P in (500, 200, 100)},
 }

@@ -1,0 +1,176 @@
+"""The default keywords against OpenMM's PME, in water and on a protein.
+
+It measures single points, energy drift, the differences of energy that hosts take, and the structure
+of villin. Run it again to resume.
+"""
+
+import argparse
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import openmm
+from scipy.spatial.transform import Rotation
+
+import paths  # noqa: F401
+
+# isort: split
+import molecules
+import water
+from blocks import Block, mean_and_error
+from common import RESULTS, print_table, remembered, rms
+from drift import drift
+from liquid import run_context
+from peers import converged
+from rbsog_openmm import get_virial, replace_pme
+
+BAR = 16.6054  # in a kJ/mol/nm^3
+SOLVERS: dict[str, Callable[[openmm.System], openmm.System]] = {
+    "PME": lambda system: system,
+    "RBSOG": functools.partial(replace_pme, threads=1),
+}
+
+
+def energy_of(context: openmm.Context) -> float:
+    return context.getState(energy=True).getPotentialEnergy()._value
+
+
+def nonbonded(system: openmm.System) -> openmm.NonbondedForce:
+    return next(f for f in system.getForces() if isinstance(f, openmm.NonbondedForce))
+
+
+def single_point(name: str) -> list[str]:
+    box = water.Water.of(21342)
+    system, state = (box.system(), box) if name == "water" else molecules.build(name)[1:]
+    (energy, forces), row = converged(system, state.positions), [name]
+    for swap in SOLVERS.values():
+        found = water.start(swap(system), water.langevin(), state).getState(
+            energy=True, forces=True
+        )
+        error = rms(found.getForces(asNumpy=True)._value - forces) / rms(forces)
+        row.append(f"{abs(found.getPotentialEnergy()._value / energy - 1):.0e} / {error:.1e}")
+    return row
+
+
+def pressure_error() -> float:
+    """In bar, against finite differences of a tight PME. Lennard-Jones is switched, for those."""
+    box, strain = water.Water.of(21342), 1e-4
+    system = box.system()
+    nonbonded(system).setUseSwitchingFunction(True)
+    nonbonded(system).setSwitchingDistance(0.9)
+    virial = np.trace(get_virial(water.start(replace_pme(system), water.langevin(), box))._value)
+    nonbonded(system).setPMEParameters(4.0, 216, 216, 216)
+    energies = []
+    for scale in (1 - strain, 1 + strain):
+        system.setDefaultPeriodicBoxVectors(*np.diag(scale * box.edges))
+        energies.append(converged(system, scale * box.positions)[0])
+    return BAR * (virial + (energies[1] - energies[0]) / (2 * strain)) / (3 * box.edges.prod())
+
+
+def water_drift(solver: str, timestep: float) -> list[float]:
+    box = water.Water.of(8100)
+    return [3 * x / box.atoms for x in drift(SOLVERS[solver](box.system()), box, timestep, 10.0)]
+
+
+def protein_drift(solver: str) -> list[float]:
+    _, system, state = molecules.build("villin")
+    return [
+        3 * x / system.getNumParticles() for x in drift(SOLVERS[solver](system), state, 0.002, 10.0)
+    ]
+
+
+def lambda_error() -> float:
+    """The worst error in kJ/mol, mid-run, of the energy to charge a sodium-like site in water."""
+    box, errors = water.Water.of(8100), []
+    system = box.system()
+    nonbonded(system).addGlobalParameter("lambda", 0.5)
+    nonbonded(system).addParticleParameterOffset("lambda", 0, 1.0, 0, 0)
+    context = water.start(replace_pme(system), water.langevin(), box)
+    for _ in range(5):
+        context.setParameter("lambda", 0.5)
+        context.getIntegrator().step(100)
+        positions, gaps = context.getState(positions=True).getPositions(), []
+        for value in (0.0, 0.5, 1.0):
+            context.setParameter("lambda", value)
+            nonbonded(system).setGlobalParameterDefaultValue(0, value)
+            gaps.append(energy_of(context) - converged(system, positions)[0])
+        errors.append(np.ptp(gaps))
+    return float(max(errors))
+
+
+def rerun_error() -> float:
+    """The worst gap in kJ/mol between a stepped and a fresh Context, over stored NPT frames."""
+    box, frames = water.Water.of(8100), []
+    system = replace_pme(box.system())
+    system.addForce(openmm.MonteCarloBarostat(1, water.TEMPERATURE, 5))
+    stepped = water.start(system, water.langevin(), box)
+    for _ in range(10):
+        stepped.getIntegrator().step(200)
+        frames.append(stepped.getState(positions=True))
+
+    def energy(context: openmm.Context, frame: openmm.State) -> float:
+        context.setPeriodicBoxVectors(*frame.getPeriodicBoxVectors())
+        context.setPositions(frame.getPositions(asNumpy=True))
+        return energy_of(context)
+
+    def fresh() -> openmm.Context:
+        return water.start(replace_pme(box.system()), water.langevin(), box)
+
+    return max(abs(energy(stepped, frame) - energy(fresh(), frame)) for frame in frames)
+
+
+def protein_run(solver: str, blocks: int) -> list[str]:
+    """Blocks of 10 ps at constant pressure, after one that is dropped."""
+    topology, system, state = molecules.build("villin")
+    alpha = [atom.index for atom in topology.atoms() if atom.name == "CA"]
+    system = SOLVERS[solver](system)
+    system.addForce(openmm.MonteCarloBarostat(1, water.TEMPERATURE))
+    context = water.start(system, water.langevin(), state)
+
+    def centred(positions: Any) -> Any:
+        points = 10 * np.array(positions._value)[alpha]
+        return points - points.mean(axis=0)
+
+    def observe() -> Block:
+        rows = []
+        for _ in range(50):
+            context.getIntegrator().step(100)
+            now = context.getState(positions=True, energy=True)
+            points = centred(now.getPositions(asNumpy=True))
+            apart = Rotation.align_vectors(points, centred(state.positions))[1] / len(alpha) ** 0.5
+            energy, volume = now.getPotentialEnergy()._value, now.getPeriodicBoxVolume()._value
+            rows.append([energy / 1000, volume, rms(points), apart])
+        return {"means": np.mean(rows, axis=0)}
+
+    means = run_context(RESULTS / "villin" / solver, 1 + blocks, context, observe)["means"][1:]
+    return [solver, *(mean_and_error(column, 2) for column in means.T)]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--blocks", type=int, default=8, help="of 10 ps of villin")
+    options = parser.parse_args()
+
+    def stored(function: Callable[..., Any], *arguments: Any) -> Any:
+        name = "-".join([f"default/{function.__name__}", *map(str, arguments)])
+        return remembered(name, functools.partial(function, *arguments))
+
+    names = "water", *molecules.SHIPPED
+    print_table(("energy / force error", *SOLVERS), [stored(single_point, n) for n in names])
+    print(f"\nThe pressure of water is off by {stored(pressure_error):.1f} bar.")
+    print(f"Differences between lambda states are off by {stored(lambda_error):.3f} kJ/mol.")
+    print(f"Stepped and fresh Contexts differ by {stored(rerun_error):.3f} kJ/mol.")
+    drifts = {
+        "water, 2 fs": [stored(water_drift, solver, 0.002) for solver in SOLVERS],
+        "water, 4 fs": [stored(water_drift, solver, 0.004) for solver in SOLVERS],
+        "villin, 2 fs": [stored(protein_drift, solver) for solver in SOLVERS],
+    }
+    rows = ([name, *(f"{a:.4f} ± {b:.4f}" for a, b in row)] for name, row in drifts.items())
+    print_table(("drift, kJ/mol per three atoms per ps", *SOLVERS), rows)
+    header = "villin", "energy (MJ/mol)", "volume (nm³)", "radius of gyration (Å)", "RMSD (Å)"
+    print_table(header, [protein_run(solver, options.blocks) for solver in SOLVERS])
+
+
+if __name__ == "__main__":
+    main()

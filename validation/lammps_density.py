@@ -1,0 +1,58 @@
+"""The density of SPC/E water at 1 bar in LAMMPS, with PPPM and with rbsog. Run it again to resume."""
+
+import argparse
+import functools
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import paths  # noqa: F401
+from rbsog_lammps import replace_pppm  # before lammps, which needs the MPI library that it loads
+
+# isort: split
+import lammps
+
+import water
+from blocks import mean_and_error
+from common import print_table, remembered
+from peers import Lammps
+
+
+def densities(solver: str, blocks: int) -> list[float]:
+    """Of blocks of 10 ps, after one that is dropped."""
+    flags = ["-screen", "none", "-log", "none", "-nocite"]
+    lmp = lammps.lammps(cmdargs=flags + ["-sf", "opt"] * (solver == "PPPM"))
+    if solver == "RBSOG":
+        replace_pppm(lmp)
+    with tempfile.TemporaryDirectory() as folder:
+        lmp.commands_string(Lammps.force_field(water.Water.of(2652), Path(folder)))
+    lmp.commands_string(f"""
+        pair_modify tail yes
+        timestep 2
+        fix rigid all shake 1e-5 20 0 b 1 a 1
+        fix move all npt temp {water.TEMPERATURE} {water.TEMPERATURE} 100 iso 1 1 1000
+        variable density equal density
+        fix mean all ave/time 10 500 5000 v_density
+    """)
+    found = []
+    for _ in range(1 + blocks):
+        lmp.command("run 5000 post no")
+        found.append(lmp.extract_fix("mean", 0, 0))
+    return found[1:]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--blocks", type=int, default=12, help="of 10 ps")
+    blocks, rows = parser.parse_args().blocks, []
+    for solver in ("RBSOG", "PPPM"):
+        found = remembered(
+            f"lammps/{solver}-{blocks}", functools.partial(densities, solver, blocks)
+        )
+        rows.append((solver, mean_and_error(np.array(found), 4)))
+    print_table(("solver", "density (g/cm³)"), rows)
+
+
+if __name__ == "__main__":
+    main()
