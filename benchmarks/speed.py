@@ -6,7 +6,6 @@ Each case runs in a process of its own, confined to as many cores as it has thre
 """
 
 import argparse
-import functools
 import json
 import shutil
 import statistics
@@ -19,13 +18,14 @@ import numpy as np
 
 import molecules
 import water
-from common import alternate, in_subprocess, panels, print_table, rms, save, use_cores
+from common import in_subprocess, panels, print_table, rms, save, use_cores
 from peers import Gromacs, Lammps, OpenMM, converged
 from rbsog import NoiseWarning
 from rbsog_openmm import get_summary, replace_pme
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 STAGES = ("list", "near", "far", "host")
+_SLICES = 10
 
 
 def measure(
@@ -48,17 +48,23 @@ def measure(
             solvers[f"GROMACS PME ({gromacs.simd})"] = gromacs
 
     # Our outer lists last about 25 steps, and the peers' lists 10 or fewer.
-    steps = max(120, 1_500_000 // system.getNumParticles())
+    steps = 3 * _SLICES * max(4, 50_000 // system.getNumParticles())
     for solver in ours.values():
         solver.run(steps)
     before = {name: get_summary(solver.context) for name, solver in ours.items()}
+    sliced = [*ours, "OpenMM PME"]
     log: dict[str, list[float]] = {name: [] for name in solvers}
 
-    def run(name: str) -> float:
-        log[name].append(solvers[name].run(steps if name in ours else steps // 3))
-        return log[name][-1]
-
-    times = alternate({name: functools.partial(run, name) for name in solvers}, rounds)
+    for _ in trange(rounds, leave=False, disable=None):
+        # The machine's pace changes within seconds, so the windows in OpenMM are interleaved.
+        slices = [
+            [solvers[name].run(steps // _SLICES // (1 if name in ours else 3)) for name in sliced]
+            for _ in range(_SLICES)
+        ]
+        window = dict(zip(sliced, np.mean(slices, axis=0).tolist(), strict=True))
+        for name, solver in solvers.items():
+            log[name].append(window.get(name) or solver.run(steps // 3))
+    times = {name: statistics.median(each) for name, each in log.items()}
     reference, rows = converged(system, state.positions)[1], []
     for name, solver in solvers.items():
         row: dict[str, Any] = {

@@ -73,13 +73,11 @@ def main() -> None:
 
     print(f"\n{atoms.calc.summary()}\n")
     solvers = {"random batch, P=500": atoms.calc, "exact sum (the default)": exact}
-    energies = {
-        name: calc.get_potential_energy(atoms) / len(atoms) for name, calc in solvers.items()
-    }
+    final = {name: calc.get_potential_energy(atoms) / len(atoms) for name, calc in solvers.items()}
     print(f"{'':24}energy (eV/ion)  ms per step  ns/day")
     for name, seconds in race(dynamics, solvers, max(1, options.steps // 120)).items():
         nanoseconds_per_day = TIMESTEP / units.fs * 0.0864 / seconds
-        print(f"{name:24}{energies[name]:15.5f}{1e3 * seconds:13.1f}{nanoseconds_per_day:8.0f}")
+        print(f"{name:24}{final[name]:15.5f}{1e3 * seconds:13.1f}{nanoseconds_per_day:8.0f}")
 
 
 if __name__ == "__main__":

@@ -149,7 +149,7 @@ def protein_run(solver: str, blocks: int) -> list[str]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--blocks", type=int, default=8, help="of 10 ps of villin")
+    parser.add_argument("--blocks", type=int, default=4, help="of 10 ps of villin")
     options = parser.parse_args()
 
     def stored(function: Callable[..., Any], *arguments: Any) -> Any:
