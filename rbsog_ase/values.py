@@ -25,4 +25,6 @@ def same(a: Any, b: Any) -> bool:
         return a.keys() == b.keys() and all(same(a[key], b[key]) for key in a)
     if isinstance(a, list) and isinstance(b, list) and a and isinstance(a[0], dict):
         return a == b
+    if isinstance(a, str) or isinstance(b, str):  # which NumPy 2.0 cannot compare with a number
+        return isinstance(a, str) and isinstance(b, str) and a == b
     return bool(np.array_equal(a, b))

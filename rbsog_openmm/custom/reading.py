@@ -47,7 +47,8 @@ def read_custom(forces: Sequence[CustomNonbondedForce], tolerance: float) -> Cus
         radii = np.geomspace(_CLOSEST, last, math.ceil(math.log(last / _CLOSEST) / _SPACING))
         energies, (c12, c6), ending = sample(radii), np.zeros((2, len(pairs))), {}
         felt = energies.any(axis=1)
-        curves, curve_of[felt] = np.unique(energies[felt], axis=0, return_inverse=True)
+        curves, rows_of = np.unique(energies[felt], axis=0, return_inverse=True)
+        curve_of[felt] = rows_of.ravel()
     ending.setdefault("switch", switch)
     read = CustomPairs(
         sources=[openmm.XmlSerializer.serialize(force) for force in forces],
