@@ -102,6 +102,17 @@ def test_the_switch_and_the_long_range_correction(expression):
     assert gained == pytest.approx(tail * np.eye(3), abs=1e-6)
 
 
+@pytest.mark.parametrize("expression", ["(0.25/r)^12", "50*exp(-r/0.05)", "0"])
+def test_a_force_without_parameters(expression):
+    system, positions = mixture()
+    force = CustomNonbondedForce(expression)
+    force.setNonbondedMethod(force.CutoffPeriodic)
+    for _ in positions:
+        force.addParticle([])
+    system.addForce(force)
+    taken(system, positions)
+
+
 def test_tabulated_functions_and_computed_values():
     system, positions, force = with_custom("depth(k1, k2)*(0.27/r)^12 + bump(r)")
     force.addComputedValue("k", "step(sigma - 0.26)")
