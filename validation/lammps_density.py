@@ -44,7 +44,7 @@ def densities(solver: str, blocks: int) -> list[float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--blocks", type=int, default=8, help="of 10 ps")
+    parser.add_argument("--blocks", type=int, default=6, help="of 10 ps")
     blocks, rows = parser.parse_args().blocks, []
     for solver in ("RBSOG", "PPPM"):
         found = remembered(
