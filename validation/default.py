@@ -1,27 +1,23 @@
 """The default keywords against OpenMM's PME, in water and on a protein.
 
-It measures single points, energy drift, the differences of energy that hosts take, and the structure
-of villin. Run it again to resume.
+It measures single points, energy drift, and the differences of energy that hosts take. Run it again
+to resume.
 """
 
-import argparse
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import openmm
-from scipy.spatial.transform import Rotation
 
 import paths  # noqa: F401
 
 # isort: split
 import molecules
 import water
-from blocks import Block, mean_and_error
-from common import RESULTS, print_table, remembered, rms
+from common import print_table, remembered, rms
 from drift import drift
-from liquid import run_context
 from peers import converged
 from rbsog_openmm import get_virial, replace_pme
 
@@ -81,7 +77,7 @@ def protein_drift(solver: str) -> list[float]:
 
 
 def lambda_error() -> float:
-    """The worst error in kJ/mol, mid-run, of the energy to charge a sodium-like site in water."""
+    """The worst error in kJ/mol, mid-run, of the energy to add a unit charge to one water."""
     box, errors = water.Water.of(8100), []
     system = box.system()
     nonbonded(system).addGlobalParameter("lambda", 0.5)
@@ -120,38 +116,7 @@ def rerun_error() -> float:
     return max(abs(energy(stepped, frame) - energy(fresh(), frame)) for frame in frames)
 
 
-def protein_run(solver: str, blocks: int) -> list[str]:
-    """Blocks of 10 ps at constant pressure, after one that is dropped."""
-    topology, system, state = molecules.build("villin")
-    alpha = [atom.index for atom in topology.atoms() if atom.name == "CA"]
-    system = SOLVERS[solver](system)
-    system.addForce(openmm.MonteCarloBarostat(1, water.TEMPERATURE))
-    context = water.start(system, water.langevin(), state)
-
-    def centred(positions: Any) -> Any:
-        points = 10 * np.array(positions._value)[alpha]
-        return points - points.mean(axis=0)
-
-    def observe() -> Block:
-        rows = []
-        for _ in range(50):
-            context.getIntegrator().step(100)
-            now = context.getState(positions=True, energy=True)
-            points = centred(now.getPositions(asNumpy=True))
-            apart = Rotation.align_vectors(points, centred(state.positions))[1] / len(alpha) ** 0.5
-            energy, volume = now.getPotentialEnergy()._value, now.getPeriodicBoxVolume()._value
-            rows.append([energy / 1000, volume, rms(points), apart])
-        return {"means": np.mean(rows, axis=0)}
-
-    means = run_context(RESULTS / "villin" / solver, 1 + blocks, context, observe)["means"][1:]
-    return [solver, *(mean_and_error(column, 2) for column in means.T)]
-
-
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--blocks", type=int, default=4, help="of 10 ps of villin")
-    options = parser.parse_args()
-
     def stored(function: Callable[..., Any], *arguments: Any) -> Any:
         name = "-".join([f"default/{function.__name__}", *map(str, arguments)])
         return remembered(name, functools.partial(function, *arguments))
@@ -168,8 +133,6 @@ def main() -> None:
     }
     rows = ([name, *(f"{a:.4f} ± {b:.4f}" for a, b in row)] for name, row in drifts.items())
     print_table(("drift, kJ/mol per three atoms per ps", *SOLVERS), rows)
-    header = "villin", "energy (MJ/mol)", "volume (nm³)", "radius of gyration (Å)", "RMSD (Å)"
-    print_table(header, [protein_run(solver, options.blocks) for solver in SOLVERS])
 
 
 if __name__ == "__main__":
