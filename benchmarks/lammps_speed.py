@@ -61,7 +61,7 @@ def force_errors(name: str) -> dict[str, float]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=5)
     options, rows = parser.parse_args(), []
     for name, source in SCRIPTS.items():
         errors = force_errors(name)

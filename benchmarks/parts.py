@@ -23,7 +23,7 @@ from rbsog import Engine, NoiseWarning, PairPotentials
 from rbsog.runtime.memory import Array
 from rbsog_ase import RBSOGCalculator
 
-ROUNDS, FRAMES = 7, 80
+ROUNDS, FRAMES = 5, 60
 
 FIRST_FORCE = """
 import sys, numpy as np, rbsog
@@ -138,7 +138,10 @@ def serial_share(box: water.Water, frames: list[Array]) -> None:
         timers = [stack.enter_context(timed(*each)) for each in threaded]
         total = 1e-3 * 10 * FRAMES * run()
     shared = sum(sum(timer.times) for timer in timers)
-    print(f"\n{1 - shared / total:.1%} of the engine's time is serial.")
+    ffts = sum(timers[0].times + timers[1].times)
+    print(
+        f"\n{1 - shared / total:.1%} of the engine's time is serial, and {ffts / total:.1%} is FFTs."
+    )
 
 
 def start_up() -> None:

@@ -7,31 +7,26 @@ import argparse
 import functools
 import json
 import resource
-import warnings
 from typing import Any
 
 import water
 from common import alternate, in_subprocess, print_table, use_cores
 from peers import OpenMM
-from rbsog import NoiseWarning
 from rbsog_openmm import replace_pme
 from rbsog_openmm.units import FORCE_FACTOR
 
-SOLVERS: dict[str, dict[str, Any]] = {"the default": {}, "P=500": {"P": 500}}
 
-
-def measure(atoms: int, solver: str, rounds: int) -> list[Any]:
+def measure(atoms: int, rounds: int) -> list[Any]:
     use_cores(1)
-    warnings.simplefilter("ignore", NoiseWarning)
-    boxes, steps = [water.Water.of(21342), water.Water.of(atoms)], (500, 60)
-    runs = [
-        OpenMM(replace_pme(box.system(), threads=1, **SOLVERS[solver]), box, 1) for box in boxes
-    ]
+    boxes, steps = [water.Water.of(21342), water.Water.of(atoms)], (300, 50)
+    runs = [OpenMM(replace_pme(box.system(), threads=1), box, 1) for box in boxes]
+    for run in runs:  # past the first search
+        run.run(2)
     times = alternate({n: functools.partial(runs[n].run, steps[n]) for n in (0, 1)}, rounds)
     small, large = (1e3 * times[n] / boxes[n].atoms for n in (0, 1))
     peak, forces = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20, runs.pop().forces
     error = boxes[1].force_error(forces / FORCE_FACTOR)
-    return [solver, f"{atoms:,}", large, f"{large / small - 1:+.0%}", f"{error:.1e}", peak]
+    return [f"{atoms:,}", large, f"{large / small - 1:+.0%}", f"{error:.1e}", peak]
 
 
 def main() -> None:
@@ -42,9 +37,9 @@ def main() -> None:
     if options.child:
         print(json.dumps(measure(*json.loads(options.child))))
         return
-    cases = [(water.Water.of(n).atoms, s, options.rounds) for s in SOLVERS for n in water.TILINGS]
+    cases = [(water.Water.of(n).atoms, options.rounds) for n in water.TILINGS]
     print_table(
-        ("solver", "atoms", "µs per atom", "against 21,342 atoms", "force error", "peak GiB"),
+        ("atoms", "µs per atom", "against 21,342 atoms", "force error", "peak GiB"),
         [in_subprocess(__file__, "--child", json.dumps(case)) for case in cases],
     )
 

@@ -116,7 +116,7 @@ def report(results: dict[str, list[dict[str, Any]]]) -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--dhfr", help="the DHFR box from OpenMM's benchmarks, as PDB")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
         "--case", help="run just this one: a number of atoms, a name, or DHFR's file"
     )
@@ -133,7 +133,7 @@ def main() -> None:
 
     cases: dict[str, tuple[Any, int, int, dict[str, str]]] = {
         **{f"{atoms:,} atoms": (atoms, 1, 1, {}) for atoms in (2652, 21342, 72981)},
-        **{f"{atoms:,} atoms, 2 threads": (atoms, 2, 0, {}) for atoms in (21342, 72981)},
+        "21,342 atoms, 2 threads": (21342, 2, 0, {}),
         "21,342 atoms, AVX2": (21342, 1, 0, AVX2),
         **({"DHFR": (options.dhfr, 1, 0, {})} if options.dhfr else {}),
         **{name: (name, 1, 0, {}) for name in molecules.SHIPPED},
