@@ -98,7 +98,7 @@ def traffic(
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--atoms", type=int, default=72981)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--count-only", action="store_true")
     parser.add_argument("--P", type=int, help="by default, auto")
     options = parser.parse_args()

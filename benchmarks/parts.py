@@ -23,7 +23,7 @@ from rbsog import Engine, NoiseWarning, PairPotentials
 from rbsog.runtime.memory import Array
 from rbsog_ase import RBSOGCalculator
 
-ROUNDS, FRAMES = 5, 60
+ROUNDS, FRAMES = 11, 50
 
 FIRST_FORCE = """
 import sys, numpy as np, rbsog
