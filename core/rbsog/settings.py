@@ -1,4 +1,4 @@
-"""The keywords that the engine and both adapters share, checked in one place."""
+"""The keywords that the engine and the adapters share, checked in one place."""
 
 import secrets
 from collections.abc import Iterable, Mapping
