@@ -147,12 +147,14 @@ def test_a_clump_is_refused_by_its_real_number_of_pairs(monkeypatch):
 @pytest.mark.parametrize("keywords", [{}, {"P": 200, "batch_cutoff": 12.0}])
 def test_memory_does_not_grow_from_search_to_search(keywords):
     (positions, cell, charges), model = water_like(0)
-    engine, held = Engine(**model, **keywords, noise=10.0), []
-    engine.compute(positions, cell, charges)
-    tracemalloc.start()
+    engine, held = Engine(**model, **keywords, noise=10.0, seed=1), []
     for search in range(60):
         engine.compute(positions + 2.0 * search, cell, charges)
-        gc.collect(0)
-        held.append(tracemalloc.get_traced_memory()[0])
+        if search == 5:  # by now every kernel is loaded
+            engine = Engine(**model, **keywords, noise=10.0, seed=1)
+            tracemalloc.start()
+        if search in (25, 59):
+            gc.collect()  # which also empties Python's free lists
+            held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert max(held[40:]) < 1.2 * max(held[:20])
+    assert held[1] < 1.1 * held[0]
