@@ -6,7 +6,7 @@ import numpy as np
 import openmm
 from openmm import NonbondedForce, unit
 
-from rbsog.hosting import Array, finite_array, pair_keys
+from rbsog.hosting import Array, finite_array
 from rbsog_openmm.model import Model
 from rbsog_openmm.nonbonded import read_force
 from rbsog_openmm.units import ANGSTROMS_PER_NM
@@ -65,18 +65,14 @@ def checked_update(new: Model, old: Model) -> Model:
     return new
 
 
-def _keys(model: Model) -> Array:
-    return pair_keys(np.sort(model.exception_pairs, axis=1))
-
-
 def _same_structure(a: Model, b: Model) -> bool:
-    same_pairs = np.array_equal(np.sort(_keys(a)), np.sort(_keys(b)))
+    same_pairs = np.array_equal(np.sort(a.exception_keys()), np.sort(b.exception_keys()))
     return same_pairs and len(a.particles) == len(b.particles)
 
 
 def _in_order_of(model: Model, other: Model) -> Model:
     place = np.empty(len(model.exceptions), int)  # of each exception, in the other's list
-    place[np.argsort(_keys(model))] = np.argsort(_keys(other))
+    place[np.argsort(model.exception_keys())] = np.argsort(other.exception_keys())
     return dataclasses.replace(
         model,
         exception_pairs=other.exception_pairs,

@@ -8,7 +8,14 @@ import numpy as np
 from openmm import unit
 
 from rbsog import LennardJones, PairPotentials, SpecialPairs
-from rbsog.hosting import Array, Settings, coulomb_cutoff_for, positive, tail_shares_with_self_pairs
+from rbsog.hosting import (
+    Array,
+    Settings,
+    coulomb_cutoff_for,
+    pair_keys,
+    positive,
+    tail_shares_with_self_pairs,
+)
 from rbsog_openmm.custom.pairs import CustomPairs
 from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
 
@@ -37,6 +44,10 @@ class Model:
     pairs: CustomPairs | None = None
     pairs_only: bool = False  # the force has no charges, and stands beside the one that has
     notes: list[str] = field(default_factory=list)  # for the summary
+
+    def exception_keys(self) -> Array:
+        """One integer for each exception, whichever way round its particles are."""
+        return pair_keys(np.sort(self.exception_pairs, axis=1))
 
     def with_fixed_split(self) -> "Model":
         """The same with every setting, and a Coulomb cutoff that later parameters cannot move.

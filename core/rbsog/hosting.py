@@ -17,7 +17,7 @@ from rbsog.near.kernels.endings import ended_energy
 from rbsog.near.layout import choose_layout
 from rbsog.near.tail import missing_by_type, tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
-from rbsog.potentials import PairPotentials
+from rbsog.potentials import CLOSEST, PairPotentials
 from rbsog.result import VOIGT
 from rbsog.runtime.checks import (
     boolean,
@@ -35,6 +35,7 @@ from rbsog.step.share import check_short_range, makeup_of
 from rbsog.units import COULOMB
 
 __all__ = [
+    "CLOSEST",
     "COULOMB",
     "SETTING_NAMES",
     "VOIGT",

@@ -8,14 +8,13 @@ import numpy as np
 import openmm
 from openmm import CustomNonbondedForce, unit
 
-from rbsog.hosting import Array, ended_energy
+from rbsog.hosting import CLOSEST, Array, ended_energy
 from rbsog_openmm.custom import probes
 from rbsog_openmm.custom.pairs import CustomPairs
 from rbsog_openmm.custom.powers import fit_powers
 from rbsog_openmm.units import ANGSTROMS_PER_NM
 
 MOST_TYPES = 128
-_CLOSEST = 0.01  # angstrom, where the engine's tables start
 _SPACING = 0.01  # of a table's samples, in ln r
 _CHECKS = 12  # random distances for each pair of types, in each order
 
@@ -44,7 +43,7 @@ def read_custom(forces: Sequence[CustomNonbondedForce], tolerance: float) -> Cus
     if fit and not (switch and fit[2]):
         (c12, c6, ending), radii = fit, radii[:0]
     else:
-        radii = np.geomspace(_CLOSEST, last, math.ceil(math.log(last / _CLOSEST) / _SPACING))
+        radii = np.geomspace(CLOSEST, last, math.ceil(math.log(last / CLOSEST) / _SPACING))
         energies, (c12, c6), ending = sample(radii), np.zeros((2, len(pairs))), {}
         felt = energies.any(axis=1)
         curves, rows_of = np.unique(energies[felt], axis=0, return_inverse=True)

@@ -32,7 +32,7 @@ def take_over(system: openmm.System, model: Model, group: int, dispersion: bool)
             hidden = np.unique(pair_keys(_exclusions(force))).tobytes()
             bundles[force.getForceGroup(), cutoff_of(force), hidden, switch_of(force)].append(index)
 
-    hidden = np.unique(pair_keys(np.sort(model.exception_pairs, axis=1))).tobytes()
+    hidden = np.unique(model.exception_keys()).tobytes()
     others, taken, waiting = [], [], list(bundles.items())
     while waiting:
         key, indices = waiting.pop(0)
