@@ -1,9 +1,11 @@
-"""The keywords that the engine and the adapters share, checked in one place."""
+"""The keywords that the engine and the adapters share, declared and checked in one place."""
 
+import functools
+import inspect
 import secrets
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, fields
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import asdict, dataclass, fields
+from typing import Any, Generic, TypedDict, TypeVar, cast, get_args, get_origin
 
 from rbsog.runtime.checks import check_choice, check_keywords, integer, positive
 
@@ -18,6 +20,35 @@ CHOICES = {
 TABLE_KEYS = ("terms", "core_radius", "exponent_bits", "mantissa_bits")
 SINGLE_PRECISION_LIMIT = 1e-5  # rounding in float32 leaves errors of about a tenth of this
 MAX_BATCH = 10**7
+
+Measure = TypeVar("Measure")  # a length or a force: a float, or a host's quantity with a unit
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class MethodKeywords(TypedDict, Generic[Measure], total=False):
+    """Those that no host's own input decides."""
+
+    noise: Measure
+    coulomb_cutoff: Measure | None
+    batch_cutoff: Measure | str | None
+    seed: int | None
+    sampler: str
+    slab_axis: int
+    precision: str
+    near_kernel: str
+    table: Mapping[str, Measure] | None
+    far_sum: str
+    part: str
+    threads: int | None
+
+
+class Keywords(MethodKeywords[Measure], total=False):
+    """All of them, as a user gives them. `Settings` has their defaults."""
+
+    P: int | str
+    tolerance: float
+    cutoff: Measure
+    boundary: str
 
 
 @dataclass(frozen=True)
@@ -46,13 +77,16 @@ class Settings:
         """Whether the engine, not the user, answers for the noise."""
         return "auto" in (self.P, self.batch_cutoff)
 
+    @property
+    def longest_cutoff(self) -> float:
+        """How far any pair is summed."""
+        return max(self.cutoff, self.coulomb_cutoff or 0.0)
+
     @classmethod
     def of(cls, keywords: Mapping[str, Any], also: Iterable[str] = ()) -> "Settings":
         """Check a user's keywords. `also` names the caller's own, to suggest after a typo."""
         check_keywords(keywords, [*SETTING_NAMES, *also])
-        given: dict[str, Any] = (
-            {name: getattr(cls, name) for name in SETTING_NAMES} | {"seed": None} | {**keywords}
-        )
+        given = {**DEFAULTS, **keywords}
         for name, choices in CHOICES.items():
             check_choice(name, given[name], choices)
         if not (isinstance(given["P"], str) and given["P"] in ("auto", "all")):
@@ -80,6 +114,42 @@ class Settings:
 
 
 SETTING_NAMES = tuple(field.name for field in fields(Settings))
+DEFAULTS: Mapping[str, Any] = asdict(Settings()) | {"seed": None}
+
+
+def shared_keywords(
+    *, without: Iterable[str] = (), **defaults: Any
+) -> Callable[[Function], Function]:
+    """Spell out a function's ``**keywords: Unpack[Keywords[float]]`` for `help` and `inspect`.
+
+    The function receives each of them, at its default unless it was given, and any unknown ones for
+    `Settings.of` to refuse. A host may have other `defaults`, and do `without` some keywords.
+    """
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function, eval_str=True)
+        *own, rest = signature.parameters.values()
+        (declared,) = get_args(rest.annotation)
+        kinds, (measure,) = get_origin(declared).__annotations__, get_args(declared)
+        shared = {
+            name: defaults.get(name, default)
+            for name, default in DEFAULTS.items()
+            if name in kinds and name not in without
+        }
+
+        def shown(name: str) -> inspect.Parameter:
+            kind = measure if kinds[name] is Measure else kinds[name]
+            kind = kind[measure] if getattr(kind, "__parameters__", ()) else kind
+            return inspect.Parameter(name, rest.KEYWORD_ONLY, default=shared[name], annotation=kind)
+
+        @functools.wraps(function)
+        def completed(*arguments: Any, **keywords: Any) -> Any:
+            return function(*arguments, **shared | keywords)
+
+        vars(completed)["__signature__"] = signature.replace(parameters=[*own, *map(shown, shared)])
+        return cast(Function, completed)
+
+    return decorate
 
 
 def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
