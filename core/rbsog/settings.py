@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import math
 import secrets
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import asdict, dataclass, fields
@@ -161,12 +162,8 @@ def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
 def _check_cutoffs(given: dict[str, Any]) -> None:
     if given["coulomb_cutoff"] is not None:
         given["coulomb_cutoff"] = positive("coulomb_cutoff", given["coulomb_cutoff"])
-        if given["coulomb_cutoff"] > given["cutoff"] * (1 + 1e-12):
-            raise ValueError(
-                f"coulomb_cutoff={given['coulomb_cutoff']:g} A exceeds the cutoff, "
-                f"{given['cutoff']:g} A: shorten it, or raise both"
-            )
-        given["coulomb_cutoff"] = min(given["coulomb_cutoff"], given["cutoff"])
+        if math.isclose(given["coulomb_cutoff"], given["cutoff"], rel_tol=1e-12):
+            given["coulomb_cutoff"] = given["cutoff"]  # so that the two may share a pass
     if isinstance(given["batch_cutoff"], str):
         check_choice("batch_cutoff, if not a length,", given["batch_cutoff"], ("auto",))
     elif given["batch_cutoff"] is not None:

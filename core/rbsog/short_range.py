@@ -26,6 +26,14 @@ class ShortRange(NamedTuple):
         ):
             if given is not None and not isinstance(given, kind):
                 raise TypeError(f"{name} must be an rbsog.{kind.__name__}, not {given!r:.60}")
+        if self.potentials and (cutoffs := self.potentials.cutoffs) is not None:
+            for a, b in np.argwhere(
+                np.isfinite(cutoffs) & (cutoffs > settings.cutoff * (1 + 1e-9))
+            ):
+                raise ValueError(
+                    f"{self.potentials.pair_name(a, b)} end at {cutoffs[a, b]:g} A, beyond the cutoff "
+                    f"of {settings.cutoff:g} A: raise cutoff to the longest of the pairs'"
+                )
         for term in self.terms:
             if (term.switch or 0) >= settings.cutoff:
                 raise ValueError(
@@ -91,7 +99,7 @@ class ShortRange(NamedTuple):
         """All that is not per atom, in which the ranks must agree."""
         lj, potentials = self
         found: list[Any] = [
-            (t.switch, t.shift, t.tail is True, t.tail is False, np.ravel(t.dispersion).tolist())
+            (t.switch, t.tail is True, t.tail is False, np.append(t.shift, t.dispersion).tolist())
             for t in self.terms
         ]
         found.append(lj and lj.mixing)
@@ -104,6 +112,8 @@ class ShortRange(NamedTuple):
                 potentials.switch_form,
                 potentials.c12.tobytes(),
                 potentials.c6.tobytes(),
+                None if potentials.cutoffs is None else potentials.cutoffs.tobytes(),
+                sorted(potentials.breaks.items()),
                 samples,
             ]
         return found
@@ -152,8 +162,9 @@ def _describe(term: Term) -> str:
             term.switch_form
         ]
     extras = {
+        "cutoffs by pair": getattr(term, "cutoffs", None) is not None,
         switch: term.switch is not None,
-        "shift": term.shift,
+        "shift": term.shift is not False,
         "tail": term.tail is not False,
         "dispersion sum": term.dispersion is not False,
     }

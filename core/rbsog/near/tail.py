@@ -8,7 +8,7 @@ import numpy as np
 
 from rbsog.lennard_jones import LennardJones
 from rbsog.near.kernels.endings import ended_energy
-from rbsog.potentials import PairPotentials
+from rbsog.potentials import PairPotentials, once_for_all_atoms
 from rbsog.result import VOIGT, Sums
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
@@ -37,31 +37,36 @@ def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:
     return np.sum(shares, axis=0) if shares else None
 
 
+@once_for_all_atoms
 def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
     """For each pair of types, half the volume integral of the energy that is left out."""
-    nodes, weights = _nodes()
-    start, count = potentials.switch or cutoff, len(potentials.c6)
-    # Within the switch a constant is missing, at most. Beyond the cutoff, r is cutoff / x.
-    r = np.concatenate([[0.99 * start], start + (cutoff - start) * nodes, cutoff / nodes])
-    volumes = (
-        r
-        * r
-        * np.concatenate(
-            [[start / 3 / 0.99**2], (cutoff - start) * weights, cutoff * weights / nodes**2]
-        )
-    )
-    within, integrals = 1 + len(nodes), np.empty((count, count))
-    for a, b in itertools.combinations_with_replacement(range(count), 2):
-        missing = potentials.energy(a, b, r)
-        missing[:within] -= ended_energy(potentials, a, b, r[:within], cutoff)
+    integrals = np.empty(potentials.c6.shape)
+    for a, b in itertools.combinations_with_replacement(range(len(integrals)), 2):
+        end = potentials.cutoff_of(a, b, cutoff)
+        start = potentials.switch or end
+        breaks = [r for r in potentials.breaks.get((a, b), ()) if r > start]
+        r, volumes = _shells(*sorted({start, end, *breaks}))
+        missing, within = potentials.energy(a, b, r), r < end
+        missing[within] -= ended_energy(potentials, a, b, r[within], cutoff)
         parts = missing * volumes
-        if not abs(parts[within]) <= 1e-3 * abs(parts).sum():
+        if not abs(parts[r.argmax()]) <= 1e-3 * abs(parts).sum():
             raise ValueError(
                 f"the curve of {potentials.pair_name(a, b)} is not finite beyond the cutoff, or falls "
                 "too slowly for a tail correction: drop tail"
             )
         integrals[a, b] = integrals[b, a] = 2 * math.pi * parts.sum()
     return integrals
+
+
+def _shells(*edges: float) -> tuple[Array, Array]:
+    """Distances, and their weights in an integral of r^2 dr over all space.
+
+    Within the first edge a constant is missing, at most. Beyond the last, r goes as 1 / x.
+    """
+    (x, weights), first, last = _nodes(), edges[0], edges[-1]
+    between = [(a + (b - a) * x, (b - a) * weights) for a, b in itertools.pairwise(edges)]
+    r, widths = np.hstack([*between, (last / x, last * weights / x**2)])
+    return np.append(0.99 * first, r), np.append(first**3 / 3, r * r * widths)
 
 
 @functools.cache

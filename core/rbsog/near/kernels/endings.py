@@ -22,8 +22,8 @@ class Abrupt(NamedTuple):
     def twelve_six(self, c12: Vector, c6: Vector, distances: Distances) -> tuple[Vector, Vector]:
         return _plain(c12, c6, distances[2])
 
-    def applied(self, energies: Array, r: Array, at_cutoff: float) -> Array:
-        """The same ending for any curve."""
+    def applied(self, energies: Array, r: Array) -> Array:
+        """The same switch for any curve."""
         return energies
 
 
@@ -35,8 +35,8 @@ class Shifted(NamedTuple):
         energy, force = _plain(c12, c6, distances[2])
         return energy - (c12 - c6), force
 
-    def applied(self, energies: Array, r: Array, at_cutoff: float) -> Array:
-        return energies - at_cutoff
+    def applied(self, energies: Array, r: Array) -> Array:
+        return energies
 
 
 class PotentialSwitch(NamedTuple):
@@ -50,7 +50,7 @@ class PotentialSwitch(NamedTuple):
         kept, slope = horner(_QUINTIC, _positive(progress))
         return energy * kept, force * kept - energy * slope * rate * inverse_r
 
-    def applied(self, energies: Array, r: Array, at_cutoff: float) -> Array:
+    def applied(self, energies: Array, r: Array) -> Array:
         return energies * np.polyval(
             _QUINTIC[::-1], np.maximum(0, r - self.start) / (1 - self.start)
         )
@@ -67,7 +67,7 @@ class CharmmSwitch(NamedTuple):
         kept, slope = horner(_CUBIC, _positive(progress))
         return energy * kept, force * kept - energy * slope * (2 * rate)
 
-    def applied(self, energies: Array, r: Array, at_cutoff: float) -> Array:
+    def applied(self, energies: Array, r: Array) -> Array:
         progress = np.maximum(0, r * r - self.start**2) / (1 - self.start**2)
         return energies * np.polyval(_CUBIC[::-1], progress)
 
@@ -101,7 +101,7 @@ Ending = Abrupt | Shifted | PotentialSwitch | CharmmSwitch | ForceSwitch
 
 def ending_of(term: Term, cutoff: float) -> Ending:
     if term.switch is None:
-        return Shifted() if term.shift else Abrupt()
+        return Shifted() if term.shift is True else Abrupt()
     kinds: dict[str, Callable[[float], Ending]] = {
         "potential": PotentialSwitch,
         "charmm": CharmmSwitch,
@@ -111,13 +111,17 @@ def ending_of(term: Term, cutoff: float) -> Ending:
 
 
 def ended_energy(potentials: PairPotentials, a: int, b: int, r: Array, cutoff: float) -> Array:
-    """Of two types within the cutoff, in eV and angstrom, as the pair loop has it."""
-    ending = ending_of(potentials, cutoff)
+    """Of two types within the engine's cutoff, in eV and angstrom, as the pair loop has it."""
+    end = potentials.cutoff_of(a, b, cutoff)
+    ending, within = ending_of(potentials, end), np.minimum(r, end) if end < cutoff else r
     if isinstance(ending, ForceSwitch):
-        c12, c6 = potentials.c12[a, b] / cutoff**12, potentials.c6[a, b] / cutoff**6
-        return ending.powers(c12, c6, r / cutoff)
-    at_cutoff = potentials.energy(a, b, np.array([cutoff]))[0] if potentials.shift else 0.0
-    return ending.applied(potentials.energy(a, b, r), r / cutoff, at_cutoff)
+        c12, c6 = potentials.c12[a, b] / end**12, potentials.c6[a, b] / end**6
+        energies = ending.powers(c12, c6, within / end)
+    else:
+        energies = ending.applied(potentials.energy(a, b, within), within / end)
+    if potentials.shifts(a, b):  # from just inside, where a curve that cuts itself still holds
+        energies = energies - potentials.energy(a, b, np.array([end * (1 - 1e-15)]))
+    return np.where(r == within, energies, 0.0)
 
 
 @inline

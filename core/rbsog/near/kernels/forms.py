@@ -10,7 +10,7 @@ from rbsog.lennard_jones import MIXING_RULES, LennardJones, mix
 from rbsog.near.kernels.endings import Distances, Ending, ending_of
 from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.sites import DEPTH, DISPERSION, FIELDS, SIZE, TYPE, read
-from rbsog.potentials import PairPotentials
+from rbsog.potentials import PairPotentials, once_for_all_atoms
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import (
@@ -81,6 +81,7 @@ class Tabulated(NamedTuple):
     table: Array  # (rows, 4)
     bits: int
     lowest: float
+    breaks: Array  # r^2
 
     @method
     def parameters(self, own: Own, traits: Array, j: int) -> Two:
@@ -98,6 +99,8 @@ Form = Arithmetic | Geometric | ByType | Tabulated
 def interpolate(form: Tabulated, rows: Vector, r2: Vector) -> tuple[Vector, Vector]:
     r2 = where(r2 < 1, r2, 1)
     r2 = where(form.lowest < r2, r2, form.lowest)
+    for n in range(len(form.breaks)):
+        rows = where(r2 < form.breaks[n], rows, rows + 1)
     c0, c1, c2, c3, start = look_up_bins(form.table, rows, r2, form.bits)
     rate = 1 / start
     x = (r2 - start) * rate
@@ -144,19 +147,25 @@ def form_of(
 
 
 def needs_table(potentials: PairPotentials) -> bool:
-    return bool(potentials.curves) or isinstance(potentials.dispersion, np.ndarray)
+    return has_own_table(potentials) or isinstance(potentials.dispersion, np.ndarray)
+
+
+def has_own_table(potentials: PairPotentials) -> bool:
+    """Whether C12, C6 and one ending cannot describe it."""
+    return bool(potentials.curves) or potentials.ends_by_pair
 
 
 def tabulated(splines: Splines, unit: float, dtype: DTypeLike) -> tuple[Tabulated, Array]:
-    """The form, and each type's two shares of the number of a pair's first row."""
+    """The form for uncharged atoms, and each type's two shares of the number of a pair's first row."""
     count, _, bins, _ = splines.coefficients.shape
     lowest = np.array(splines.lowest, dtype)
     first = int(lowest.view(f"i{lowest.itemsize}")) >> np.finfo(lowest.dtype).nmant - splines.bits
     key = unit, np.dtype(dtype)
     if key not in splines.scaled:
-        splines.scaled[key] = (splines.coefficients.reshape(-1, 4) / unit).astype(dtype)
+        splines.scaled[key] = splines.table(unit, 0.0).astype(dtype)
     shares = np.outer(np.arange(count), [count * bins, bins]) - [first, 0]
-    return Tabulated(splines.scaled[key], splines.bits, splines.lowest), shares
+    breaks = splines.breaks.astype(dtype)
+    return Tabulated(splines.scaled[key], splines.bits, splines.lowest, breaks), shares
 
 
 def _mixed(rule: str, sigma: Array, epsilon: Array, ending: Ending, traits: Array) -> Form:
@@ -169,6 +178,7 @@ def _mixed(rule: str, sigma: Array, epsilon: Array, ending: Ending, traits: Arra
     return Arithmetic(ending)
 
 
+@once_for_all_atoms
 def _mixing_rule(potentials: PairPotentials, error: float) -> tuple[str, Array, Array] | None:
     """The rule and each type's sigma and epsilon, if those give the whole matrices. That is quicker."""
     c12, c6 = potentials.c12.diagonal(), potentials.c6.diagonal()

@@ -1,85 +1,118 @@
 """Curves as cubic splines in r^2, on bins that the bits of r^2 index.
 
 So the bins are as fine relative to r at a hundredth of an angstrom as at the cutoff, and one table
-serves both a clash that is being minimised and the tail. Below its inner limit a table holds NaN,
-which `overlap` explains.
+serves both a clash that is being minimised and the tail. A break of any curve divides its bin into
+two rows, so a row's number is that of the bin plus the number of breaks below it. Below its inner
+limit a table holds NaN, which `barriers` explains.
 """
 
 import itertools
 import math
-import weakref
+import warnings
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbsog.breaks import ASIDE, LEAST_ENERGY, around, find_breaks
 from rbsog.dispersion import split_dispersion
 from rbsog.near.kernels.endings import ended_energy
-from rbsog.potentials import PairPotentials
+from rbsog.potentials import PairPotentials, once_for_all_atoms
 from rbsog.runtime.memory import Array
 from rbsog.short_range import dispersion_matrix
+from rbsog.units import COULOMB
 
 MAX_ROWS = 1.5 * 10**7  # a float32 must hold a row's number
 _BITS = range(4, 14)  # of the mantissa, that pick a bin within an octave of r^2
 _HUGE = 1e20  # eV: beyond this a force could overflow
-_PLUNGE = -1e3  # eV: a curve that gets this low at the inner limit has fallen through a barrier
-# Errors are relative to the curve, but to no less than these, in eV and eV per angstrom.
-_LEAST_ENERGY, _LEAST_FORCE = 0.01, 0.03
+_LEAST_FORCE = 0.03  # eV per angstrom, as LEAST_ENERGY
+_PLUNGE = -1e3  # eV: a pair that gets this low at the inner limit has fallen through a barrier
+_TALL = 1.0  # eV: a lower hump, raised by Coulomb's repulsion alone, is not what holds atoms apart
+_LARGEST_PRODUCT = 64.0  # of two charges
+_ROUNDED, _NEGLIGIBLE = 0.03, 1e-4  # steps up to this share of the energy, or so many eV
 
 
 class Splines(NamedTuple):
-    coefficients: Array  # (types, types, bins, 4) in eV: of r^2 / the bin's lower end - 1
+    coefficients: Array  # (types, types, rows, 4) in eV: of r^2 / the bin's lower end - 1
     bits: int
+    breaks: Array  # r^2, in cutoffs
     lowest: float  # r^2 of the first bin, which is NaN
-    inner: Array  # (types, types), in angstrom
+    radii: Array  # (rows,): where each one's bin starts, in angstrom
+    plunging: Array  # (types, types): a pair with a lower product of charges has no inner wall
     scaled: dict[Any, Array]  # the coefficients as the kernels have asked for them
 
+    def first_rows(self, products: Array | float) -> Array:
+        """Where each pair of types, with this product of charges, is outside its barrier."""
+        products = np.broadcast_to(products, self.plunging.shape)
+        first, falls = np.zeros(products.shape, int), products < self.plunging
+        product = products[falls]
+        balanced = 2 / COULOMB * self.radii * self.coefficients[falls, :, 1]  # the force is zero
+        alone, charged = (balanced < 0).argmax(axis=1), (product > balanced.T).argmax(axis=0)
+        real = (alone > 0) | (COULOMB * product > _TALL * self.radii[charged])
+        first[falls] = real * np.where(charged > 0, charged, alone)
+        return first
 
-_made: dict[int, dict[tuple[float, float, bool], Splines]] = {}
+    def limits(self, products: Array | float) -> Array:
+        """The least distance of each pair of types, in angstrom."""
+        tabulated = np.isfinite(self.coefficients[..., 0]).argmax(axis=2)
+        first = np.maximum(tabulated, self.first_rows(products))
+        return self.radii[first] * (first > 0)
+
+    @property
+    def inner(self) -> Array:
+        return self.limits(0.0)
+
+    def table(self, unit: float, products: Array | float) -> Array:
+        """(all rows, 4), with NaN behind the barriers."""
+        behind = np.arange(len(self.radii)) < self.first_rows(products)[..., None]
+        return np.where(behind[..., None], np.nan, self.coefficients / unit).reshape(-1, 4)
 
 
 def splines_of(
     potentials: PairPotentials, cutoff: float, tolerance: float, bare: bool = False
 ) -> Splines:
-    """Unless `bare`, they also take back what a matrix of `dispersion` puts on the mesh.
-
-    They last as long as the parameters do, which `PairPotentials.for_atoms` shares.
-    """
-    if id(potentials.c6) not in _made:
-        _made[id(potentials.c6)] = {}
-        weakref.finalize(potentials.c6, _made.pop, id(potentials.c6))
-    made = _made[id(potentials.c6)]
-    key = cutoff, tolerance, isinstance(potentials.dispersion, np.ndarray) and not bare
-    if key not in made:
-        made[key] = _tabulate(potentials, *key)
-    return made[key]
+    """Unless `bare`, they also take back what a matrix of `dispersion` puts on the mesh."""
+    take_back = isinstance(potentials.dispersion, np.ndarray) and not bare
+    return _tabulate(potentials, cutoff, tolerance, take_back)
 
 
+@once_for_all_atoms
 def _tabulate(
     potentials: PairPotentials, cutoff: float, tolerance: float, take_back: bool
 ) -> Splines:
-    count = len(potentials.c6)
-    pairs = itertools.combinations_with_replacement(range(count), 2)
-    curves = {pair: _Curve(potentials, *pair, cutoff, tolerance, take_back) for pair in pairs}
-    bits = _BITS.start
-    for curve in curves.values():
+    count, bits, curves, shared = len(potentials.c6), _BITS.start, {}, set[float]()
+    for pair in itertools.combinations_with_replacement(range(count), 2):
+        curves[pair] = curve = _Curve(potentials, pair, cutoff, tolerance, take_back, shared)
+        shared.update(curve.breaks)
         bits = curve.bits_needed(bits)
+    if take_back == isinstance(potentials.dispersion, np.ndarray):  # a bare table would repeat it
+        _warn_of_jumps([jump for curve in curves.values() for jump in curve.jumps()])
     octaves = math.ceil(-2 * math.log2(min(curve.inner for curve in curves.values())) + 0.1)
-    knots = _knots(octaves, bits)
-    if count**2 * len(knots) > MAX_ROWS:
+    knots, breaks = _knots(octaves, bits), np.square(sorted(shared))
+    edges = np.sort(np.concatenate([knots, breaks]))
+    if count**2 * len(edges) > MAX_ROWS:
         raise ValueError(
-            f"tables for {count} types would take {count**2 * len(knots):.1e} rows at this tolerance, "
+            f"tables for {count} types would take {count**2 * len(edges):.1e} rows at this tolerance, "
             f"and the limit is {MAX_ROWS:.1e}. Use fewer types, raise `inner` or loosen the tolerance."
         )
-    table, inner = np.full((count, count, len(knots), 4), np.nan), np.empty((count, count))
+    starts = knots[np.searchsorted(knots, edges, "right") - 1]
+    table, plunging = np.zeros((count, count, len(edges), 4)), np.full((count, count), -np.inf)
     for (a, b), curve in curves.items():
-        own = knots[knots >= curve.inner**2]
-        rows = curve.spline(own).c[::-1].T * own[:-1, None] ** np.arange(4)
-        table[[a, b], [b, a], -len(own) : -1] = rows
-        inner[a, b] = inner[b, a] = cutoff * math.sqrt(own[0])
-        if not rows.any():  # such atoms may come as close as they like
-            table[[a, b], [b, a]] = inner[a, b] = inner[b, a] = 0
-    table[:, :, -1] = 0
-    return Splines(table, bits, float(knots[0]), inner, {})
+        rows = curve.rows(knots, edges, starts)
+        if np.nan_to_num(rows).any():  # otherwise the atoms may come as close as they like
+            table[[a, b], [b, a], :-1], plunging[[a, b], [b, a]] = rows, curve.plunging
+    return Splines(table, bits, breaks, float(knots[0]), cutoff * np.sqrt(starts), plunging, {})
+
+
+def _warn_of_jumps(jumps: list[str]) -> None:
+    if jumps:
+        more = f", and there are {len(jumps) - 3} more jumps" * (len(jumps) > 3)
+        warnings.warn(
+            f"the energy of {', and that of '.join(jumps[:3])}{more}. No force goes with a jump, so "
+            "dynamics will not conserve energy across it, and an optimiser may stall there. Shift "
+            "the pieces so that they meet.",
+            stacklevel=2,
+        )
 
 
 def _knots(octaves: int, bits: int) -> Array:
@@ -92,73 +125,111 @@ class _Curve:
     def __init__(
         self,
         potentials: PairPotentials,
-        a: int,
-        b: int,
+        pair: tuple[int, int],
         cutoff: float,
         tolerance: float,
         take_back: bool,
+        likely_breaks: Iterable[float],
     ) -> None:
-        self._on_mesh = dispersion_matrix(potentials)[a, b] / cutoff**6 * take_back
-        self._potentials, self._pair, self._cutoff, self._tolerance = (
-            potentials,
-            (a, b),
-            cutoff,
-            tolerance,
-        )
-        self._name, least = potentials.pair_name(a, b), potentials.inner[a, b] / cutoff
+        self._potentials, self._pair, self._name = potentials, pair, potentials.pair_name(*pair)
+        self._cutoff, self._tolerance = cutoff, tolerance
+        self._on_mesh = dispersion_matrix(potentials)[pair] / cutoff**6 * take_back
+        self._end = potentials.cutoff_of(*pair, cutoff) / cutoff
+        self._find_inner_limit(potentials.inner[pair] / cutoff)
+        named = [r / cutoff for r in (*potentials.breaks.get(pair, ()), potentials.switch or 0)]
+        span = self.inner, self._end
+        self.breaks = find_breaks(self._energies, *span, tolerance, named, likely_breaks)
+        self.breaks += [self._end] * (self._end < 1)
+
+    def _find_inner_limit(self, least: float) -> None:
+        """Within what no charges could hold apart, or what would overflow, no table is needed."""
         if least > 0.8:
             raise ValueError(
-                f"the inner limit of {self._name} must be under 0.8 of the cutoff, {cutoff:g} A"
+                f"the inner limit of {self._name} must be under 0.8 of the cutoff, {self._cutoff:g} A"
             )
         r = np.geomspace(least, 1, 2000)
         energies = self._unchecked(r)
         wall = int((abs(energies) < _HUGE).argmax())  # which overflows on its way up
         wall *= bool(abs(energies[wall]) > math.sqrt(_HUGE))
         r, energies = r[wall:], self._checked(r[wall:], energies[wall:])
-        falling = np.flatnonzero(np.diff(energies) < 0)
-        self.inner = float(r[falling[0] if energies[0] < _PLUNGE and len(falling) else 0])
+        coulomb = COULOMB / (self._cutoff * r)
+        self.plunging = (_PLUNGE - energies[0]) / coulomb[0]
+        self.inner = float(r[0])
+        if self.plunging > _LARGEST_PRODUCT and (np.diff(energies) < 0).any():
+            self.inner = float(r[(np.diff(energies + _LARGEST_PRODUCT * coulomb) < 0).argmax()])
 
-    def spline(self, knots: Array) -> Any:
+    def jumps(self) -> Iterator[str]:
+        """Those that neither rounded coefficients nor the pair's own cutoff explain."""
+        for r in self.breaks[: len(self.breaks) - (self._end < 1)]:
+            below, above = self._ended(r * np.array([1 - ASIDE, 1 + ASIDE]))
+            if abs(above - below) > max(_NEGLIGIBLE, _ROUNDED * max(abs(below), abs(above))):
+                yield f"{self._name} jumps by {above - below:.3g} eV at {r * self._cutoff:.4g} A"
+
+    def rows(self, knots: Array, edges: Array, starts: Array) -> Array:
+        """Between each two `edges`, the cubic about the start of its bin."""
+        rows, middles = np.full((len(edges) - 1, 4), np.nan), (edges[:-1] + edges[1:]) / 2
+        for spline in self._splines(knots):
+            own = np.flatnonzero(middles >= spline.x[0] * (1 - 4 * ASIDE))  # later ones overwrite
+            start, piece = starts[own], np.searchsorted(spline.x[1:-1], middles[own])
+            (d, c, b, a), x = spline.c[:, piece], start - spline.x[piece]
+            moved = a + x * (b + x * (c + x * d)), b + x * (2 * c + 3 * x * d), c + 3 * x * d, d
+            rows[own] = np.transpose(moved) * start[:, None] ** np.arange(4)
+        return rows
+
+    def _splines(self, knots: Array, first: float | None = None) -> list[Any]:
+        """One from each break to the next, starting at the `first` knot."""
         from scipy.interpolate import CubicSpline  # slow to import
 
-        return CubicSpline(knots, self._energies(np.sqrt(knots)))
+        first = first or knots[knots >= self.inner**2][0]
+        ends = [first, *(r * r for r in self.breaks if r * r > first), 1.0]
+        splines = []
+        for low, high in itertools.pairwise(ends):
+            low, high = low * (1 + 2 * ASIDE), high * (1 - 2 * ASIDE)
+            margin = (knots[-1] - knots[-2]) / 4  # two points that nearly meet would amplify noise
+            inside = knots[(knots > low * (1 + margin)) & (knots < high * (1 - margin))]
+            x = np.hstack([low, inside, high]) if len(inside) > 1 else np.linspace(low, high, 4)
+            splines.append(CubicSpline(x, self._energies(np.sqrt(x))))
+        return splines
 
     def bits_needed(self, least: int) -> int:
         """The error is judged between the knots: the largest of the energy, the RMS of the force."""
         octaves = math.ceil(-2 * math.log2(self.inner))
         for bits in range(least, _BITS.stop):
             knots, finer = (_knots(octaves, bits + more) for more in (0, 2))
-            knots = knots[knots >= self.inner**2]
-            finer = finer[finer >= knots[0]]
-            found, wanted, r = self.spline(knots), self.spline(finer), np.sqrt(finer)
-            energy, force = wanted(finer), 2 * r * wanted(finer, 1) / self._cutoff
-            force_errors = (2 * r * found(finer, 1) / self._cutoff - force) / _around(
-                force, _LEAST_FORCE
-            )
-            errors = abs(found(finer) - energy) / _around(energy, _LEAST_ENERGY)
-            if (
-                max(errors.max(), np.sqrt(np.average(force_errors**2, weights=r)))
-                <= self._tolerance
-            ):
+            first = knots[knots >= self.inner**2][0]
+            pieces = [
+                (fine.x, fine(fine.x), fine(fine.x, 1), coarse(fine.x), coarse(fine.x, 1))
+                for coarse, fine in zip(
+                    self._splines(knots, first), self._splines(finer, first), strict=True
+                )
+            ]
+            r2, energy, slope, found_energy, found_slope = np.hstack(pieces)
+            r = np.sqrt(r2)
+            force, found_force = 2 * r / self._cutoff * [slope, found_slope]
+            errors = abs(found_energy - energy) / around(energy, LEAST_ENERGY)
+            force_errors = (found_force - force) / around(force, _LEAST_FORCE)
+            if max(errors.max(), np.average(force_errors**2, weights=r) ** 0.5) <= self._tolerance:
                 return bits
         raise ValueError(
             f"the curve of {self._name} is not smooth enough near "
             f"{self._cutoff * r[errors.argmax()]:.3g} A for a table with "
-            f"tolerance={self._tolerance:g}. Smooth it, or loosen the tolerance."
+            f"tolerance={self._tolerance:g}. Name its breaks, smooth it, or loosen the tolerance."
         )
 
     def _energies(self, r: Array) -> Array:
         return self._checked(r, self._unchecked(r))
 
-    def _unchecked(self, r: Array) -> Array:
-        potentials = self._potentials
+    def _ended(self, r: Array) -> Array:
         with np.errstate(all="ignore"):
-            energies = ended_energy(potentials, *self._pair, r * self._cutoff, self._cutoff)
-        if self._on_mesh:
-            far = split_dispersion(self._tolerance).far
-            taken = far(r * r) - potentials.shift * far(np.ones(1))
-            energies = energies + self._on_mesh * taken
-        return energies
+            return ended_energy(self._potentials, *self._pair, r * self._cutoff, self._cutoff)
+
+    def _unchecked(self, r: Array) -> Array:
+        """Beyond the pair's own cutoff only the lattice sum is left, and a shift joins it there."""
+        if not self._on_mesh:
+            return self._ended(r)
+        far, shifted = split_dispersion(self._tolerance).far, self._potentials.shifts(*self._pair)
+        lattice = np.where(r <= self._end, shifted * self._end**-6, r**-6.0)
+        return self._ended(r) + self._on_mesh * (far(r * r) - far(np.ones(1)) * lattice)
 
     def _checked(self, r: Array, energies: Array) -> Array:
         if not (sound := abs(energies) < _HUGE).all():
@@ -167,10 +238,3 @@ class _Curve:
                 "Mend it, or start its table further out with `inner`."
             )
         return energies
-
-
-def _around(values: Array, least: float) -> Array:
-    """The size of the values within a few percent of r, so that a steep zero is no special point."""
-    from scipy.ndimage import maximum_filter1d
-
-    return np.maximum(least, maximum_filter1d(abs(values), len(values) // 200 + 3))
