@@ -22,6 +22,7 @@ LAYERS = [
     ["step"],
     ["mpi"],
     ["engine"],
+    ["formulas", "structures"],
     ["hosting", "__init__"],
 ]
 LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}

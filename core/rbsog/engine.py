@@ -2,9 +2,8 @@
 
 import functools
 import threading
-from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
@@ -15,10 +14,10 @@ from rbsog.potentials import PairPotentials
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
 from rbsog.runtime.team import Team
-from rbsog.settings import Settings, given_settings
+from rbsog.settings import Keywords, Settings, shared_keywords
 from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, Whole, check_short_range
+from rbsog.step.share import Call, Whole, check_short_range, clouds_of
 from rbsog.summary import Summary
 
 
@@ -32,6 +31,7 @@ class Engine:
     and gets the whole result; `rbsog.mpi.Domain` holds only a part on each.
     """
 
+    @shared_keywords()
     def __init__(
         self,
         *,
@@ -39,27 +39,11 @@ class Engine:
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
         pair_potentials: PairPotentials | None = None,
+        widths: ArrayLike | None = None,
         comm: Any = None,
-        P: int | str = "auto",
-        noise: float = 0.01,
-        tolerance: float = 1e-4,
-        cutoff: float = 10.0,
-        coulomb_cutoff: float | None = None,
-        batch_cutoff: float | str | None = None,
-        seed: int | None = None,
-        sampler: str = "stratified",
-        boundary: str = "tinfoil",
-        slab_axis: int = 2,
-        precision: str = "auto",
-        near_kernel: str = "polynomial",
-        table: Mapping[str, float] | None = None,
-        far_sum: str = "auto",
-        part: str = "both",
-        threads: int | None = None,
-        **unknown: Any,
+        **keywords: Unpack[Keywords[float]],
     ) -> None:
-        keywords = given_settings(locals())
-        own = ("exclusions", "special_pairs", "lennard_jones", "pair_potentials", "comm")
+        own = ("exclusions", "special_pairs", "lennard_jones", "pair_potentials", "widths", "comm")
         self._driver: Any
         if comm is None:
             self._driver = Driver(Settings.of(keywords, also=own), Team())
@@ -75,6 +59,7 @@ class Engine:
             special_pairs=special_pairs,
             lennard_jones=lennard_jones,
             pair_potentials=pair_potentials,
+            widths=widths,
         )
 
     @property
@@ -89,18 +74,21 @@ class Engine:
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
         pair_potentials: PairPotentials | None = None,
+        widths: ArrayLike | None = None,
     ) -> None:
-        """Replace all four. The plan and the step count carry on."""
+        """Replace them all. The plan and the step count carry on, and the pair lists if they can."""
         with self._lock:
             with self._driver.team.together():
                 special = merge_pairs(exclusions, special_pairs)
                 short_range = ShortRange(lennard_jones, pair_potentials)
                 check_short_range(short_range, self._settings)
+                clouds = clouds_of(widths, self._settings.tolerance)
             if self._comm is None:
-                self._driver.take(Whole(special, short_range, self._settings.cutoff))
+                self._driver.take(Whole(special, short_range, self._settings.cutoff, clouds))
             else:
-                self._driver.divide(special, short_range)
+                self._driver.divide(special, short_range, clouds)
             self._special, self._short_range = special, short_range
+            self._widths = clouds.widths if clouds else None
             self._highest_index = int(special.pairs.max(initial=-1))
 
     def compute(
@@ -113,6 +101,7 @@ class Engine:
         exact: bool = False,
         per_atom: bool = False,
         dipole: bool = False,
+        potentials: bool = False,
     ) -> Result:
         """Evaluate (n, 3) positions, wrapped or not, in a (3, 3) cell with a vector per row.
 
@@ -123,6 +112,8 @@ class Engine:
             Sum every mode this once, whatever P is.
         per_atom, dipole
             Also return the potentials, energies and virials of the atoms; the dipole.
+        potentials
+            Also return dE/dq, which alone costs little.
         """
 
         def read() -> Call:
@@ -131,7 +122,9 @@ class Engine:
             q = finite_array("charges", charges, (len(x),))
             check_atom_count(len(x), self._highest_index)
             self._short_range.check_count(len(x))
-            request = Request(number, bool(exact), bool(per_atom), bool(dipole))
+            if self._widths is not None and self._widths.ndim:
+                finite_array("widths", self._widths, (len(x),))
+            request = Request(number, bool(exact), bool(per_atom), bool(dipole), bool(potentials))
             return Call(x, Cell.of(cell, self._driver.cell), q, request)
 
         with self._lock:
@@ -149,6 +142,7 @@ class Engine:
             special_pairs=self._special,
             lennard_jones=self._short_range.lennard_jones,
             pair_potentials=self._short_range.potentials,
+            widths=self._widths,
             comm=self._comm,
             **asdict(self._settings),
         )

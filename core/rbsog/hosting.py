@@ -29,7 +29,15 @@ from rbsog.runtime.checks import (
     positive,
 )
 from rbsog.runtime.memory import Array
-from rbsog.settings import SETTING_NAMES, Settings, given_settings
+from rbsog.settings import (
+    DEFAULTS,
+    SETTING_NAMES,
+    Keywords,
+    MethodKeywords,
+    Settings,
+    given_settings,
+    shared_keywords,
+)
 from rbsog.short_range import ShortRange
 from rbsog.step.share import check_short_range, makeup_of
 from rbsog.units import COULOMB
@@ -37,10 +45,13 @@ from rbsog.units import COULOMB
 __all__ = [
     "CLOSEST",
     "COULOMB",
+    "DEFAULTS",
     "SETTING_NAMES",
     "VOIGT",
     "Array",
     "Cell",
+    "Keywords",
+    "MethodKeywords",
     "Settings",
     "boolean",
     "check_atom_count",
@@ -60,10 +71,12 @@ __all__ = [
     "pad_slab",
     "pair_keys",
     "positive",
+    "shared_keywords",
     "start_workers",
     "tail_shares_with_self_pairs",
     "together",
     "transform",
+    "wake",
 ]
 
 
@@ -74,6 +87,12 @@ def together(comm: Any) -> contextlib.AbstractContextManager[None]:
     from rbsog.mpi.team import MPITeam  # importing it starts MPI
 
     return MPITeam(comm).together()
+
+
+def wake(engine: Any) -> None:
+    """Rouse the engine's threads, a little before a step. They go back to sleep if none comes."""
+    if isinstance(engine, Engine):
+        engine._driver.wake()
 
 
 def start_workers(comm: Any) -> Any:

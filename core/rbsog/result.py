@@ -1,7 +1,7 @@
-"""What a step is asked for, what it adds up, and what it returns."""
+"""What a step is asked for, and what it returns."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,8 @@ class Result:
     potentials: Array | None = None  # (atoms,): dE/dq; these three on request
     energies: Array | None = None  # (atoms,)
     virials: Array | None = None  # (atoms, 3, 3)
+    short_range_energy: float | None = None  # of Lennard-Jones and pair potentials, less their
+    tail_energy: float | None = None  # tail correction. The rest of `energy` is Coulomb's.
 
 
 class Request(NamedTuple):
@@ -40,35 +42,4 @@ class Request(NamedTuple):
     exact: bool
     per_atom: bool
     dipole: bool
-
-
-class Sums:
-    """The running sums of one process. Each stage adds its share."""
-
-    def __init__(self, atoms: int, per_atom: bool, written: int = 0) -> None:
-        """The first stage must write, not add, the first `written` forces."""
-        self.per_atom = per_atom
-        self.energy = 0.0
-        self.virial = np.zeros((3, 3))
-        self.forces = np.empty((atoms, 3))
-        self.forces[written:] = 0
-        self.tallies = np.zeros((atoms * per_atom, 8))  # potential, energy, Voigt virial
-
-    def add(self, energy: float, virial: Array) -> None:
-        self.energy += energy
-        self.virial += virial
-
-    def add_per_atom(self, potentials: Array | float, energies: Array, virials: Array) -> None:
-        """`virials` is (atoms, 6), in Voigt order."""
-        self.tallies[:, 0] += potentials
-        self.tallies[:, 1] += energies
-        self.tallies[:, 2:] += virials
-
-    def per_atom_results(self) -> dict[str, Any]:
-        if not self.per_atom:
-            return {}
-        return {
-            "potentials": self.tallies[:, 0].copy(),
-            "energies": self.tallies[:, 1].copy(),
-            "virials": self.tallies[:, 2 + FROM_VOIGT],
-        }
+    potentials: bool = False

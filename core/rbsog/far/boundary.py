@@ -6,9 +6,10 @@ import numpy as np
 
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.vacuum import slab_normal
-from rbsog.result import VOIGT, Sums
+from rbsog.result import VOIGT
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
+from rbsog.sums import Sums
 from rbsog.units import COULOMB
 
 
@@ -28,11 +29,11 @@ def _add_spherical(sums: Sums, frame: Frame, team: Team) -> None:
     energy, moment = -float(own @ field) / 2, np.outer(own, field)
     sums.add(energy, energy * np.eye(3) + moment)
     sums.forces += charges[:, None] * field
-    if sums.per_atom:
+    if sums.with_potentials:
         potentials = -(positions * field).sum(axis=1)
         energies, (a, b) = charges * potentials / 2, map(list, VOIGT)
         moments = (dipoles[:, a] * field[b] + dipoles[:, b] * field[a]) / 2
-        sums.add_per_atom(potentials, energies, np.outer(energies, np.eye(3)[VOIGT]) + moments)
+        sums.add_potentials(potentials, charges, np.outer(energies, np.eye(3)[VOIGT]) + moments)
 
 
 def _add_slab(sums: Sums, frame: Frame, axis: int, team: Team) -> None:
@@ -52,5 +53,5 @@ def _add_slab(sums: Sums, frame: Frame, axis: int, team: Team) -> None:
     shape = np.eye(3) - 2 * np.outer(normal, normal)
     sums.add(float(energies.sum()), energies.sum() * shape)
     sums.forces -= np.outer(2 * factor * charges * (first - net_charge * z), normal)
-    if sums.per_atom:
-        sums.add_per_atom(potentials, energies, np.outer(energies, shape[VOIGT]))
+    if sums.with_potentials:
+        sums.add_potentials(potentials, charges, np.outer(energies, shape[VOIGT]))

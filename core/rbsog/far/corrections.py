@@ -3,7 +3,11 @@
 import numpy as np
 
 from rbsog.geometry.frame import Frame
-from rbsog.result import VOIGT, Sums
+from rbsog.result import VOIGT
+from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Team
+from rbsog.smearing import background_potentials
+from rbsog.sums import Sums
 
 _IDENTITY = np.eye(3)
 
@@ -21,8 +25,17 @@ def add_uniform_terms(
     sums.energy += (potential * net - at_zero * square) / (2 * ranks)
     if potential:
         sums.virial += potential * net / (2 * ranks) * _IDENTITY
-    if sums.per_atom:
-        potentials, virials = potential - at_zero * frame.charges, potential / 2 * frame.charges
-        sums.add_per_atom(
-            potentials, frame.charges * potentials / 2, np.outer(virials, _IDENTITY[VOIGT])
+    if sums.with_potentials or sums.per_atom:
+        virials = (
+            np.outer(potential / 2 * frame.charges, _IDENTITY[VOIGT]) if sums.per_atom else 0.0
         )
+        sums.add_potentials(potential - at_zero * frame.charges, frame.charges, virials)
+
+
+def add_cloud_background(sums: Sums, frame: Frame, widths: Array, team: Team) -> None:
+    """What the `widths` of Gaussian charges add to the background's term."""
+    moment = team.sum(np.array([(frame.charges * widths**2).sum()])).item()
+    potentials = background_potentials(widths, frame.census.net_charge, moment, frame.cell.volume)
+    energies = frame.charges * potentials / 2
+    sums.add(float(energies.sum()), energies.sum() * _IDENTITY)
+    sums.add_potentials(potentials, frame.charges, np.outer(energies, _IDENTITY[VOIGT]))

@@ -1,6 +1,7 @@
 """Models of what each way to sum the far field costs one rank, in nanoseconds per step.
 
-They are fitted to a Zen 3 core, and only their ratios matter. A choice never rests on a timing.
+They are fitted to a Zen 3 core, and only their ratios matter. A choice never rests on a timing, nor
+on the CPU's own vectors, so that machines agree.
 """
 
 import math
@@ -8,8 +9,7 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.runtime.target import lane_count
-
+_VECTOR_BYTES = 32
 _PER_POINT = 7.0  # of one real FFT in single precision, with its share of the passes over the grid
 _PER_BYTE = 0.4  # that is sent and received
 
@@ -17,7 +17,7 @@ _PER_BYTE = 0.4  # that is sent and received
 def direct_cost(atoms: float, modes: float, dtype: DTypeLike) -> float:
     """The second term is for the columns of families."""
     families = modes / 4 + modes ** (2 / 3) / 2
-    return atoms / lane_count(dtype) * (4.5 * families + 15 * families ** (2 / 3)) + 100 * families
+    return atoms / _lanes(dtype) * (4.5 * families + 15 * families ** (2 / 3)) + 100 * families
 
 
 def whole_mesh_cost(atoms: float, points: float, width: int, dtype: DTypeLike, ranks: int) -> float:
@@ -41,4 +41,8 @@ def rest_of_step_cost(atoms: float) -> float:
 
 
 def _stencil_cost(atoms: float, width: int, dtype: DTypeLike) -> float:
-    return atoms * (25 + 1.4 * width**2 * math.ceil(width / lane_count(dtype)))
+    return atoms * (25 + 1.4 * width**2 * math.ceil(width / _lanes(dtype)))
+
+
+def _lanes(dtype: DTypeLike) -> int:
+    return _VECTOR_BYTES // np.dtype(dtype).itemsize

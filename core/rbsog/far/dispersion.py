@@ -10,12 +10,12 @@ from rbsog.far.corrections import add_uniform_terms
 from rbsog.far.exact import ExactSum
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.modes import check_mode_count
-from rbsog.far.terms import Finish, Sampling
 from rbsog.geometry.frame import Census, Frame
-from rbsog.result import Sums
+from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
+from rbsog.sums import Sums
 
 
 class DispersionSum:
@@ -39,16 +39,10 @@ class DispersionSum:
         self._strengths, self._census = strengths.copy(), Census(int(atoms), net, square)
         self._exact.forget_atoms()
 
-    def start(self, frame: Frame, step: int) -> Finish:
-        frame = frame._replace(charges=self._strengths, census=self._census)
+    def add_to(self, sums: Sums, frame: Frame, step: int) -> Strand[None]:
+        frame, own = frame._replace(charges=self._strengths, census=self._census), sums.uncharged()
         check_mode_count(frame.cell, self._gaussians.limit / 2)
-        add_modes = self._exact.start(frame, step)
-
-        def finish(sums: Sums) -> Sampling:
-            potentials = sums.tallies[:, 0].copy()  # which are dE/dq, and stay so
-            sampling = add_modes(sums)
-            add_uniform_terms(sums, frame, self._at_zero, self._integral, self._team.size)
-            sums.tallies[:, 0] = potentials
-            return sampling
-
-        return finish
+        yield from self._exact.add_to(own, frame, step)
+        add_uniform_terms(own, frame, self._at_zero, self._integral, self._team.size)
+        sums.energy += own.energy
+        sums.short_range += own.energy

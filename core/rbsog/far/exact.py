@@ -11,12 +11,13 @@ from rbsog.far.gaussians import Gaussians
 from rbsog.far.mesh.whole import WholeMesh
 from rbsog.far.mesh.window import Shape, grid_for, width_for
 from rbsog.far.modes import Listing, count_modes
-from rbsog.far.terms import Finish, ModeTerms, Sampling
+from rbsog.far.terms import ModeTerms, Sampling
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
-from rbsog.result import Sums
+from rbsog.runtime.crew import Strand
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
+from rbsog.sums import Sums
 
 _SPARE = 0.02  # how far the cell may strain before the modes are listed again
 _STRAIN_WITHIN_A_STEP = 0.03
@@ -38,9 +39,11 @@ class ExactSum:
     def forget_atoms(self) -> None:
         self._mesh.forget_atoms()
 
-    def start(self, frame: Frame, step: int) -> Finish:
+    def add_to(self, sums: Sums, frame: Frame, step: int) -> Strand[Sampling]:
         self._choose(frame, step)
-        return self._mesh.start(frame, self.grid) if self.grid else self._start_directly(frame)
+        return (
+            self._mesh.add_to(sums, frame, self.grid) if self.grid else self._directly(sums, frame)
+        )
 
     def _choose(self, frame: Frame, step: int) -> None:
         """The grid follows from the cell alone. But a barostat subtracts two energies of one step,
@@ -56,7 +59,7 @@ class ExactSum:
     def grid_for(self, cell: Cell, atoms: int) -> Shape | None:
         """None if the direct sum is asked for, or is the cheaper for one process.
 
-        So any number of ranks gives the same result.
+        So any number of ranks gives the same result, and so does any CPU.
         """
         if self._far_sum == "direct":
             return None
@@ -66,15 +69,11 @@ class ExactSum:
         mesh = whole_mesh_cost(atoms, points, self._width, self._dtype, ranks=1)
         return None if self._far_sum == "auto" and direct <= mesh else grid_for(cell, reach)
 
-    def _start_directly(self, frame: Frame) -> Finish:
+    def _directly(self, sums: Sums, frame: Frame) -> Strand[Sampling]:
         cell = frame.cell
         if self._listing is None or cell.strain_since(self._listing.cell) > _SPARE:
             self._listing = Listing(cell, self._gaussians, (1 + _SPARE) * self._gaussians.reach)
         modes, spectrum = self._listing.modes, self._listing.spectrum(cell)
-        rho = self._direct.start(frame, modes.families)
-
-        def finish(sums: Sums) -> Sampling:
-            self._direct.finish(sums, frame, ModeTerms(modes, spectrum, rho(), cell.volume))
-            return Sampling(modes=int(np.count_nonzero(modes.weights * spectrum.values)))
-
-        return finish
+        rho = yield from self._direct.structure_factors(frame, modes.families)
+        yield from self._direct.add_to(sums, frame, ModeTerms(modes, spectrum, rho, cell.volume))
+        return Sampling(modes=int(np.count_nonzero(modes.weights * spectrum.values)))

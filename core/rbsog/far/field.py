@@ -9,15 +9,17 @@ from rbsog.far.gaussians import coulomb_gaussians
 from rbsog.far.modes import check_mode_count
 from rbsog.far.route import choose_route
 from rbsog.far.sampled import SampledSum
-from rbsog.far.terms import Finish
+from rbsog.far.terms import Sampling
 from rbsog.far.watch import noise_warning
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
 from rbsog.result import NoiseWarning, Request, Result
+from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.split import Split, solve_split
+from rbsog.sums import Sums
 
 
 class FarField:
@@ -31,7 +33,8 @@ class FarField:
 
     def check_workload(self, cell: Cell) -> None:
         """The limit is that of `cutoff`, so that our choice of a shorter one refuses nothing."""
-        asked = solve_split(min(self._settings.cutoff, 2 * self._split.cutoff), self._split.base)
+        radius = min(self._settings.longest_cutoff, 2 * self._split.cutoff)
+        asked = solve_split(radius, self._split.base)
         check_mode_count(cell, coulomb_gaussians(asked, self._settings.tolerance).limit)
 
     def expired(self, fractional: Array) -> bool:
@@ -46,18 +49,17 @@ class FarField:
         elif self._sampled and self._sampled.mesh:
             self._sampled.mesh.forget_atoms()
 
-    def start(self, frame: Frame, request: Request) -> Finish:
-        """Set the step's message on its way, and return the function that does the rest."""
+    def add_to(self, sums: Sums, frame: Frame, request: Request) -> Strand[Sampling]:
         new_step, self._step = request.step != self._step, request.step
         if self._is_off_route(frame, new_step):
             self._find_route(frame)
         if self._sampled is None:
-            return self._exact.start(frame, request.step)
+            return self._exact.add_to(sums, frame, request.step)
         plan, allowed = self._sampled.plan, self._settings.noise
         if plan.noise > 2 * allowed and not (request.exact or self._warned):
             self._warned = True
             self._team.warn(noise_warning(plan, allowed), NoiseWarning)
-        return self._sampled.start(frame, request)
+        return self._sampled.add_to(sums, frame, request)
 
     def _is_off_route(self, frame: Frame, new_step: bool) -> bool:
         if self._sampled:

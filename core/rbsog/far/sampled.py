@@ -18,14 +18,16 @@ from rbsog.far.mesh.window import grid_for, width_for
 from rbsog.far.modes import Listing, count_modes, spectrum_of
 from rbsog.far.plan import Plan, force_powers, make_plan
 from rbsog.far.route import RUNG, Route
-from rbsog.far.terms import Finish, ModeTerms, Sampling
+from rbsog.far.terms import ModeTerms, Sampling, summed
 from rbsog.far.watch import Watch
 from rbsog.geometry.frame import Frame
-from rbsog.result import Request, Sums
+from rbsog.result import Request
+from rbsog.runtime.crew import Strand, complete
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.split import Split, solve_split
+from rbsog.sums import Sums
 
 _STRAIN_BETWEEN_STEPS, _STRAIN_WITHIN_A_STEP = 0.02, 0.05  # beyond which the modes are relisted
 _WITHIN_THE_FADE = 0.995  # of its end, so that every listed mode has some weight
@@ -83,37 +85,28 @@ class SampledSum:
             return True
         return self.watch.is_spent(frame.census, new_step)
 
-    def start(self, frame: Frame, request: Request) -> Finish:
+    def add_to(self, sums: Sums, frame: Frame, request: Request) -> Strand[Sampling]:
         if request.exact or self.plan.sampler is None:
-            return self._start_exactly(frame, request.step)
+            return (yield from self._exactly(sums, frame, request.step))
         batch, summation = self.plan.sampler.draw(request.step), self.mesh or self._direct
-        rho = summation.start(frame, batch.families)
+        rho = yield from summation.structure_factors(frame, batch.families)
+        spectrum = spectrum_of(batch.families, frame.cell, self.listing.gaussians)
+        terms = ModeTerms(batch, spectrum, rho, frame.cell.volume)
+        self.watch.observe(request.step, _variance(terms, frame), len(batch.families))
+        if self.watch.startled and self._settings.keeps_noise:
+            return (yield from self._exactly(sums, frame, request.step))
+        yield from summation.add_to(sums, frame, terms)
+        modes = int(np.count_nonzero(batch.weights))
+        return Sampling(self.watch.noise, False, modes, batch.acceptance)
 
-        def finish(sums: Sums) -> Sampling:
-            spectrum = spectrum_of(batch.families, frame.cell, self.listing.gaussians)
-            terms = ModeTerms(batch, spectrum, rho(), frame.cell.volume)
-            self.watch.observe(request.step, _variance(terms, frame), len(batch.families))
-            if self.watch.startled and self._settings.keeps_noise:
-                return self._start_exactly(frame, request.step)(sums)
-            summation.finish(sums, frame, terms)
-            modes = int(np.count_nonzero(batch.weights))
-            return Sampling(self.watch.noise, False, modes, batch.acceptance)
-
-        return finish
-
-    def _start_exactly(self, frame: Frame, step: int) -> Finish:
-        if (mesh := self.mesh) is None:
-            return self._exact.start(frame, step)
+    def _exactly(self, sums: Sums, frame: Frame, step: int) -> Strand[Sampling]:
+        if self.mesh is None:
+            return (yield from self._exact.add_to(sums, frame, step))
         listing, cell = self.listing, frame.cell
-        rho = mesh.start(frame, listing.modes.families)
-
-        def finish(sums: Sums) -> Sampling:
-            mesh.finish(
-                sums, frame, ModeTerms(listing.modes, listing.spectrum(cell), rho(), cell.volume)
-            )
-            return Sampling(modes=listing.count)
-
-        return finish
+        rho = yield from self.mesh.structure_factors(frame, listing.modes.families)
+        terms = ModeTerms(listing.modes, listing.spectrum(cell), rho, cell.volume)
+        yield from self.mesh.add_to(sums, frame, terms)
+        return Sampling(modes=listing.count)
 
 
 def _variance(terms: ModeTerms, frame: Frame) -> float:
@@ -151,18 +144,21 @@ def _measurer(
     def patch() -> Patch:
         grid = grid_for(frame.cell, coulomb_gaussians(split, settings.tolerance).reach)
         made = Patch(frame, grid, width_for(settings.tolerance), dtype, Workspace(), team.size > 1)
-        made.spread(frame)
+        complete(made.spread(frame), frame.threads)
         return made
+
+    def from_patch(families: Array) -> Strand[Array]:
+        harmonics = Harmonics(patch(), families.max(axis=0))
+        yield [patch().fold_into(charges := np.empty(harmonics.shape, dtype))]
+        return harmonics.structure_factors(charges, families)
 
     def measure(families: Array) -> Array:
         if exact.grid_for(frame.cell, frame.census.atoms) is None:
-            return DirectSum(dtype, team).start(frame, families)()
-
-        def own() -> Array:
-            harmonics = Harmonics(patch(), families.max(axis=0))
-            charges = patch().fold_into(np.empty(harmonics.shape, dtype))
-            return harmonics.structure_factors(charges, families)
-
-        return team.start_sum(own, (len(families), 4), complex)()
+            return complete(
+                DirectSum(dtype, team).structure_factors(frame, families), frame.threads
+            )
+        return complete(
+            summed(team, from_patch(families), (len(families), 4), complex), frame.threads
+        )
 
     return measure

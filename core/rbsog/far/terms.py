@@ -4,16 +4,23 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rbsog.far.modes import Batch, Spectrum
-from rbsog.result import VOIGT, Sums
+from rbsog.result import VOIGT
 from rbsog.runtime.compiler import kernel
+from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Team
+from rbsog.sums import Sums
 
 # Which field is wanted at the atoms: the potential for None, or a component of its strain derivative.
 Axes = tuple[int, int] | None
-# Adds the field's forces to the array or, given None, returns its values.
-Field = Callable[[Axes, Array | None], Array]
+Field = Callable[[Axes], Strand[Array]]  # gives the atoms' rows: the field's force, and its value
+
+_TALLIED = np.eye(7)
+_ENERGY = np.array([1, 1, 1, 1, 0, 0, 0]) / 2  # which is in the virial's diagonal too
+_IDENTITY = np.eye(3)
 
 
 class Sampling(NamedTuple):
@@ -25,9 +32,6 @@ class Sampling(NamedTuple):
     acceptance: float | None = None
 
 
-Finish = Callable[[Sums], Sampling]  # completes a sum that has been started
-
-
 class ModeTerms(NamedTuple):
     batch: Batch
     spectrum: Spectrum
@@ -37,9 +41,9 @@ class ModeTerms(NamedTuple):
     def add_totals(self, sums: Sums, fraction: float) -> None:
         """The energy (Eq. 3.7) and the virial. Every process knows them, and adds its `fraction`."""
         moments = np.zeros((3, 3))
-        energy = _sum_modes(self.batch.weights, self.spectrum, self.rho, moments)
+        energy = sum_modes(self.batch.weights, self.spectrum, self.rho, moments)
         scale = fraction / self.volume
-        sums.add(scale * energy, scale * (energy * np.eye(3) + moments))
+        sums.add(scale * energy, scale * (energy * _IDENTITY + moments))
 
     def coefficients(self, axes: Axes) -> Array:
         """Of the field Re sum c exp(-i k.r) (Eq. 3.9)."""
@@ -49,21 +53,35 @@ class ModeTerms(NamedTuple):
         return 2 / self.volume * self.batch.weights * factors * self.rho
 
 
-def add_field(sums: Sums, strengths: Array, field: Field) -> None:
+def add_field(sums: Sums, strengths: Array, field: Field, slots: Array | None) -> Strand[None]:
     """Add the forces and, if they are wanted, the per-atom results."""
-    if sums.per_atom:
-        potentials = field(None, None)
-        energies = strengths * potentials / 2
-        virials = [
-            strengths * field((a, b), None) + energies * (a == b)
-            for a, b in zip(*VOIGT, strict=True)
-        ]
-        sums.add_per_atom(potentials, energies, np.column_stack(virials))
-    field(None, sums.forces)
+    rows = yield from field(None)
+    if not sums.per_atom:
+        yield [sums.add_rows(rows, slots)]
+        return
+    yield [sums.add_rows(rows, slots), sums.tally_field(rows, slots, strengths, _ENERGY)]
+    for axes, each in zip(zip(*VOIGT, strict=True), _TALLIED[1:], strict=True):
+        rows = yield from field(axes)
+        yield [sums.tally_field(rows, slots, strengths, each)]
+
+
+def summed(
+    team: Team, own: Strand[Array], shape: tuple[int, ...], dtype: DTypeLike
+) -> Strand[Array]:
+    """The sum of every process's `own` values. The message travels while the pairs are summed."""
+    if team.size == 1:
+        return (yield from own)
+    values = np.zeros(shape, dtype)
+    with team.deferring():
+        values = yield from own
+    wait = team.start_sum(lambda: values, shape, dtype)
+    yield []
+    yield []
+    return wait()
 
 
 @kernel
-def _sum_modes(weights: Array, spectrum: Spectrum, rho: Array, moments: Array) -> float:
+def sum_modes(weights: Array, spectrum: Spectrum, rho: Array, moments: Array) -> float:
     energy = 0.0
     for n in range(len(weights)):
         for member in range(4):

@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import REGISTERS, VECTOR_BYTES
 from rbsog.runtime.vector import Vector, add_to, horner, join, lanes, load, store, sum_each, zeros
@@ -23,7 +23,7 @@ ABREAST = REGISTERS // 16  # vectors of atoms that share an amplitude: each take
 _COSINE = tuple((-1) ** n * math.pi ** (2 * n) / math.factorial(2 * n) for n in range(12))
 
 
-@kernel
+@inline
 def sum_products(
     fractional: Array,
     charges: Array,
@@ -76,7 +76,7 @@ def sum_products(
             add_to(sums, 8 * n, sum_each(cc + cs + sc + ss))
 
 
-@kernel
+@inline
 def sum_field(
     fractional: Array,
     families: Array,

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from rbsog.geometry.cell import Cell, transform
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import in_shares
 from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
 
 _TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
@@ -22,8 +22,8 @@ def nearest_images(
     """
     shifts, distances = np.empty((len(pairs), 3), np.int64), np.empty(len(pairs))
     aims = aims_of(separations, cell)
-    inputs = fractional, pairs, aims, cell.matrix, cell.safe, shifts, distances
-    in_shares(lambda first, last: _nearest_images(*inputs, first, last), len(pairs), threads)
+    job = _nearest_images(fractional, pairs, aims, cell.matrix, cell.safe, shifts, distances)
+    run([job], threads)
     return shifts, distances
 
 
@@ -32,8 +32,9 @@ def aims_of(separations: Array | None, cell: Cell) -> Array:
     return np.empty((0, 3)) if separations is None else transform(separations, cell.inverse)
 
 
-@kernel
+@task
 def _nearest_images(
+    share: Share,
     fractional: Array,
     pairs: Array,
     aims: Array,
@@ -41,9 +42,8 @@ def _nearest_images(
     safe: float,
     shifts: Array,
     distances: Array,
-    first: int,
-    last: int,
 ) -> None:
+    first, last = share.of(len(pairs))
     for n in range(first, last):
         apart = minus(row(fractional, pairs[n, 1]), row(fractional, pairs[n, 0]))
         apart = minus(apart, row(aims, n)) if len(aims) else apart

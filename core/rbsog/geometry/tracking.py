@@ -1,8 +1,6 @@
 """Following atoms from call to call, however the host wraps them."""
 
-import functools
 import math
-from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +8,8 @@ import numpy as np
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.runtime.compiler import kernel
+from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import in_shares
 from rbsog.runtime.triples import larger, minus, nearest_integers, norm2, plus, row, times
 
 LEAP = 0.25  # of the cell. An atom that moves farther at once belongs to a new configuration.
@@ -22,14 +20,12 @@ class Drift(NamedTuple):
     """How far atoms have moved since some configuration, beyond what the cell's strain explains."""
 
     largest: float
-    typical: (
-        float  # the sixth root of the mean sixth power, which is what a soft list's error follows
-    )
+    typical: float  # the sixth root of the mean sixth power, which a soft list's error follows
 
     @classmethod
-    def of(cls, parts: Sequence[tuple[float, float]], atoms: int) -> "Drift":
-        """From each thread's largest square of a move, and its sum of their cubes."""
-        squares, cubes = zip(*parts, strict=True)
+    def of(cls, moves: Array, atoms: int) -> "Drift":
+        """A row of `moves` starts with a share's largest square of a move, and the sum of cubes."""
+        squares, cubes = moves.T[:2].tolist()
         return cls(math.sqrt(max(squares)), (sum(cubes) / max(1, atoms)) ** (1 / 6))
 
 
@@ -61,10 +57,11 @@ class Tracker:
             self.winding = transform(self.winding, change)
             self._mark = self.fractional + 1e9, cell
         self.cell, (before, marked) = cell, self._mark
-        inputs = positions, cell.inverse, before, marked.matrix, self.fractional
-        found = in_shares(functools.partial(_follow, *inputs), len(positions), threads)
-        self.drift = Drift.of([each[2:] for each in found], len(positions))
-        return all(leap <= LEAP and extent <= _MOST_CELLS for leap, extent, _, _ in found)
+        moves = np.empty((threads, 3))
+        job = _follow(positions, cell.inverse, before, marked.matrix, self.fractional, moves)
+        run([job], threads)
+        self.drift = Drift.of(moves, len(positions))
+        return not any(moves[:, 2].tolist())
 
     def has_moved(self, distance: float) -> bool:
         """Whether an atom, or a face of the cell, may have moved so far since the mark."""
@@ -116,17 +113,18 @@ def _wrap(middle: Array, fractional: Array, winding: Array) -> None:
             winding[atom, d] += whole
 
 
-@kernel
+@task
 def _follow(
+    share: Share,
     positions: Array,
     inverse: Array,
     marked: Array,
     matrix: Array,
     fractional: Array,
-    first: int,
-    last: int,
-) -> tuple[float, float, float, float]:
-    """Update `fractional`. Return the largest step, the largest coordinate given, and the drift."""
+    moves: Array,
+) -> None:
+    """Update `fractional`. The share's row of `moves` gets the drift, and whether an atom is lost."""
+    first, last = share.of(len(positions))
     leap = extent = largest = cubes = 0.0
     for atom in range(np.uint64(first), np.uint64(last)):
         given, before = times(row(positions, atom), inverse), row(fractional, atom)
@@ -137,4 +135,5 @@ def _follow(
         square = norm2(times(minus(after, row(marked, atom)), matrix))
         largest, cubes = larger(largest, square), cubes + square * square * square
         fractional[atom, 0], fractional[atom, 1], fractional[atom, 2] = after
-    return leap, extent, largest, cubes
+    lost = not (leap <= LEAP and extent <= _MOST_CELLS)
+    moves[share.number, 0], moves[share.number, 1], moves[share.number, 2] = largest, cubes, lost

@@ -68,7 +68,7 @@ def _vacuum_for(error: float, vectors: Array, settings: Settings) -> float:
     in_plane = vectors.copy()
     in_plane[settings.slab_axis] = slab_normal(vectors, settings.slab_axis)[0]
     wavelength = Cell.of(in_plane).heights.max()
-    return max(settings.cutoff, wavelength * math.log(1 / error) / (2 * math.pi))
+    return max(settings.longest_cutoff, wavelength * math.log(1 / error) / (2 * math.pi))
 
 
 def slab_normal(vectors: Array, axis: int) -> tuple[Array, float]:

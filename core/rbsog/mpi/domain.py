@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,7 +15,7 @@ from rbsog.pairs import SpecialPairs, merge_pairs
 from rbsog.potentials import PairPotentials
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
-from rbsog.settings import given_settings
+from rbsog.settings import Keywords, shared_keywords
 from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
 from rbsog.step.share import Call, check_short_range
@@ -39,6 +39,7 @@ class Domain:
     must start whole. The other keywords are those of `rbsog.Engine`.
     """
 
+    @shared_keywords()
     def __init__(
         self,
         comm: Any,
@@ -52,25 +53,8 @@ class Domain:
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
         pair_potentials: PairPotentials | None = None,
-        P: int | str = "auto",
-        noise: float = 0.01,
-        tolerance: float = 1e-4,
-        cutoff: float = 10.0,
-        coulomb_cutoff: float | None = None,
-        batch_cutoff: float | str | None = None,
-        seed: int | None = None,
-        sampler: str = "stratified",
-        boundary: str = "tinfoil",
-        slab_axis: int = 2,
-        precision: str = "auto",
-        near_kernel: str = "polynomial",
-        table: Mapping[str, float] | None = None,
-        far_sum: str = "auto",
-        part: str = "both",
-        threads: int | None = None,
-        **unknown: Any,
+        **keywords: Unpack[Keywords[float]],
     ) -> None:
-        keywords = given_settings(locals())
         self._team = team = MPITeam(comm)
         own = ("arrays", "exclusions", "special_pairs", "lennard_jones", "pair_potentials")
         settings = team.agree_on_settings(keywords, own)
@@ -106,12 +90,13 @@ class Domain:
         exact: bool = False,
         per_atom: bool = False,
         dipole: bool = False,
+        potentials: bool = False,
     ) -> Result:
         """As `Engine.compute`. Totals are the whole system's; per-atom values follow `ids`."""
 
         def read() -> Call:
             number = self._driver.next_step if step is None else check_step(step)
-            request = Request(number, bool(exact), bool(per_atom), bool(dipole))
+            request = Request(number, bool(exact), bool(per_atom), bool(dipole), bool(potentials))
             self._check_atoms(self._share.atoms)
             layout = tuple(
                 (name, a.dtype.str, a.shape[1:]) for name, a in sorted(self.arrays.items())

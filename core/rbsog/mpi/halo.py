@@ -1,15 +1,13 @@
 """Ghost exchange: positions out to the neighbours, forces back. One message per neighbour."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from rbsog.geometry.frame import Frame
 from rbsog.mpi.team import MPITeam, rows_by_rank
 from rbsog.near.region import Halo
-from rbsog.result import Sums
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
+from rbsog.sums import Sums
 
 
 class MPIHalo(Halo):
@@ -30,26 +28,23 @@ class MPIHalo(Halo):
         self._shifts = shifts[self._order]
         self.clustered = owned + int(clustered.sum())
 
-    def with_ghosts(
-        self, task: Callable[[Frame], Sums], frame: Frame, per_atom: bool, positions: bool
-    ) -> Sums:
+    def with_ghosts(self, frame: Frame, positions: bool) -> Frame:
         columns = frame.fractional, frame.charges, *[frame.positions] * positions
         ghosts = self._ghost_values(np.column_stack([c.take(self._atoms, 0) for c in columns]))
-        frame = frame._replace(
+        return frame._replace(
             fractional=np.concatenate([frame.fractional, ghosts[:, :3] + self._shifts]),
             charges=np.concatenate([frame.charges, ghosts[:, 3]]),
             positions=np.concatenate([frame.positions, ghosts[:, 4:]])
             if positions
             else frame.positions,
         )
-        sums = None
-        with self._team.deferring():
-            sums = task(frame)
-        sums = sums or Sums(len(frame.charges), per_atom)  # the neighbours wait for an answer
+
+    def send_home(self, sums: Sums) -> None:
         sums.forces = self._fold(sums.forces)
-        if per_atom:
+        if sums.with_potentials:
+            sums.potentials = self._fold(sums.potentials[:, None])[:, 0]
+        if sums.per_atom:
             sums.tallies = self._fold(sums.tallies)
-        return sums
 
     def extend(self, values: Array) -> Array:
         """The owned atoms' values, followed by the ghosts'."""

@@ -10,6 +10,7 @@ import numpy as np
 from rbsog.geometry.tracking import join_molecules
 from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
+from rbsog.near.region import Clouds
 from rbsog.pairs import SpecialPairs, pairs_from_terms
 from rbsog.result import Result
 from rbsog.runtime.compiler import kernel
@@ -45,18 +46,19 @@ class ReplicatedDriver(Driver):
         self._atoms = -1
         self._gathered_ids: Array | None = None
 
-    def divide(self, special: SpecialPairs, short_range: ShortRange) -> None:
+    def divide(self, special: SpecialPairs, short_range: ShortRange, clouds: Clouds | None) -> None:
         """Take the whole system's interactions."""
         given = [
             special.pairs,
             special.terms(),
             *short_range.columns(),
+            clouds.widths if clouds else 0,
             *(t.tail for t in short_range.terms),
         ]
         prints = [special.periodic, *(_fingerprint(np.array(x, float)) for x in given)]
-        complaint = "the ranks have different exclusions or Lennard-Jones parameters"
+        complaint = "the ranks have different exclusions or Lennard-Jones parameters or widths"
         self.team.sum_if_agreed(np.empty(0), prints, complaint)
-        self._special, self._short_range = special, short_range
+        self._special, self._short_range, self._clouds = special, short_range, clouds
         self._part: _Part | None = None
 
     def step(self, read: Callable[[], Call]) -> Result:
@@ -70,9 +72,7 @@ class ReplicatedDriver(Driver):
             own.ids = np.array_split(np.arange(len(positions)), team.size)[team.rank]
             self._atoms, self._part, self._tracker = len(positions), None, None
         if self._part is None:
-            self._part = _Part(
-                team, own, *self._share_of_interactions(own.ids), self.settings.cutoff
-            )
+            self._part = self._share_of(own.ids)
             self.take(self._part)
         self._part.whole = positions, self._special.pairs
 
@@ -84,14 +84,17 @@ class ReplicatedDriver(Driver):
             self._places = np.empty(len(positions), np.int64)
             self._places[np.concatenate(everyone)] = np.arange(len(positions))
             self._gathered_ids = own.ids
-        names = ["forces", *["potentials", "energies", "virials"] * request.per_atom]
-        whole: dict[str, Any] = {name: self._gather(getattr(result, name)) for name in names}
+        names = "forces", "potentials", "energies", "virials"
+        found = {name: getattr(result, name) for name in names}
+        whole: dict[str, Any] = {n: self._gather(v) for n, v in found.items() if v is not None}
         return dataclasses.replace(result, **whole)
 
-    def _share_of_interactions(self, ids: Array) -> tuple[SpecialPairs, ShortRange]:
+    def _share_of(self, ids: Array) -> _Part:
         special, rows = self._special, slice(self.team.rank, None, self.team.size)
         own = pairs_from_terms(special.pairs[rows], special.terms()[rows], special.periodic)
-        return own, self._short_range.sized(self._atoms).take(ids)
+        short_range, clouds = self._short_range.sized(self._atoms).take(ids), self._clouds
+        clouds = clouds and clouds._replace(widths=clouds.sized(self._atoms).widths[ids])
+        return _Part(self.team, self._own, own, short_range, self.settings.cutoff, clouds)
 
     def _gather(self, values: Array) -> Array:
         whole = np.empty((self._atoms, *values.shape[1:]))

@@ -12,7 +12,7 @@ from rbsog.mpi.names import Names
 from rbsog.mpi.neighbours import Neighbours, uncut_axes
 from rbsog.mpi.team import MPITeam
 from rbsog.near.layout import Makeup
-from rbsog.near.region import Region
+from rbsog.near.region import Clouds, Region
 from rbsog.near.tail import tail_of
 from rbsog.pairs import SpecialPairs, separations_in, tabulate_pairs
 from rbsog.runtime.memory import Array
@@ -31,6 +31,7 @@ class Resident(Share):
         short_range: ShortRange,
         cutoff: float,
         periodic_pairs: bool = True,
+        clouds: Clouds | None = None,
     ) -> None:
         self._team, self._ids, self._links, self._periodic_pairs = team, ids, links, periodic_pairs
         self._short_range = short_range = short_range.sized(len(ids))
@@ -38,9 +39,10 @@ class Resident(Share):
         complaint = "the ranks have different kinds of Lennard-Jones or pair potentials"
         self._makeup = Makeup(*team.sum_if_agreed(own, short_range.form(), complaint))
         tail = tail_of(short_range, cutoff, team)
-        # What goes where the atoms go. The tail share is last.
+        # What goes where the atoms go. The tail share is last, and any width comes before it.
+        widths, self.cloud_reach = ([clouds.widths], clouds.reach) if clouds else ([], 0.0)
         self._parameters = np.column_stack(
-            [*short_range.columns(), np.zeros(len(ids)) if tail is None else tail]
+            [*short_range.columns(), *widths, np.zeros(len(ids)) if tail is None else tail]
         )
         self._has_tail = tail is not None
         self._whole: Region | None = None
@@ -68,7 +70,8 @@ class Resident(Share):
         halo = self._halo(tracker, neighbours, ends_at, abroad=own.first(partners) < 0)
 
         ids = halo.extend(self._ids)
-        short_range = self._short_range.with_columns(halo.extend(self._parameters).T)
+        columns = halo.extend(self._parameters).T
+        short_range = self._short_range.with_columns(columns)
         names = Names(ids)
         rows, copies = names.all_copies(partners)
         hidden = (copies < halo.clustered) & (corrected[rows] | (copies >= len(self._ids)))
@@ -90,6 +93,7 @@ class Resident(Share):
                 special, terms[corrected], short_range.lennard_jones, self._periodic_pairs
             ),
             halo=halo,
+            clouds=Clouds(columns[-2], self.cloud_reach) if self.cloud_reach else None,
         )
 
     def _halo(
@@ -122,10 +126,11 @@ class Migrating(Resident):
         special: SpecialPairs,
         short_range: ShortRange,
         cutoff: float,
+        clouds: Clouds | None = None,
     ) -> None:
         periodic = not team.sum(np.array([not special.periodic], float))[0]
         links = hand_out(team, special, holder.ids)
-        super().__init__(team, holder.ids, links, short_range, cutoff, periodic)
+        super().__init__(team, holder.ids, links, short_range, cutoff, periodic, clouds)
         self._holder = holder
 
     @property

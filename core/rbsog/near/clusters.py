@@ -1,13 +1,12 @@
 """Compact clusters of atoms: the leaves of a k-d tree, which adapts to slabs and voids."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.threads import in_parallel, in_shares
 from rbsog.runtime.triples import minus, row, times
 from rbsog.runtime.vector import load_row, store, where
 
@@ -55,42 +54,40 @@ def build_tree(
         np.split(members, [owned]), (0, nodes[0]), (0, clusters[0]), strict=True
     ):
         if len(group):
-            fill = functools.partial(_fill, fractional, matrix, group, records[first * width :])
-            in_shares(fill, len(group), threads)
+            run([_fill(fractional, matrix, group, records[first * width :])], threads)
             tree.spans[root] = first, first - (-len(group) // width)
             _grow(tree, records[: first * width + len(group)], root, width, threads)
     return tree
 
 
 def _grow(tree: Tree, records: Array, root: int, width: int, threads: int) -> None:
-    """Split the top levels one at a time, until every thread has a few subtrees to finish."""
-    level = [root]
-
-    def task(whole: bool, thread: int) -> None:
-        for node in level[thread::threads]:
-            _bisect(records, width, node, node + (2 * size(node) - 1 if whole else 1), tree)
-
-    def size(node: int) -> int:
-        return int(tree.spans[node, 1] - tree.spans[node, 0])
-
-    while threads > 1 and len(level) < 4 * threads and min(map(size, level)) > 1:
-        in_parallel(functools.partial(task, False), min(threads, len(level)))
-        level = [child for node in level for child in (node + 1, node + 2 * size(node + 1))]
-        level.sort(key=size)
-    in_parallel(functools.partial(task, True), min(threads, len(level)))
+    """Split the top levels one at a time, until every share has a few subtrees to finish."""
+    level = np.array([root])
+    while threads > 1 and len(level) < 4 * threads and np.diff(tree.spans[level]).min() > 1:
+        run([_split(records, width, level, False, tree)], threads)
+        left = np.diff(tree.spans[level + 1]).ravel()
+        level = np.column_stack([level + 1, level + 2 * left]).ravel()
+    run([_split(records, width, level, True, tree)], threads)
 
 
-@kernel
-def _fill(
-    fractional: Array, matrix: Array, atoms: Array, records: Array, first: int, last: int
-) -> None:
+@task
+def _fill(share: Share, fractional: Array, matrix: Array, atoms: Array, records: Array) -> None:
+    first, last = share.of(len(atoms))
     for n in range(first, last):
         position = times(minus(row(fractional, atoms[n]), (0.5, 0.5, 0.5)), matrix)
         records[n, 0], records[n, 1], records[n, 2] = position
         records[n, 3] = atoms[n]
 
 
-@kernel
+@task
+def _split(share: Share, records: Array, width: int, nodes: Array, whole: bool, tree: Tree) -> None:
+    """These nodes alone, or the `whole` subtrees that they head."""
+    for node in nodes[share.number :: share.total]:
+        count = 2 * (tree.spans[node, 1] - tree.spans[node, 0]) - 1 if whole else 1
+        _bisect(records, width, node, node + count, tree)
+
+
+@inline
 def _bisect(records: Array, width: int, first_node: int, last_node: int, tree: Tree) -> None:
     """Reorder the records of these nodes, in the end so that each run of `width` is a leaf."""
     spans, boxes = tree.spans, tree.boxes

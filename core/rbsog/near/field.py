@@ -1,7 +1,7 @@
 """The near field of one region, from positions to sums."""
 
 import collections
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -9,23 +9,26 @@ from numpy.typing import DTypeLike
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.tracking import Drift
+from rbsog.near.barriers import Barriers
 from rbsog.near.buffers import OUTER_BUFFER, Slack, soft_slack
 from rbsog.near.kernels.core_shell import CoreShell, build_table
 from rbsog.near.kernels.forms import form_of
 from rbsog.near.kernels.listed import listed_terms
 from rbsog.near.kernels.polynomial import FittedKernel, fit_far_kernel
-from rbsog.near.lists import follow
-from rbsog.near.overlap import check_overlap
+from rbsog.near.lists import PairLists
+from rbsog.near.overlap import with_idle_atoms_aside
 from rbsog.near.pair_loop import Variant
-from rbsog.near.passes import PairPass, PassPlan, add_passes
-from rbsog.near.region import Region
+from rbsog.near.passes import PairPass, PassPlan
+from rbsog.near.region import Clouds, Region
+from rbsog.near.sites import FIELDS, SIZE
 from rbsog.near.special import PairWalk
-from rbsog.near.tail import add_tail
-from rbsog.result import Sums
+from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Workspace
 from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
+from rbsog.smearing import fit_smearing
 from rbsog.split import Split
+from rbsog.sums import Sums
 from rbsog.units import COULOMB
 
 
@@ -42,69 +45,113 @@ class NearField:
         # Double precision is for finite differences, which need energies with no history.
         self._slack = soft_slack(split.base) if dtype is np.float32 else Slack()
         self._workspaces: dict[int, Workspace] = collections.defaultdict(Workspace)
+        self._barriers = Barriers(settings)
         self._passes: list[PairPass] | None = None
-        self._planned_for: Region | None = None
+        self._planned_for: tuple[Region, int] | None = None
 
     def take(self, region: Region) -> None:
         self._region, self._passes = region, None
 
+    def amend(self, region: Region) -> bool:
+        """Take the same atoms with other parameters, if the lists serve them too."""
+        before, passes = self._region, self._passes
+        if passes is None or not all(
+            np.array_equal(getattr(region, name), getattr(before, name))
+            for name in ("hidden", "separations")
+        ):
+            return False
+        self._plan(region, passes[0].lists.shares)
+        if len(self._plans) != len(passes) or not all(
+            (new.cutoff, new.slack) == (old.plan.cutoff, old.plan.slack)
+            and np.array_equal(new.members, old.plan.members)
+            for new, old in zip(self._plans, passes, strict=True)
+        ):
+            return False
+        self._region, self._passes = region, self._passes_with([each.lists for each in passes])
+        return True
+
     def expired(self, drift: Drift, cell: Cell) -> bool:
         return self._passes is None or any(each.lists.expired(drift, cell) for each in self._passes)
 
-    def evaluate(self, frame: Frame, per_atom: bool, listed: Callable[[], None]) -> Sums:
-        """The owned atoms' sums. `listed` is called when the lists are done, for the clock."""
-        region = self._region
+    def follow(self, frame: Frame) -> Strand[None]:
+        """Bring the lists up to this frame, which holds the region's ghosts too."""
+        passes = self._passes or self._arrange(self._region, frame)
+        yield [each.lists.place(frame) for each in passes]
+        yield [job for each in passes for job in each.lists.refresh(frame.cell)]
 
-        def sum_near(frame: Frame) -> Sums:
-            passes = self._passes or self._arrange(region, frame)
-            follow([each.lists for each in passes], frame)
-            listed()
-            sums = Sums(len(frame.charges), per_atom, written=region.clustered)
-            with np.errstate(invalid="ignore", over="ignore"):  # overlaps are diagnosed below
-                add_passes(passes, sums, frame.threads)
-                for walk in self._walks:
-                    walk.add_to(sums, frame)
-            check_overlap(sums, region, frame, self._settings)
-            return sums
-
-        sums = region.halo.with_ghosts(sum_near, frame, per_atom, not region.special.periodic)
-        if region.tail_shares is not None:
-            add_tail(sums, region.tail_shares, frame.cell.volume)
-        return sums
+    def add_to(self, sums: Sums, frame: Frame) -> Strand[None]:
+        """Of the frame that was last followed."""
+        assert self._passes is not None
+        self._barriers.follow(frame.charges)
+        stages = [each.stages(sums) for each in self._passes]
+        yield (summing := [job for each in stages for job in each.summing])
+        if not (sums.with_potentials or all(each.is_finite() for each in self._passes)):
+            yield from self.follow(with_idle_atoms_aside(self._region, frame))
+            yield summing
+        walking = [walk.job(sums, frame) for walk in self._walks]
+        yield [job for each in stages for job in each.collecting] + walking
+        with np.errstate(invalid="ignore", over="ignore"):  # overlaps are diagnosed later
+            adding = [job for each in self._passes for job in each.add_to(sums)]
+            for walk in self._walks:
+                walk.add_totals(sums)
+        yield adding
 
     def _arrange(self, region: Region, frame: Frame) -> list[PairPass]:
-        """The `frame` holds the region's ghosts too."""
-        if region is not self._planned_for:  # in one process, it seldom changes
-            self._plans = list(self._plan_passes(region))
-            self._walks = [
-                PairWalk(
-                    region.special, np.flatnonzero(rows), term, len(region.names), frame.threads
-                )
-                for term, rows in listed_terms(region, self._split, self._settings)
-                if rows.any()
-            ]
-            self._planned_for = region
-        buffer = OUTER_BUFFER * self._settings.cutoff
-        self._passes = [
-            PairPass(plan, region, frame, buffer, self._dtype, self._workspaces[n])
-            for n, plan in enumerate(self._plans)
+        self._plan(region, frame.threads)
+        buffer, dtype = OUTER_BUFFER * self._settings.longest_cutoff, self._dtype
+        lists = [
+            PairLists(region, frame, members, cutoff, buffer, slack, dtype, self._workspaces[n])
+            for n, (cutoff, _, members, _, slack) in enumerate(self._plans)
         ]
+        self._passes = self._passes_with(lists)
         return self._passes
+
+    def _passes_with(self, lists: list[PairLists]) -> list[PairPass]:
+        return [PairPass(plan, lists[n], self._workspaces[n]) for n, plan in enumerate(self._plans)]
+
+    def _plan(self, region: Region, shares: int) -> None:
+        if self._planned_for == (region, shares):  # in one process, it seldom changes
+            return
+        self._planned_for = None
+        self._plans = list(self._plan_passes(region))
+        self._walks = [
+            PairWalk(region.special, np.flatnonzero(rows), term, len(region.names), shares)
+            for term, rows in listed_terms(region, self._split, self._settings)
+            if rows.any()
+        ]
+        self._planned_for = region, shares
 
     def _plan_passes(self, region: Region) -> Iterator[PassPlan]:
         cutoff, tolerance = self._settings.cutoff, self._settings.tolerance
         everyone = np.arange(region.clustered)
-        if not self._fused:
-            yield PassPlan(
-                self._split.cutoff, Variant(self._coulomb, None, None), everyone, None, self._slack
-            )
+        self._barriers.release()
+        plain = PassPlan(
+            self._split.cutoff, Variant(self._coulomb, None, None), everyone, None, self._slack
+        )
+        if region.clouds and not self._fused and region.clouds.reach <= plain.cutoff:
+            yield self._smeared(plain, region.clouds)
+        else:
+            if not self._fused:
+                yield plain
+            if region.clouds:
+                apart = PassPlan(
+                    region.clouds.reach, Variant(None, None, None), everyone, None, Slack()
+                )
+                yield self._smeared(apart, region.clouds)
         for n, term in enumerate(region.short_range.terms):
             form, dispersion, traits = form_of(
                 term, cutoff, COULOMB / cutoff, tolerance, self._dtype
             )
+            form = self._barriers.guard(form, term)
             if self._fused and n == 0:
                 yield PassPlan(
                     cutoff, Variant(self._coulomb, form, dispersion), everyone, traits, Slack()
                 )
             elif len(members := np.flatnonzero(active_atoms(term)[: region.clustered])):
                 yield PassPlan(cutoff, Variant(None, form, dispersion), members, traits, Slack())
+
+    def _smeared(self, plan: PassPlan, clouds: Clouds) -> PassPlan:
+        smearing = fit_smearing(self._settings.tolerance)
+        traits = np.zeros((len(clouds.widths), FIELDS), self._dtype)
+        traits[:, SIZE] = smearing.shares(clouds.widths / plan.cutoff)
+        return plan._replace(variant=plan.variant._replace(smearing=smearing), traits=traits)

@@ -1,7 +1,6 @@
 """The two pair lists of a pass: an outer one, fixed at construction, and the inner one from it."""
 
 import math
-from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -12,17 +11,16 @@ from rbsog.geometry.images import nearest_images
 from rbsog.geometry.tracking import Drift
 from rbsog.near.buffers import INNER_BUFFER, ROUNDING, SOFT_INNER_RADIUS, Slack
 from rbsog.near.clusters import build_tree
+from rbsog.near.copies import divide
 from rbsog.near.masks import mask_pairs
 from rbsog.near.overlap import check_crowding
 from rbsog.near.prune import SLACK, allocate_rows, prune
 from rbsog.near.region import Region
-from rbsog.near.search import balance, search
-from rbsog.near.sites import FAR_AWAY, FIELDS, place
+from rbsog.near.search import search
+from rbsog.near.sites import FAR_AWAY, FIELDS, copy_sites, place, remember
+from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
-from rbsog.runtime.threads import in_parallel, share
-
-_SAME = np.eye(3)
 
 
 class PairLists:
@@ -47,25 +45,31 @@ class PairLists:
         tree = build_tree(frame.fractional, matrix, members, owned, width, threads, workspace)
         check_crowding(tree, width, cutoff)
         reach = np.ceil(self._radius * cutoff / frame.cell.heights).astype(int) * region.periodic
-        self.atoms, self.clusters = tree.atoms, len(tree.atoms) // width
-        self.pairs = search(tree, matrix, reach, self._radius, threads, workspace)
+        self.atoms, self.slots, self.shares = tree.atoms, tree.slots, threads
+        clusters = len(tree.atoms) // width
+        found = search(tree, matrix, reach, self._radius, threads, workspace)
+        self.pairs, self.copies = pairs, copies = divide(found, clusters, threads, workspace)
         shifts = self._hidden_images(region, frame)
-        self._masks = mask_pairs(
-            tree, self.pairs, region.hidden, shifts, reach, width, threads, workspace
-        )
+        masks = mask_pairs(tree, pairs, copies, region.hidden, shifts, reach, width, workspace)
 
-        self.rows, self.shares = (
-            allocate_rows(self.pairs, width, workspace),
-            balance(self.pairs, threads),
+        self.rows = allocate_rows(pairs, width, workspace)
+        self.sites = sites = workspace.array("sites", dtype, len(copies.origins), FIELDS, width)
+        self.longest = longest = int(np.diff(pairs.starts).max(initial=0))
+        scratch = (
+            workspace.array("lists", np.uint32, threads, 5, (longest // SLACK + 2) * SLACK),
+            workspace.array("centred", dtype, threads, longest, 4, width),
         )
-        self.sites = workspace.array("sites", dtype, self.pairs.image_starts[-1] + 1, FIELDS, width)
-        self.sites[-1] = [[FAR_AWAY]] * 3 + [[0]]
-        self.touched = workspace.array("touched", bool, threads, len(self.sites))
-        self._before = workspace.array("sites before", dtype, self.clusters, FIELDS, width)
+        self._before = workspace.array("sites before", dtype, clusters, FIELDS, width)
         self._pruned_in: Cell | None = None
-        self.longest = longest = int(np.diff(self.pairs.starts).max(initial=0))
-        self._lists = workspace.array("lists", np.uint32, threads, 5, longest + SLACK)
-        self._centred = workspace.array("centred", dtype, threads, longest, 4, width)
+        self._scaled_for: tuple[Cell, Cell] | None = None
+        self._matrix, self._strain = np.empty((3, 3)), np.empty((3, 3), dtype)
+        self._moves = np.empty((threads, 2))
+        radius = self._inner_radius + ROUNDING
+        self._copying = copy_sites(copies, self._matrix, FAR_AWAY, sites)
+        self._pruning = [
+            remember(sites, self._before),
+            prune(pairs, masks, copies.edges, sites, tree.atoms, radius, scratch, self.rows),
+        ]
 
     def expired(self, drift: Drift, cell: Cell) -> bool:
         """`drift` is in angstrom, since the lists were made."""
@@ -73,36 +77,28 @@ class PairLists:
         stretch = cell.stretch_since(self._cell)[0]
         return self._fleeting or not self._slack.allows(self._radius, scaled, stretch)
 
-    def place(self, frame: Frame, thread: int) -> tuple[float, float]:
-        """Move one thread's sites to this frame, and return its part of their drift."""
-        cell, then = frame.cell, self._pruned_in or frame.cell
-        strain = (_SAME if then is cell else cell.inverse @ then.matrix).astype(self.sites.dtype)
-        atoms = frame.fractional, frame.charges, cell.matrix / self._cutoff, self.atoms
-        clusters = share(self.clusters, thread, len(self.shares))
-        return place(*atoms, self.pairs, self._before, strain, self.sites, *clusters)
-
-    def refresh(self, moves: Sequence[tuple[float, float]], cell: Cell) -> None:
-        """Prune again, unless the inner list still serves after these `moves`."""
-        if self._pruned_in:
-            drift, stretch = (
-                Drift.of(moves, len(self.atoms)),
-                cell.stretch_since(self._pruned_in)[0],
+    def place(self, frame: Frame) -> Job:
+        """The job that moves the real clusters to this frame."""
+        cell, then = cells = frame.cell, self._pruned_in or frame.cell
+        if cells != self._scaled_for:
+            self._matrix[:], self._strain[:] = (
+                cell.matrix / self._cutoff,
+                cell.inverse @ then.matrix,
             )
-            if self._slack.allows(self._inner_radius, drift, stretch):
-                return
-        self._pruned_in = None
-        in_parallel(self._prune, len(self.shares))
-        self._pruned_in = cell
+            self._scaled_for = cells
+        atoms = frame.fractional, frame.charges, self._matrix, self.atoms
+        return place(*atoms, self._before, self._strain, self.sites, self._moves)
 
-    def _prune(self, thread: int) -> None:
-        clusters = slice(*share(self.clusters, thread, len(self.shares)))
-        self._before[clusters] = self.sites[clusters]
-        outer, radius = (
-            (self.pairs, self._masks, *self.shares[thread]),
-            self._inner_radius + ROUNDING,
-        )
-        scratch = self._lists[thread], self._centred[thread]
-        prune(*outer, self.sites, self.atoms, radius, *scratch, self.rows, self.touched[thread])
+    def refresh(self, cell: Cell) -> list[Job]:
+        """The jobs that follow: copying, and pruning unless the inner list still serves."""
+        if self._pruned_in:
+            drift = Drift.of(self._moves, len(self.atoms))
+            if self._slack.allows(
+                self._inner_radius, drift, cell.stretch_since(self._pruned_in)[0]
+            ):
+                return [self._copying]
+        self._pruned_in = cell  # the lists are dropped if the step fails before these have run
+        return [self._copying, *self._pruning]
 
     def _hidden_images(self, region: Region, frame: Frame) -> Array:
         """A mask hides one image of a pair. If another could become the nearest while it matters,
@@ -114,10 +110,3 @@ class PairLists:
         farthest = reach if region.separations is None else math.inf
         self._fleeting = bool(((distances > turning) & (distances < farthest)).any())
         return shifts
-
-
-def follow(lists: list[PairLists], frame: Frame) -> None:
-    """Bring the lists of all passes up to this frame."""
-    moves = in_parallel(lambda thread: [each.place(frame, thread) for each in lists], frame.threads)
-    for each, own in zip(lists, zip(*moves, strict=True), strict=True):
-        each.refresh(own, frame.cell)

@@ -5,10 +5,10 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.near.clusters import Tree
-from rbsog.near.search import ClusterPairs
+from rbsog.near.copies import ClusterPairs, Copies
 from rbsog.runtime.compiler import kernel
+from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.threads import in_shares
 
 
 class Masks(NamedTuple):
@@ -19,19 +19,18 @@ class Masks(NamedTuple):
 def mask_pairs(
     tree: Tree,
     listed: ClusterPairs,
+    copies: Copies,
     hidden: Array,
     shifts: Array,
     reach: Array,
     width: int,
-    threads: int,
     workspace: Workspace,
 ) -> Masks:
     """`hidden` holds pairs of atoms (n, 2), and `shifts` (n, 3) the image of the second."""
     places = workspace.array("places", np.int64, len(hidden), 2)
-    inputs = tree.slots, listed, hidden, shifts, reach, width
-    in_shares(lambda a, b: _locate(*inputs, a, b, places), len(hidden), threads)
     rows = workspace.array("mask rows", np.int32, len(listed.partners))
-    in_shares(lambda a, b: rows[a:b].fill(0), len(rows), threads)
+    locating = _locate(tree.slots, listed, copies, hidden, shifts, reach, width, places)
+    run([locating, _hide_nothing(rows)], len(listed.edges) - 1)
     masks = Masks(
         rows, workspace.array("masks", np.uint16, len(listed.starts) + len(hidden), width)
     )
@@ -39,20 +38,28 @@ def mask_pairs(
     return masks
 
 
-@kernel
+@task
+def _hide_nothing(share: Share, rows: Array) -> None:
+    first, last = share.of(len(rows))
+    for n in range(np.uint64(first), np.uint64(last)):
+        rows[n] = 0
+
+
+@task
 def _locate(
+    share: Share,
     slots: Array,
     listed: ClusterPairs,
+    copies: Copies,
     hidden: Array,
     shifts: Array,
     reach: Array,
     width: int,
-    first: int,
-    last: int,
     places: Array,
 ) -> None:
     """For each hidden pair, the pair of clusters that holds it, or -1, and its two lanes."""
-    owned, unshifted = (len(listed.starts) - 1) * width, listed.numbers.shape[1] // 2
+    owned, unshifted = (len(listed.starts) - 1) * width, len(copies.shifts) // 2
+    first, last = share.of(len(hidden))
     for n in range(first, last):
         a, b, shift, reached = slots[hidden[n, 0]], slots[hidden[n, 1]], 0, True
         for d in range(3):
@@ -63,9 +70,9 @@ def _locate(
             a, b, shift = b, a, 2 * unshifted - shift
         places[n, 0] = -1
         if reached and 0 <= a < owned and b >= 0:
-            i, partner = a // width, listed.numbers[b // width, shift]
+            i, code = a // width, b // width * len(copies.shifts) + shift
             for pair in range(listed.starts[i], listed.starts[i + 1]):
-                if listed.partners[pair] == partner:
+                if copies.origins[np.uint64(listed.partners[np.uint64(pair)])] == code:
                     places[n, 0], places[n, 1] = pair, (a & width - 1) << 8 | b & width - 1
                     break
 

@@ -6,18 +6,16 @@ import numpy as np
 
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_images
+from rbsog.near.barriers import check_inner_limits
 from rbsog.near.clusters import Tree
-from rbsog.near.kernels.forms import needs_table
-from rbsog.near.kernels.splines import splines_of
 from rbsog.near.region import Region
 from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SCALE, pair_keys
 from rbsog.potentials import CLOSEST
-from rbsog.result import Sums
-from rbsog.runtime.compiler import kernel
+from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import in_shares, threads_to_stream
 from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
+from rbsog.sums import Sums
 
 _SUSPICIOUS = 100.0  # eV per angstrom: two charges of 0.03 e that overlap
 
@@ -31,11 +29,9 @@ def check_crowding(tree: Tree, width: int, cutoff: float) -> None:
 
 def check_overlap(sums: Sums, region: Region, frame: Frame, settings: Settings) -> None:
     """Raise if two atoms that interact overlap, or if the sums are not finite."""
-    forces = sums.forces.reshape(-1)
-    threads = threads_to_stream(frame.threads, len(forces))
-    large = sum(
-        in_shares(lambda a, b: _count_large(forces[a:b], _SUSPICIOUS), len(forces), threads)
-    )
+    forces, counts = sums.forces.reshape(-1), np.empty(frame.threads, np.int64)
+    run([_count_large(forces, counts)], frame.threads)
+    large = any(counts.tolist())
     finite = math.isfinite(sum(sums.virial.ravel().tolist(), sums.energy)) and (
         not large or np.isfinite(forces).all()
     )
@@ -73,43 +69,28 @@ def check_overlap(sums: Sums, region: Region, frame: Frame, settings: Settings) 
             "apart. Remove the duplicate or move it, or list the pair in exclusions."
         )
     if not finite:
-        _check_inner_limits(sums, region, frame, settings)
+        check_inner_limits(sums.forces, region, frame, settings)
         raise ValueError(
             f"the forces overflow, first on atom {region.names[suspects[:1]].tolist()}. Check the "
             "units of the charges and Lennard-Jones parameters, and look for atoms that clash."
         )
 
 
-@kernel
-def _count_large(values: Array, limit: float) -> int:
+@task
+def _count_large(share: Share, values: Array, counts: Array) -> None:
     """NaN counts too."""
-    count = 0
-    for n in range(len(values)):
-        count += not abs(values[n]) < limit
-    return count
+    (first, last), count = share.of(len(values)), 0
+    for n in range(np.uint64(first), np.uint64(last)):
+        count += not abs(values[n]) < _SUSPICIOUS
+    counts[share.number] = count
 
 
-def _check_inner_limits(sums: Sums, region: Region, frame: Frame, settings: Settings) -> None:
-    """A table gives NaN to both atoms of a pair that is closer than its inner limit."""
-    potentials = region.short_range.potentials
-    if potentials is None or not needs_table(potentials):
-        return
-    limits = splines_of(potentials, settings.cutoff, settings.tolerance).inner
-    suspects = np.flatnonzero(np.isnan(sums.forces).any(axis=1))
-    hidden = pair_keys(np.sort(region.hidden, axis=1))
-    scaled = pair_keys(np.sort(region.special.pairs[region.special.terms[:, SCALE] != 0], axis=1))
-    for i in suspects[:100]:
-        pairs = np.column_stack([np.full(len(suspects), i), suspects])[suspects > i]
-        pairs = pairs[~np.isin(pair_keys(pairs), hidden) | np.isin(pair_keys(pairs), scaled)]
-        apart, (a, b) = (
-            nearest_images(frame.fractional, pairs, frame.cell)[1],
-            potentials.types[pairs.T],
-        )
-        for n in np.flatnonzero(apart < limits[a, b] * (1 + 1e-5))[:1]:
-            first, second = region.names[pairs[n]]
-            raise ValueError(
-                f"atoms {first} and {second} are {apart[n]:.3g} A apart, and the potential of "
-                f"{potentials.pair_name(a[n], b[n])} holds only from {limits[a[n], b[n]]:.3g} A: "
-                "they have passed its inner limit, or fallen through its barrier. Check the "
-                "structure and the time step, or add a repulsive wall."
-            )
+def with_idle_atoms_aside(region: Region, frame: Frame) -> Frame:
+    """An atom that feels nothing may lie on another, as a decoupled one does. But the pair loop
+    would multiply zero by infinity."""
+    idle = frame.charges == 0
+    for term in region.short_range.terms:
+        idle &= ~active_atoms(term)
+    aside = np.zeros_like(frame.fractional)
+    aside[idle] = np.random.default_rng(0).uniform(0.1, 0.3, (idle.sum(), 3)) / frame.cell.lengths
+    return frame._replace(fractional=frame.fractional + aside)

@@ -8,12 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.near.copies import own_range
 from rbsog.near.kernels.core_shell import CoreShell
 from rbsog.near.kernels.forms import Form, take_back_dispersion
 from rbsog.near.kernels.polynomial import FittedKernel
 from rbsog.near.prune import Rows
-from rbsog.near.sites import CHARGE, DISPERSION, FIELDS, X, Y, Z, read
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.near.sites import CHARGE, DISPERSION, POTENTIAL, SIZE, X, Y, Z, read
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import VECTOR_BYTES
 from rbsog.runtime.vector import (
@@ -32,11 +34,12 @@ from rbsog.runtime.vector import (
     where,
     zeros,
 )
+from rbsog.smearing import Smearing, correction
 
 Vectors = tuple[Vector, Vector, Vector]
 Atom = tuple[np.uint64, np.uint64]  # its cluster and its lane
 
-TALLIES = 8  # per atom: potential, energy, and the virial in Voigt order
+COULOMB_ENERGY, SHORT_RANGE = 8, 9  # where a share's totals have its energies
 # No more rows are begun after so many entries, to stay in the first cache.
 BATCH = 2560 // VECTOR_BYTES
 # The vectors that are staged for an entry. Once evaluated, the first three hold its results.
@@ -51,46 +54,53 @@ class Variant(NamedTuple):
     coulomb: FittedKernel | CoreShell | None
     form: Form | None
     dispersion: tuple[float, ...] | None
+    smearing: Smearing | None = None  # of Gaussian charges. It takes the traits of a form.
 
 
-@kernel
+@task
 def sum_pairs(
+    share: Share,
     rows: Rows,
-    first: int,
-    last: int,
+    edges: Array,
     sites: Array,
     traits: Array,
     coulomb: FittedKernel | CoreShell | None,
     form: Form | None,
     dispersion: tuple[float, ...] | None,
-    staged: Array,
-    own: Array,
+    smearing: Smearing | None,
+    stages: Array,
+    owns: Array,
     reactions: Array,
+    potentials: bool | None,
     tallies: Array | None,
-) -> float:
-    """Sum the rows of the atoms in clusters first..last, and return their energy.
+    totals: Array,
+) -> None:
+    """Sum the rows of the atoms in the share's clusters, and write their energies to its `totals`.
 
-    Adds the forces to `reactions` and, for per-atom results, to `tallies` (clusters, TALLIES,
-    width). `staged` (BATCH + the longest row, STAGED, width) and `own` (width, 4) are scratch.
+    Adds the forces and any `potentials` to `reactions`, and per-atom energies and virials to the two
+    like arrays `tallies`. Scratch is (BATCH + the longest row, STAGED, width) and (width, 4).
     """
-    width, energy = lanes(sites), 0.0
+    (first, last), staged, own = own_range(share, edges), stages[share.number], owns[share.number]
+    width, electric, short_range = lanes(sites), 0.0, 0.0
+    terms = coulomb, form, dispersion, smearing
     for i in range(np.uint64(first), np.uint64(last)):
         done = 0
         while done < width:
             begun, end = done, 0
             while done < width and end < BATCH * STAGED * width:
                 atom = np.uint64(i), np.uint64(done)
-                end = _measure(rows, atom, sites, traits, coulomb, form, dispersion, staged, end)
+                end = _measure(rows, atom, sites, traits, *terms, staged, end)
                 done += 1
-            energy += _evaluate(coulomb, form, dispersion, staged, end, tallies)
+            energies = _evaluate(*terms, staged, end, potentials, tallies)
+            electric, short_range = electric + energies[0], short_range + energies[1]
             at = 0
             for lane in range(begun, done):
                 atom = np.uint64(i), np.uint64(lane)
-                at = _exert(rows, atom, sites, staged, at, own, reactions, tallies)
+                at = _exert(rows, atom, sites, staged, at, own, reactions, potentials, tallies)
         for lane in range(width):
-            for d in range(3):
-                reactions[i, d, lane] += own[lane, d]
-    return energy
+            for field in range(3 if potentials is None else 4):
+                reactions[i, field, lane] += own[lane, field]
+    totals[share.number, COULOMB_ENERGY], totals[share.number, SHORT_RANGE] = electric, short_range
 
 
 @inline
@@ -102,6 +112,7 @@ def _measure(
     coulomb: FittedKernel | CoreShell | None,
     form: Form | None,
     dispersion: tuple[float, ...] | None,
+    smearing: Smearing | None,
     staged: Array,
     at: int,
 ) -> int:
@@ -115,8 +126,10 @@ def _measure(
             dx, dy, dz = _from_cluster(position, sites, j)
             r2 = twos_where_unset(seen, dx) + dx * dx + dy * dy + dz * dz
             store(staged, at + _R2 * width, where(r2 < 1, r2, 1))
-            if coulomb is not None:
+            if coulomb is not None or smearing is not None:
                 store(staged, at + _CHARGES * width, position[CHARGE] * read(sites, j, CHARGE))
+            if smearing is not None:
+                store(staged, at + _FIRST * width, own[SIZE] + read(traits, j, SIZE))
             if form is not None:
                 parameters = form.parameters(own, traits, j)
                 store(staged, at + _FIRST * width, parameters[0])
@@ -134,16 +147,18 @@ def _evaluate(
     coulomb: FittedKernel | CoreShell | None,
     form: Form | None,
     dispersion: tuple[float, ...] | None,
+    smearing: Smearing | None,
     staged: Array,
     end: int,
+    potentials: bool | None,
     tallies: Array | None,
-) -> float:
-    """Stage the forces divided by r, two entries at a time, and return the energy."""
-    energy = nothing = join(zeros(staged), zeros(staged))
+) -> tuple[float, float]:
+    """Stage the forces divided by r, two entries at a time. Return Coulomb's energy and the rest."""
+    electric = short_range = nothing = join(zeros(staged), zeros(staged))
     for at in range(0, end, 2 * STAGED * lanes(staged)):
         r2 = _take(staged, at, _R2)
         inverse_r, inverse_r2 = inverses(r2)
-        u = f = near = nothing
+        u = f = near = push = nothing
         if form is not None:
             parameters = _take(staged, at, _FIRST), _take(staged, at, _SECOND)
             u, f = form.short_range(parameters, (r2, inverse_r, inverse_r2))
@@ -151,17 +166,22 @@ def _evaluate(
                 back = take_back_dispersion(dispersion, _take(staged, at, _STRENGTHS), r2)
                 u, f = u + back[0], f + back[1]
             u, f = where(r2 < 1, u, 0), where(r2 < 1, f, 0)
+            short_range += u
         if coulomb is not None:  # which ends at zero by itself
             near, push = coulomb.coulomb(r2, inverse_r, inverse_r2)
+        if smearing is not None:  # and so does this
+            clouds = correction(smearing, _take(staged, at, _FIRST), r2, inverse_r, inverse_r2)
+            near, push = near + clouds[0], push + clouds[1]
+        if coulomb is not None or smearing is not None:
             charges = _take(staged, at, _CHARGES)
-            u = charges * near if form is None else u + charges * near
+            electric, u = fma(charges, near, electric), u + charges * near
             f = charges * push if form is None else f + charges * push
-        energy += u
         _put(staged, at, _FORCE, f)
-        if tallies is not None:
+        if potentials is not None:
             _put(staged, at, _NEAR, near)
+        if tallies is not None:
             _put(staged, at, _ENERGY, u)
-    return sum_lanes(energy)
+    return sum_lanes(electric), sum_lanes(short_range)
 
 
 @inline
@@ -173,11 +193,12 @@ def _exert(
     at: int,
     own: Array,
     reactions: Array,
+    potentials: bool | None,
     tallies: Array | None,
 ) -> int:
     """Write a row's force on its `own` atom, and take it from the clusters."""
     width, nothing, (_, start, stop) = lanes(sites), zeros(sites), _bounds(rows, atom, sites)
-    position, force = _fields(sites, atom), (nothing, nothing, nothing)
+    position, force, potential = _fields(sites, atom), (nothing, nothing, nothing), nothing
     for entry in range(start, stop, 2):
         for half in range(2):
             j, f = rows.entries[np.uint64(entry + half)], load(staged, at + _FORCE * width)
@@ -185,16 +206,17 @@ def _exert(
             for axis in range(3):
                 store(reactions, j + axis * width, read(reactions, j, axis) - f * d[axis])
             force = fma(f, d[0], force[0]), fma(f, d[1], force[1]), fma(f, d[2], force[2])
+            if potentials is not None:
+                near = load(staged, at + _NEAR * width)
+                potential += near * read(sites, j, CHARGE)
+                add_to(reactions, j + POTENTIAL * width, near * position[CHARGE])
             if tallies is not None:
-                near, u = load(staged, at + _NEAR * width), load(staged, at + _ENERGY * width)
-                _tally(tallies, atom, j, 0, near * read(sites, j, CHARGE), near * position[CHARGE])
+                u = load(staged, at + _ENERGY * width)
                 (dx, dy, dz), (fx, fy, fz) = d, (f * d[0], f * d[1], f * d[2])
-                for n, share in enumerate(
-                    (u, fx * dx, fy * dy, fz * dz, fy * dz, fx * dz, fx * dy)
-                ):
-                    _tally(tallies, atom, j, 1 + n, 0.5 * share, 0.5 * share)
+                for n, part in enumerate((u, fx * dx, fy * dy, fz * dz, fy * dz, fx * dz, fx * dy)):
+                    _tally(tallies[n // 4], atom, j, n % 4, 0.5 * part)
             at += STAGED * width
-    store(own, 4 * np.int64(atom[1]), sum_each((force[0], force[1], force[2], nothing)))
+    store(own, 4 * np.int64(atom[1]), sum_each((force[0], force[1], force[2], potential)))
     return at
 
 
@@ -229,6 +251,6 @@ def _put(staged: Array, at: int, field: int, two: Vector) -> None:
 
 
 @inline
-def _tally(tallies: Array, atom: Atom, j: int, field: int, mine: Vector, theirs: Vector) -> None:
-    tallies[atom[0], field, atom[1]] += sum_lanes(mine)
-    add_to(tallies, j * (TALLIES // FIELDS) + field * lanes(tallies), theirs)
+def _tally(tallies: Array, atom: Atom, j: int, field: int, half: Vector) -> None:
+    tallies[atom[0], field, atom[1]] += sum_lanes(half)
+    add_to(tallies, j + field * lanes(tallies), half)

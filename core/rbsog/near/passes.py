@@ -1,20 +1,17 @@
 """One pass over the pairs of some atoms, with its own cutoff, clusters and lists."""
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
 
-from rbsog.geometry.frame import Frame
 from rbsog.near.buffers import Slack
 from rbsog.near.lists import PairLists
-from rbsog.near.pair_loop import BATCH, STAGED, TALLIES, Variant, sum_pairs
-from rbsog.near.region import Region
-from rbsog.near.sites import clear, collect, spread_traits
-from rbsog.result import FROM_VOIGT, Sums
+from rbsog.near.pair_loop import BATCH, COULOMB_ENERGY, SHORT_RANGE, STAGED, Variant, sum_pairs
+from rbsog.near.sites import clear, collect, copy_sites, place_traits, sum_virial
+from rbsog.result import FROM_VOIGT
+from rbsog.runtime.crew import Job, run
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.threads import in_parallel, in_shares, share
+from rbsog.sums import Sums
 from rbsog.units import COULOMB
 
 
@@ -26,89 +23,80 @@ class PassPlan(NamedTuple):
     slack: Slack
 
 
+class Stages(NamedTuple):
+    """The jobs that sum a pass, and then those that leave its rows."""
+
+    summing: list[Job]
+    collecting: list[Job]
+
+
 class PairPass:
-    """It serves one arrangement of the atoms."""
+    """It serves for as long as its `lists` do."""
 
-    def __init__(
-        self,
-        plan: PassPlan,
-        region: Region,
-        frame: Frame,
-        buffer: float,
-        dtype: DTypeLike,
-        workspace: Workspace,
-    ) -> None:
-        self._cutoff, self._variant, threads = plan.cutoff, plan.variant, frame.threads
+    def __init__(self, plan: PassPlan, lists: PairLists, workspace: Workspace) -> None:
+        self.plan, self.lists, self._workspace = plan, lists, workspace
         self._unit = COULOMB / plan.cutoff  # of energy
-        arguments = plan.members, plan.cutoff, buffer, plan.slack, dtype, workspace
-        self.lists = lists = PairLists(region, frame, *arguments)
-        self._traits, shape = lists.sites, lists.sites.shape
+        self._traits, self._totals = lists.sites, np.zeros((lists.shares, 16))
+        self._stages: dict[tuple[bool, bool], Stages] = {}
         if plan.traits is not None:
-            self._traits = workspace.array("traits", dtype, *shape)
-            self._traits[-1] = 0
-            inputs = plan.traits, lists.atoms, lists.pairs.image_starts, self._traits
-            in_shares(lambda a, b: spread_traits(*inputs, a, b), lists.clusters, threads)
-        self._reactions = workspace.array("reactions", dtype, threads, *shape)
-        self._staged = workspace.array(
-            "staged", dtype, threads, BATCH + lists.longest + 1, STAGED, shape[2]
-        )
-        self._scratch = workspace.array("scratch", dtype, threads, 64, 4)
+            self._traits = self._like_sites("traits")
+            run([place_traits(plan.traits, lists.atoms, self._traits)], lists.shares)
+            run([copy_sites(lists.copies, np.zeros((3, 3)), 0.0, self._traits)], lists.shares)
+        self._rows = [self._rows_named(0)]
 
-    def sum_rows(self, thread: int, tallies: Array | None) -> float:
-        lists = self.lists
-        clear(lists.touched[thread], reactions := self._reactions[thread])
-        rows, scratch = (
-            (lists.rows, *lists.shares[thread]),
-            (self._staged[thread], self._scratch[thread]),
+    def stages(self, sums: Sums) -> Stages:
+        wanted = sums.with_potentials, sums.per_atom
+        if wanted not in self._stages:
+            self._stages[wanted] = self._bind(*wanted)
+        return self._stages[wanted]
+
+    def is_finite(self) -> bool:
+        """Whether what was just summed is."""
+        return bool(np.isfinite(self._totals).all())
+
+    def add_to(self, sums: Sums) -> list[Job]:
+        """Add the totals, and return the jobs that add the rest."""
+        totals, slots = self._unit * self._totals.sum(axis=0), self.lists.slots
+        coulomb, short_range = totals.item(COULOMB_ENERGY), totals.item(SHORT_RANGE)
+        sums.add(coulomb + short_range, totals[FROM_VOIGT], short_range)
+        jobs = [sums.add_rows(self._rows[0], slots)]
+        if sums.per_atom:
+            jobs += [sums.tally_rows(rows, slots, 4 * n) for n, rows in enumerate(self._rows[1:])]
+        return jobs
+
+    def _bind(self, potentials: bool, per_atom: bool) -> Stages:
+        lists, unit, dtype = self.lists, self._unit, self.lists.sites.dtype
+        shares, width = lists.shares, lists.sites.shape[2]
+        reactions = self._like_sites("reactions")
+        outputs = [(reactions, (unit / self.plan.cutoff, unit))]
+        tallies = None
+        if per_atom:
+            tallies = self._like_sites("tallies", 2)
+            outputs += [(half, (unit, unit)) for half in tallies]
+            self._rows[1:] = self._rows_named(1), self._rows_named(2)
+        scratch = (
+            self._workspace.array(
+                "staged", dtype, shares, BATCH + lists.longest + 1, STAGED, width
+            ),
+            self._workspace.array("own", dtype, shares, 64, 4),
         )
-        outputs = reactions, None if tallies is None else tallies[thread]
-        return self._unit * sum_pairs(
-            *rows, lists.sites, self._traits, *self._variant, *scratch, *outputs
+        edges = lists.pairs.edges, lists.copies.edges
+        inputs = lists.rows, edges[0], lists.sites, self._traits, *self.plan.variant
+        owned = len(lists.pairs.starts) - 1
+        return Stages(
+            [
+                *(clear(*edges, array) for array, _ in outputs),
+                sum_pairs(*inputs, *scratch, reactions, potentials or None, tallies, self._totals),
+                sum_virial(*edges, lists.sites, reactions, self._totals),
+            ],
+            [
+                collect(lists.copies, owned, array, units, rows)
+                for (array, units), rows in zip(outputs, self._rows, strict=False)
+            ],
         )
 
-    def collect(self, forces: Array, first: bool, thread: int) -> Array:
-        """Add the forces or, as the `first` pass, write them. Return the virial in Voigt order."""
-        lists, virial = self.lists, np.zeros(8)
-        inputs = self._reactions, lists.touched, lists.sites, lists.atoms, lists.pairs.image_starts
-        clusters = share(lists.clusters, thread, len(self._reactions))
-        collect(
-            *inputs,
-            self._unit / self._cutoff,
-            first,
-            self._scratch[thread].ravel(),
-            forces,
-            virial,
-            *clusters,
-        )
-        return self._unit * virial
+    def _like_sites(self, name: str, *count: int) -> Array:
+        return self._workspace.array(name, self.lists.sites.dtype, *count, *self.lists.sites.shape)
 
-    def new_tallies(self) -> Array:
-        threads, clusters, _, width = self._reactions.shape
-        return np.zeros((threads, clusters, TALLIES, width), self._reactions.dtype)
-
-    def add_tallies(self, tallies: Array, sums: Sums) -> None:
-        summed, real, atoms = (
-            tallies.sum(axis=0, dtype=float),
-            self.lists.clusters,
-            self.lists.atoms,
-        )
-        sources = np.repeat(np.arange(real), np.diff(self.lists.pairs.image_starts))
-        np.add.at(summed, sources, summed[real:-1])
-        by_slot = summed[:real].transpose(0, 2, 1).reshape(-1, TALLIES)
-        sums.tallies[atoms[atoms >= 0]] += self._unit * by_slot[atoms >= 0]
-
-
-def add_passes(passes: list[PairPass], sums: Sums, threads: int) -> None:
-    """The first pass must have every clustered atom."""
-    work = [(each, each.new_tallies() if sums.per_atom else None) for each in passes]
-    energies = in_parallel(
-        lambda thread: sum(each.sum_rows(thread, t) for each, t in work), threads
-    )
-    sums.energy += sum(energies)
-    for each, tallies in work:
-        virials = in_parallel(
-            functools.partial(each.collect, sums.forces, each is passes[0]), threads
-        )
-        sums.virial += functools.reduce(np.add, virials)[FROM_VOIGT]
-        if tallies is not None:
-            each.add_tallies(tallies, sums)
+    def _rows_named(self, n: int) -> Array:
+        return self._workspace.array(f"rows {n}", self.lists.sites.dtype, len(self.lists.atoms), 4)

@@ -4,10 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.near.copies import ClusterPairs, own_range
 from rbsog.near.masks import Masks
-from rbsog.near.search import ClusterPairs
 from rbsog.near.sites import FIELDS, X, Y, Z
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.vector import Vector, append_flagged, bits_of, lanes, load, store, where, zeros
 
@@ -35,29 +36,27 @@ def allocate_rows(pairs: ClusterPairs, width: int, workspace: Workspace) -> Rows
     )
 
 
-@kernel
+@task
 def prune(
+    share: Share,
     pairs: ClusterPairs,
     masks: Masks,
-    first: int,
-    last: int,
+    copied: Array,
     sites: Array,
     atoms: Array,
     radius: float,
-    lists: Array,
-    centred: Array,
+    scratch: tuple[Array, Array],
     rows: Rows,
-    touched: Array,
 ) -> None:
-    """Fill the rows of clusters first..last, and note which clusters they have `touched`.
+    """Fill the rows of the share's clusters. `copied` has the edges of the shares' copies.
 
-    `lists` (5, longest outer row + SLACK) and `centred` (that many, 4, width) are scratch.
+    Each share's `scratch` is (5, longest outer row + SLACK) and (that many, 4, width).
     """
+    (first, last), dummy = own_range(share, pairs.edges), copied[share.number + 1] - 1
+    lists, centred = scratch[0][share.number], scratch[1][share.number]
     width, size, entries = lanes(sites), FIELDS * lanes(sites), rows.entries
     offsets, reached = lists[0], lists[1]  # of the partners in which nothing is hidden
     end = 2 * width * pairs.starts[first] + first * (3 * width + SLACK)
-    for j in range(len(touched)):
-        touched[j] = first <= j < last or j == len(touched) - 1
     for i in range(first, last):
         plain = masked = np.uint64(0)
         row, own = pairs.partners[pairs.starts[i] : pairs.starts[i + 1]], _about(sites, i, i)
@@ -65,7 +64,6 @@ def prune(
             x, y, z = _about(sites, j, i)
             for field, values in enumerate((x, y, z, 0.5 * (x * x + y * y + z * z))):
                 store(centred, (4 * n + field) * width, values)
-            touched[np.uint64(j)] = True
         for n, j in enumerate(row):
             mask_row = masks.rows[np.uint64(pairs.starts[i] + n)]
             within = _atoms_within(own, centred[np.uint64(n)], radius)
@@ -92,7 +90,7 @@ def prune(
                 end += (lists[3, m] >> lane & 1) & (masks.bits[lists[4, m], lane] != 0)
             for n in range(0, np.int64(plain), lanes(offsets)):
                 end = append_flagged(entries, end, offsets, reached, n, lane)
-            entries[np.uint64(end)] = size * (len(sites) - 1)  # the dummy fills up an odd row
+            entries[np.uint64(end)] = size * dummy  # the dummy fills up an odd row
             rows.bounds[slot, 2] = end = end + (end - start & 1)
 
 

@@ -1,29 +1,40 @@
 """The atoms that one process works on: all of them, or under MPI its own and their neighbours."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from rbsog.geometry.frame import Frame
 from rbsog.pairs import PairTable
-from rbsog.result import Sums
 from rbsog.runtime.memory import Array
 from rbsog.short_range import ShortRange
+from rbsog.smearing import check_widths
+from rbsog.sums import Sums
 
 
 class Halo:
     """Exchanges values with ghosts, the copies of other processes' atoms. Alone, there are none."""
 
-    def with_ghosts(
-        self, task: Callable[[Frame], Sums], frame: Frame, per_atom: bool, positions: bool
-    ) -> Sums:
-        """Run `task` on the owned atoms followed by the ghosts, and send the ghosts' sums home.
+    def with_ghosts(self, frame: Frame, positions: bool) -> Frame:
+        """The owned atoms followed by the ghosts, which have charges and fractional coordinates
+        and, if asked for, `positions`."""
+        return frame
 
-        The ghosts have charges and fractional coordinates and, if asked for, `positions`.
-        """
-        return task(frame)
+    def send_home(self, sums: Sums) -> None:
+        """Add the ghosts' sums to their atoms', wherever those are, and keep the owned atoms'."""
 
 
-@dataclass(frozen=True)
+class Clouds(NamedTuple):
+    """Gaussian charges."""
+
+    widths: Array  # of each atom
+    reach: float  # from which all, on any process, interact as points do
+
+    def sized(self, atoms: int) -> "Clouds":
+        """With a single width repeated for so many atoms."""
+        return self._replace(widths=check_widths(self.widths, atoms))
+
+
+@dataclass(frozen=True, eq=False)
 class Region:
     """What is fixed between two pair searches. Indices count owned atoms first, then ghosts."""
 
@@ -37,3 +48,4 @@ class Region:
     separations: Array | None  # of the hidden pairs, where not the nearest image is meant
     special: PairTable  # the pairs that this process corrects
     halo: Halo
+    clouds: Clouds | None = None

@@ -1,18 +1,20 @@
 """Moving data between atoms and the clusters' vector layout.
 
-`sites`, `traits` and `reactions` all have the shape (clusters and images and a dummy, FIELDS, width).
-So one offset finds a cluster in each, and one load reads one of its fields.
+`sites`, `traits` and `reactions` all have the shape (clusters and their copies, FIELDS, width). So one
+offset finds a cluster in each, and one load reads one of its fields.
 """
 
 import numpy as np
 
-from rbsog.near.search import ClusterPairs
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.near.copies import Copies, own_range
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import minus, norm2, plus, row, times
 from rbsog.runtime.vector import (
     Vector,
     add_to,
+    interleave,
     lanes,
     load,
     max_lanes,
@@ -26,7 +28,9 @@ from rbsog.runtime.vector import (
 FIELDS = 4
 X, Y, Z, CHARGE = range(FIELDS)  # of the sites
 SIZE, DEPTH, TYPE, DISPERSION = range(FIELDS)  # of the traits
-FAR_AWAY = 1e8  # where the padding and the dummy sit
+POTENTIAL = 3  # of the reactions, after the force
+FAR_AWAY = 1e8  # where the padding and the dummies sit
+_CHUNK = 8  # sites whose virial is summed in the working precision
 
 
 @inline
@@ -34,32 +38,28 @@ def read(array: Array, offset: int, field: int) -> Vector:
     return load(array, offset + field * lanes(array))
 
 
-@kernel
+@task
 def place(
+    share: Share,
     fractional: Array,
     charges: Array,
     matrix: Array,
     atoms: Array,
-    pairs: ClusterPairs,
     before: Array,
     strain: Array,
     sites: Array,
-    first: int,
-    last: int,
-) -> tuple[float, float]:
-    """Write the clusters first..last and their images, about the middle of the cell to save a bit.
+    moves: Array,
+) -> None:
+    """Write the real clusters, about the middle of the cell to save a bit.
 
-    Return the largest square of a move since the sites `before`, and the sum of their cubes.
-    `strain` takes positions back into the cell of that time.
+    The share's `moves` are the largest square of a move since the sites `before`, and the sum of
+    their cubes. `strain` takes positions back into the cell of that time.
     """
-    width, size = lanes(sites), FIELDS * lanes(sites)
+    (first, last), width, size = share.of(len(before)), lanes(sites), FIELDS * lanes(sites)
     for cluster in range(np.uint64(first), np.uint64(last)):
         for lane in range(width):
-            atom, position, charge = (
-                atoms[np.int64(cluster) * width + lane],
-                (FAR_AWAY, FAR_AWAY, FAR_AWAY),
-                0.0,
-            )
+            atom = atoms[np.int64(cluster) * width + lane]
+            position, charge = (FAR_AWAY, FAR_AWAY, FAR_AWAY), 0.0
             if atom >= 0:
                 position = times(minus(row(fractional, atom), (0.5, 0.5, 0.5)), matrix)
                 charge = charges[np.uint64(atom)]
@@ -70,85 +70,99 @@ def place(
     largest, cubes = zeros(sites), 0.0
     for at in range(first * size, last * size, size):
         position = _triple(sites, at)
-        for image in range(pairs.image_starts[at // size], pairs.image_starts[at // size + 1]):
-            offset = times(row(pairs.image_shifts, image - len(atoms) // width), matrix)
-            for d in range(3):
-                store(sites, image * size + d * width, position[d] + offset[d])
-            store(sites, image * size + CHARGE * width, load(sites, at + CHARGE * width))
         square = norm2(minus(times(position, strain), _triple(before, at)))
         square = where(position[0] < FAR_AWAY / 2, square, 0)
         largest = where(largest < square, square, largest)
         cubes += sum_lanes(square * square * square)
-    return max_lanes(largest), cubes
+    moves[share.number, 0], moves[share.number, 1] = max_lanes(largest), cubes
 
 
-@kernel
-def spread_traits(
-    values: Array, atoms: Array, image_starts: Array, traits: Array, first: int, last: int
-) -> None:
-    """Write the atoms' `values` (atoms, fields) for the clusters first..last and their images."""
-    width = traits.shape[2]
+@task
+def remember(share: Share, sites: Array, before: Array) -> None:
+    (first, last), size = share.of(len(before)), FIELDS * lanes(sites)
+    for at in range(first * size, last * size, lanes(sites)):
+        store(before, at, load(sites, at))
+
+
+@task
+def place_traits(share: Share, values: Array, atoms: Array, traits: Array) -> None:
+    """Write the real clusters, from the atoms' `values` (atoms, FIELDS)."""
+    width = lanes(traits)
+    first, last = share.of(len(atoms) // width)
     for cluster in range(first, last):
-        for field in range(values.shape[1]):
-            for lane in range(width):
-                atom = atoms[cluster * width + lane]
-                traits[cluster, field, lane] = values[atom, field] if atom >= 0 else 0
-            for image in range(image_starts[cluster], image_starts[cluster + 1]):
-                for lane in range(width):
-                    traits[image, field, lane] = traits[cluster, field, lane]
-
-
-@kernel
-def clear(touched: Array, reactions: Array) -> None:
-    """Zero those of one thread's reactions that it will add to."""
-    width = lanes(reactions)
-    for cluster in range(len(touched)):
-        if touched[cluster]:
-            for d in range(3):
-                store(reactions, (FIELDS * cluster + d) * width, zeros(reactions))
-
-
-@kernel
-def collect(
-    reactions: Array,
-    touched: Array,
-    sites: Array,
-    atoms: Array,
-    image_starts: Array,
-    force_unit: float,
-    overwrite: bool,
-    scratch: Array,
-    forces: Array,
-    virial: Array,
-    first: int,
-    last: int,
-) -> None:
-    """Add the forces of the clusters first..last to their atoms, and to the `virial` (8,).
-
-    `reactions` and `touched` have a part for each thread. Images are explicit, so the virial is
-    the sum of r f. It is in Voigt order.
-    """
-    width, nothing = lanes(sites), zeros(sites)
-    for cluster in range(first, last):
-        total = straight = crossed = (nothing, nothing, nothing)
-        for n in range(image_starts[cluster] - 1, image_starts[cluster + 1]):
-            site = cluster if n < image_starts[cluster] else n
-            f, at = (nothing, nothing, nothing), site * FIELDS * width
-            for thread in range(len(touched)):
-                if touched[thread, np.uint64(site)]:
-                    f = plus(f, _triple(reactions, at + thread * sites.size))
-            x, y, z = _triple(sites, at)
-            straight = plus(straight, (x * f[0], y * f[1], z * f[2]))
-            crossed, total = plus(crossed, (y * f[2], x * f[2], x * f[1])), plus(total, f)
-        add_to(virial, 0, sum_each((*straight, *crossed, nothing, nothing)))
-        for d in range(3):
-            store(scratch, d * width, total[d])
         for lane in range(width):
             atom = atoms[cluster * width + lane]
-            if atom >= 0:
-                for d in range(3):
-                    before = 0.0 if overwrite else forces[np.uint64(atom), d]
-                    forces[np.uint64(atom), d] = before + force_unit * scratch[d * width + lane]
+            for field in range(FIELDS):
+                traits[cluster, field, lane] = values[atom, field] if atom >= 0 else 0
+
+
+@task
+def copy_sites(share: Share, copies: Copies, matrix: Array, vacant: float, sites: Array) -> None:
+    """Write the share's copies, shifted by the rows of `matrix`. Its dummy sits at `vacant`."""
+    (first, last), width = own_range(share, copies.edges), lanes(sites)
+    shifts, size = np.uint32(len(copies.shifts)), FIELDS * width
+    for site in range(first, last - 1):
+        origin = np.uint32(copies.origins[site])
+        source = np.int64(origin // shifts) * size
+        offset = times(row(copies.shifts, origin % shifts), matrix)
+        for d in range(3):
+            store(sites, site * size + d * width, read(sites, source, d) + offset[d])
+        store(sites, site * size + CHARGE * width, read(sites, source, CHARGE))
+    for field in range(FIELDS):
+        store(sites, (last - 1) * size + field * width, zeros(sites) + vacant * (field != CHARGE))
+
+
+@task
+def clear(share: Share, owned: Array, copied: Array, reactions: Array) -> None:
+    """Zero what the share will add to. `owned` and `copied` are the edges of its sites."""
+    size = FIELDS * lanes(reactions)
+    for first, last in (own_range(share, owned), own_range(share, copied)):
+        for at in range(first * size, last * size, lanes(reactions)):
+            store(reactions, at, zeros(reactions))
+
+
+@task
+def sum_virial(
+    share: Share, owned: Array, copied: Array, sites: Array, reactions: Array, totals: Array
+) -> None:
+    """Images are explicit, so it is the sum of r f. It goes into the first six of the share's
+    `totals`, in Voigt order."""
+    size, nothing, virial = FIELDS * lanes(sites), zeros(sites), totals[share.number]
+    for n in range(6):
+        virial[n] = 0
+    for first, last in (own_range(share, owned), own_range(share, copied)):
+        for start in range(first, last, _CHUNK):
+            straight = crossed = (nothing, nothing, nothing)
+            for at in range(start * size, min(start + _CHUNK, last) * size, size):
+                (x, y, z), f = _triple(sites, at), _triple(reactions, at)
+                straight = plus(straight, (x * f[0], y * f[1], z * f[2]))
+                crossed = plus(crossed, (y * f[2], x * f[2], x * f[1]))
+            add_to(virial, 0, sum_each((*straight, *crossed, nothing, nothing)))
+
+
+@task
+def collect(
+    share: Share,
+    copies: Copies,
+    owned: int,
+    reactions: Array,
+    units: tuple[float, float],
+    rows: Array,
+) -> None:
+    """Add up the reactions of each cluster and its copies, as a row for each slot. Only the first
+    `owned` clusters have any of their own. The `units` are of the first three fields and the last."""
+    (first, last), nothing = share.of(len(copies.starts) - 1), zeros(reactions)
+    size = FIELDS * lanes(reactions)
+    for cluster in range(first, last):
+        force, potential = (nothing, nothing, nothing), nothing
+        for n in range(copies.starts[cluster] - (cluster < owned), copies.starts[cluster + 1]):
+            at = size * (cluster if n < copies.starts[cluster] else copies.listed[np.uint64(n)])
+            force = plus(force, _triple(reactions, at))
+            potential += read(reactions, at, POTENTIAL)
+        x, y, z = force[0] * units[0], force[1] * units[0], force[2] * units[0]
+        store(
+            rows, cluster * size, interleave(interleave(x, z), interleave(y, potential * units[1]))
+        )
 
 
 @inline

@@ -9,10 +9,11 @@ import numpy as np
 from rbsog.lennard_jones import LennardJones
 from rbsog.near.kernels.endings import ended_energy
 from rbsog.potentials import PairPotentials, once_for_all_atoms
-from rbsog.result import VOIGT, Sums
+from rbsog.result import VOIGT
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.short_range import ShortRange
+from rbsog.sums import Sums
 
 _IDENTITY = np.eye(3)
 
@@ -21,8 +22,9 @@ def add_tail(sums: Sums, shares: Array, volume: float) -> None:
     """It goes as 1/V, so its virial is the energy times unity."""
     energy = float(shares.sum()) / volume
     sums.add(energy, energy * _IDENTITY)
+    sums.tail += energy
     if sums.per_atom:
-        sums.add_per_atom(0.0, shares / volume, np.outer(shares / volume, _IDENTITY[VOIGT]))
+        sums.add_per_atom(shares / volume, np.outer(shares / volume, _IDENTITY[VOIGT]))
 
 
 def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:

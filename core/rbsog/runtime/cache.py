@@ -29,9 +29,9 @@ _PACKAGE = Path(__file__).parents[1]
 
 
 @contextlib.contextmanager
-def cached(dispatcher: Any) -> Iterator[None]:
-    """While in this block, the dispatcher loads or stores what it compiles."""
-    function = dispatcher.py_func
+def cached(dispatcher: Any, function: Any = None) -> Iterator[None]:
+    """While in this block, the dispatcher loads or stores what it compiles, as this function's."""
+    function = function or dispatcher.py_func
     with contextlib.ExitStack() as held:
         if cache_folder():
             with contextlib.suppress(OSError, NotImplementedError):  # no locks on this disk
@@ -109,13 +109,13 @@ class _Locator:
     def get_disambiguator(self) -> str:
         return "0"
 
-    @classmethod
-    def from_function(cls, function: Any, path: str) -> "_Locator":
-        return cls(function)
-
 
 class _Entries(CompileResultCacheImpl):
-    _locator_classes = (_Locator,)
+    def __init__(self, function: Any) -> None:
+        """Numba's own would look for a locator, and prefer NUMBA_CACHE_LOCATOR_CLASSES to ours."""
+        self._lineno, self._locator = function.__code__.co_firstlineno, _Locator(function)
+        name = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
+        self._filename_base = self.get_filename_base(name, getattr(sys, "abiflags", ""))
 
 
 class _CheckedFiles(IndexDataCacheFile):

@@ -1,20 +1,28 @@
 """The decorators that compile kernels."""
 
+import contextlib
 import functools
+import gc
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
 from numba.extending import overload_method
 
 from rbsog.runtime.cache import cached
+from rbsog.runtime.fragments import FragmentCompiler
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Without Numba's runtime a kernel cannot allocate, and pays for no reference counts.
 _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False}
-_HELPER = {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_HELPER = {
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "no_cfunc_wrapper": True,
+    "pipeline_class": FragmentCompiler,
+}
 _methods: set[str] = set()
 
 
@@ -39,19 +47,34 @@ def method(function: Function) -> Function:
     return function
 
 
-def kernel(function: Function) -> Function:
-    """Compile a function for Python to call: on first use, cached on disk, free of the GIL."""
+def kernel(function: Function, cached_as: Callable[..., Any] | None = None) -> Function:
+    """Compile a function for Python to call: on first use, cached on disk, free of the GIL.
+
+    A wrapper is `cached_as` the function that it wraps.
+    """
     if numba.config.DISABLE_JIT:
         return _refusing(function)
     dispatcher = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
     compile_or_load = dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
-        with cached(dispatcher):
+        with cached(dispatcher, cached_as or function), _without_collection():
             return compile_or_load(signature)
 
     dispatcher.compile = compile_in_turn
     return dispatcher
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and the collector would take a tenth of its time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def _refusing(function: Any) -> Any:

@@ -6,26 +6,28 @@ from typing import Any
 import numpy as np
 
 from rbsog.far.boundary import add_boundary
-from rbsog.far.corrections import add_uniform_terms
+from rbsog.far.corrections import add_cloud_background, add_uniform_terms
 from rbsog.far.dispersion import DispersionSum
 from rbsog.far.field import FarField
-from rbsog.far.terms import Finish, Sampling
+from rbsog.far.terms import Sampling
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Census, Frame
 from rbsog.geometry.tracking import Tracker
-from rbsog.near.buffers import OUTER_BUFFER
 from rbsog.near.field import NearField
 from rbsog.near.layout import Layout
 from rbsog.near.limits import check_workload
+from rbsog.near.overlap import check_overlap
 from rbsog.near.region import Region
-from rbsog.result import Request, Result, Sums
-from rbsog.runtime.memory import Array
+from rbsog.near.tail import add_tail
+from rbsog.result import Request, Result
+from rbsog.runtime.crew import Strand, timed, weave
 from rbsog.runtime.target import INSTRUCTION_SET, lane_count
 from rbsog.runtime.team import Team
 from rbsog.settings import SINGLE_PRECISION_LIMIT, Settings
 from rbsog.short_range import dispersion_strengths
-from rbsog.split import base_for, solve_split
+from rbsog.split import Split
 from rbsog.summary import Summary
+from rbsog.sums import Sums
 from rbsog.units import COULOMB, NEUTRAL
 
 _INTO_THE_VACUUM = 2.0  # angstrom that a slab may spread before its vacuum is measured again
@@ -34,20 +36,20 @@ _INTO_THE_VACUUM = 2.0  # angstrom that a slab may spread before its vacuum is m
 class Pipeline:
     """Call `arrange` whenever it has `expired`, and then `evaluate`."""
 
-    def __init__(self, settings: Settings, layout: Layout, cell: Cell, team: Team) -> None:
-        self._settings, self.layout, self._team = settings, layout, team
+    def __init__(
+        self, settings: Settings, layout: Layout, split: Split, cell: Cell, team: Team
+    ) -> None:
+        self._settings, self.layout, self._split, self._team = settings, layout, split, team
         self._dtype = dtype = _working_dtype(settings, cell)
-        self._split = split = solve_split(layout.coulomb_cutoff, base_for(settings.tolerance))
         self._near = (
             NearField(settings, split, layout.fused, dtype) if settings.part != "far" else None
         )
         self._far = FarField(settings, split, dtype, team) if settings.part != "near" else None
         self._dispersion: list[DispersionSum] = []
-        self.reach = (1 + OUTER_BUFFER) * settings.cutoff
         self._region: Region | None = None
         self._last: tuple[Result, Census, Region, int] | None = None
         self._seconds = dict.fromkeys(("list", "near", "far", "other"), 0.0)
-        self._evaluations, self._clock = 0, 0.0
+        self._evaluations = 0
 
     def resolves(self, cell: Cell) -> bool:
         """Whether our precision is still enough."""
@@ -69,11 +71,10 @@ class Pipeline:
         if self._far:
             self._far.forget(plan=plan)
 
-    def check_workload(self, atoms: int, cell: Cell) -> None:
+    def check_workload(self, atoms: int, cell: Cell, cutoff: float, reach: float) -> None:
         """Refuse absurd sizes before any work is done."""
-        cutoff = self._settings.cutoff
         if self._near:
-            check_workload(atoms, self._team.size, cell, cutoff, self.reach)
+            check_workload(atoms, self._team.size, cell, cutoff, reach)
         if self._far:
             self._far.check_workload(cell)
 
@@ -81,6 +82,16 @@ class Pipeline:
         """Take on a region, whose atoms have just been wrapped."""
         if self._near:
             self._near.take(region)
+        self._take_parameters(region)
+
+    def amend(self, region: Region) -> bool:
+        """Take on other parameters for the atoms as they are arranged, if the lists allow it."""
+        if self._near and not self._near.amend(region):
+            return False
+        self._take_parameters(region)
+        return True
+
+    def _take_parameters(self, region: Region) -> None:
         if self._far:
             parts = [
                 part for term in region.short_range.terms for part in dispersion_strengths(term)
@@ -94,78 +105,90 @@ class Pipeline:
 
     def evaluate(self, frame: Frame, request: Request, started: float) -> Result:
         """`started` is when the step began, by the clock."""
-        self._clock = started
         _check_charges(frame.census, self._settings)
+        seconds, region = dict.fromkeys(self._seconds, 0.0), self._region
+        assert region is not None
+        seconds["list"] = time.perf_counter() - started
         try:
-            self._lap("list")
-            add_far_field = self._start_far_field(frame, request)  # its message travels meanwhile
-            sums = self._near_field(frame, request)
-            self._correct_far_field(sums, frame)
-            result = self._total(sums, add_far_field, frame, request)
+            sums, sampling = self._sum_fields(region, frame, request, seconds)
+            self._add_corrections(sums, region, frame)
+            result = self._total(sums, sampling, frame, request)
         except BaseException:
             self.forget(plan=True)  # it may have been made for the input that is refused
             raise
-        assert self._region is not None
-        self._last = result, frame.census, self._region, frame.threads
+        self._last = result, frame.census, region, frame.threads
         self._evaluations += 1
-        self._lap("other")
+        seconds["other"] = time.perf_counter() - started - sum(seconds.values())
+        for name, spent in seconds.items():
+            self._seconds[name] += spent
         return result
 
-    def _start_far_field(self, frame: Frame, request: Request) -> Finish:
-        coulomb = self._far.start(frame, request) if self._far else lambda sums: Sampling()
-        dispersion = [each.start(frame, request.step) for each in self._dispersion]
-        self._lap("far")
+    def _sum_fields(
+        self, region: Region, frame: Frame, request: Request, seconds: dict[str, float]
+    ) -> tuple[Sums, Sampling]:
+        """The near and the far field go through their stages side by side."""
+        near, team, plain = self._near, self._team, not region.special.periodic
+        around = region.halo.with_ghosts(frame, plain) if near else frame
+        sums = Sums(len(around.charges), request.potentials, request.per_atom)
 
-        def finish(sums: Sums) -> Sampling:
-            sampling = coulomb(sums)
-            for add_dispersion in dispersion:
-                add_dispersion(sums)
+        def clear() -> Strand[None]:
+            yield [sums.clear()]
+
+        def near_field(near: NearField) -> Strand[None]:
+            with team.deferring():
+                yield from timed(near.follow(around), seconds, "list")
+                yield from timed(near.add_to(sums, around), seconds, "near")
+
+        def far_field() -> Strand[Sampling]:
+            """Its parts take turns, so that all ranks send their messages in one order."""
+            sampling = (
+                (yield from self._far.add_to(sums, frame, request)) if self._far else Sampling()
+            )
+            for each in self._dispersion:
+                yield from each.add_to(sums, frame, request.step)
             return sampling
 
-        return finish
+        strands = [
+            clear(),
+            timed(far_field(), seconds, "far"),
+            *([near_field(near)] if near else []),
+        ]
+        sampling = weave(strands, frame.threads)[1]
+        if near:
+            with team.deferring():
+                check_overlap(sums, region, around, self._settings)
+            region.halo.send_home(sums)
+        return sums, sampling
 
-    def _near_field(self, frame: Frame, request: Request) -> Sums:
-        if self._near is None:
-            return Sums(len(frame.charges), request.per_atom)
-        sums = self._near.evaluate(frame, request.per_atom, lambda: self._lap("list"))
-        self._lap("near")
-        return sums
-
-    def _correct_far_field(self, sums: Sums, frame: Frame) -> None:
+    def _add_corrections(self, sums: Sums, region: Region, frame: Frame) -> None:
+        if self._near and region.tail_shares is not None:
+            add_tail(sums, region.tail_shares, frame.cell.volume)
         if self._far:
             kernel = COULOMB * self._split.far_at_zero, -COULOMB * self._split.near_integral
             add_uniform_terms(sums, frame, *kernel, self._team.size)
             add_boundary(sums, frame, self._settings, self._team)
+            if region.clouds and self._settings.boundary != "slab":
+                add_cloud_background(sums, frame, region.clouds.widths[: region.owned], self._team)
 
-    def _total(self, sums: Sums, add_far_field: Finish, frame: Frame, request: Request) -> Result:
-        """Complete this process's sums, and add up the totals of all."""
-        sampling = Sampling()
-
-        def own_totals() -> Array:
-            nonlocal sampling
-            sampling = add_far_field(sums)
-            self._lap("far")
-            own = np.zeros(13)
-            own[0], own[4:] = sums.energy, sums.virial.ravel()
-            if request.dipole:
-                own[1:4] = np.einsum("i,ij->j", frame.charges, frame.unwrapped())
-            return own
-
-        totals = self._team.start_sum(own_totals, (13,))()
-        virial = totals[4:].reshape(3, 3)
+    def _total(self, sums: Sums, sampling: Sampling, frame: Frame, request: Request) -> Result:
+        """Add up the totals of all processes."""
+        own = np.zeros(15)
+        own[:3], own[6:] = (sums.energy, sums.short_range, sums.tail), sums.virial.ravel()
+        if request.dipole:
+            own[3:6] = np.einsum("i,ij->j", frame.charges, frame.unwrapped())
+        totals = self._team.sum(own)
+        (energy, short_range, tail), virial = totals[:3].tolist(), totals[6:].reshape(3, 3)
         return Result(
-            energy=float(totals[0]),
+            energy=energy,
             forces=sums.forces,
             virial=(virial + virial.T) / 2,
             step=request.step,
-            dipole=totals[1:4] if request.dipole else None,
+            dipole=totals[3:6] if request.dipole else None,
+            short_range_energy=short_range,
+            tail_energy=tail,
             **sampling._asdict(),
             **sums.per_atom_results(),
         )
-
-    def _lap(self, stage: str) -> None:
-        before, self._clock = self._clock, time.perf_counter()
-        self._seconds[stage] += self._clock - before
 
     def summary(self) -> Summary | None:
         """None until something has been evaluated."""
@@ -217,6 +240,8 @@ def _working_dtype(settings: Settings, cell: Cell) -> type:
     the many terms of a long cutoff, which nearly cancel."""
     if settings.precision != "auto":
         return np.float32 if settings.precision == "single" else np.float64
-    resolution = 2**-24 * max(cell.lengths.max() / settings.cutoff, (settings.cutoff / 5) ** 2)
+    resolution = 2**-24 * max(
+        cell.lengths.max() / settings.cutoff, (settings.longest_cutoff / 5) ** 2
+    )
     fine = settings.tolerance >= SINGLE_PRECISION_LIMIT and resolution < settings.tolerance / 10
     return np.float32 if fine else np.float64

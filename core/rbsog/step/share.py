@@ -3,13 +3,14 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.tracking import Tracker, join_molecules
 from rbsog.near.kernels.forms import needs_table
 from rbsog.near.kernels.splines import splines_of
 from rbsog.near.layout import Makeup
-from rbsog.near.region import Halo, Region
+from rbsog.near.region import Clouds, Halo, Region
 from rbsog.near.tail import missing_by_type, tail_of
 from rbsog.pairs import SpecialPairs, tabulate_pairs
 from rbsog.result import Request
@@ -17,6 +18,7 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.short_range import ShortRange, active_atoms
+from rbsog.smearing import check_widths, fit_smearing
 
 
 class Call(NamedTuple):
@@ -32,6 +34,8 @@ class Call(NamedTuple):
 class Share:
     """What the driver asks of any way to share atoms."""
 
+    cloud_reach = 0.0  # of Gaussian charges
+
     def makeup(self, atoms: int) -> Makeup:
         """Of the whole system, which has so many atoms."""
         raise NotImplementedError
@@ -40,14 +44,21 @@ class Share:
         """Where to follow the atoms from, in a new configuration."""
         return call.positions
 
+    def in_place(self) -> Region | None:
+        """The region, if it does not depend on where the atoms are. `makeup` comes first."""
+        return None
+
     def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
         """Wrap the atoms, let them migrate, and find everything within `reach` of them."""
         raise NotImplementedError
 
 
 class Whole(Share):
-    def __init__(self, special: SpecialPairs, short_range: ShortRange, cutoff: float) -> None:
+    def __init__(
+        self, special: SpecialPairs, short_range: ShortRange, cutoff: float, clouds: Clouds | None
+    ) -> None:
         self._special, self._short_range, self._cutoff = special, short_range, cutoff
+        self._clouds, self.cloud_reach = clouds, clouds.reach if clouds else 0.0
         self._region: Region | None = None
 
     def makeup(self, atoms: int) -> Makeup:
@@ -58,6 +69,9 @@ class Whole(Share):
 
     def starting_positions(self, call: Call) -> Array:
         return join_molecules(call.positions, self._special.pairs, call.cell)
+
+    def in_place(self) -> Region | None:
+        return self._region
 
     def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
         assert self._region is not None
@@ -80,7 +94,15 @@ class Whole(Share):
             separations=table.separations,
             special=table,
             halo=Halo(),
+            clouds=self._clouds and self._clouds.sized(atoms),
         )
+
+
+def clouds_of(widths: ArrayLike | None, tolerance: float) -> Clouds | None:
+    """None for point charges."""
+    if widths is None or not (checked := check_widths(widths)).any():
+        return None
+    return Clouds(checked, fit_smearing(tolerance).reach(checked))
 
 
 def makeup_of(atoms: int, pairs: float, short_range: ShortRange) -> Makeup:

@@ -1,34 +1,79 @@
-"""The kernels that add and copy between a patch and a periodic box of the grid."""
+"""The kernels that add and copy between a patch and a periodic box of the grid.
+
+A patch is held as `Slabs`. A box repeats along z with a `period`, and may be padded beyond it.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
 from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.vector import add_to, load_row
+
+_RUN, _ONE = tuple(range(8)), (0,)
 
 
-@kernel
-def fold(patches: Array, touched: Array, first: int, last: int, box: Array) -> None:
-    """Write the planes first..last of a box, from the threads' patches."""
-    for plane in range(first, last):
-        sheet = box[plane]
-        for y in range(box.shape[1]):
-            for z in range(box.shape[2]):
-                sheet[y, z] = 0
-        for x in range(plane, patches.shape[1], len(box)):
-            for thread in range(len(patches)):
-                for y in range(patches.shape[2] * touched[thread, x]):
-                    _add_line(patches[thread, x, y], 0, sheet[y % len(sheet)])
+class Slabs(NamedTuple):
+    """Each share has sheets of its own, for just the planes of x that its atoms can reach."""
+
+    sheets: Array  # (sheets, y, z)
+    planes: Array  # the plane of the patch that each stands for
+    touched: Array  # whether each is in use
+    edges: Array  # (shares + 1,): where each share's sheets start
 
 
-@kernel
-def unfold(box: Array, first: int, last: int, patch: Array) -> None:
-    """Write the planes first..last of a patch, from a box."""
-    for x in range(first, last):
-        for y in range(patch.shape[1]):
-            source, target = box[x % len(box), y % box.shape[1]], patch[x, y]
-            for start in range(0, len(target), len(source)):
-                for n in range(min(len(target) - start, len(source))):
-                    target[np.uint64(start + n)] = source[n]
+@task
+def fold(share: Share, slabs: Slabs, period: int, box: Array) -> None:
+    """Write the share's planes of a box."""
+    (first, last), (sheets, lines, length), (_, ny, nz) = (
+        share.of(len(box)),
+        slabs.sheets.shape,
+        box.shape,
+    )
+    erase(box, first, last)
+    for n in range(sheets):
+        x, y = slabs.planes[n] % len(box), 0
+        if slabs.touched[n] and first <= x < last:
+            for line in range(n * lines, (n + 1) * lines):
+                for z in range(0, length, period):
+                    _add(
+                        slabs.sheets,
+                        line * length + z,
+                        box,
+                        (x * ny + y) * nz,
+                        min(length - z, period),
+                    )
+                y = y + 1 if y + 1 < ny else 0
+
+
+@task
+def unfold(share: Share, box: Array, period: int, afresh: bool, slabs: Slabs) -> None:
+    """Add a box to the share's sheets, or write them `afresh`."""
+    (_, lines, length), (_, ny, nz) = slabs.sheets.shape, box.shape
+    for n in range(slabs.edges[share.number], slabs.edges[share.number + 1]):
+        x, y = slabs.planes[n] % len(box), 0
+        if slabs.touched[n]:
+            erase(slabs.sheets, n, n + afresh)
+            for line in range(n * lines, (n + 1) * lines):
+                for z in range(0, length, period):
+                    _add(
+                        box,
+                        (x * ny + y) * nz,
+                        slabs.sheets,
+                        line * length + z,
+                        min(length - z, period),
+                    )
+                y = y + 1 if y + 1 < ny else 0
+
+
+@inline
+def erase(array: Array, first: int, last: int) -> None:
+    """These planes."""
+    size = array.shape[1] * array.shape[2]
+    for n in range(np.uint64(first * size), np.uint64(last * size)):
+        array[0, 0, n] = 0
 
 
 @kernel
@@ -47,20 +92,22 @@ def pack(patch: Array, blocks: Array, packed: Array) -> None:
 @kernel
 def add_packed(packed: Array, blocks: Array, box: Array) -> None:
     """The inverse of `pack`, added to a periodic box."""
-    at = 0
+    at, (nx, ny, nz) = 0, box.shape
     for block in blocks:
         for x in range(block[0], block[0] + block[3]):
-            sheet, y = box[x % len(box)], block[1] % box.shape[1]
-            for _ in range(block[4]):
-                _add_line(packed[at : at + block[5]], block[2] % box.shape[2], sheet[y])
-                at, y = at + block[5], y + 1 if y + 1 < len(sheet) else 0
+            for y in range(block[1], block[1] + block[4]):
+                line, z, end = (x % nx * ny + y % ny) * nz, block[2] % nz, at + block[5]
+                while at < end:
+                    count = min(end - at, nz - z)
+                    _add(packed, at, box, line + z, count)
+                    at, z = at + count, 0
 
 
 @inline
-def _add_line(source: Array, at: int, target: Array) -> None:
-    done = 0
-    while done < len(source):
-        count = min(len(source) - done, len(target) - at)
-        for n in range(count):
-            target[np.uint64(at + n)] += source[np.uint64(done + n)]
-        done, at = done + count, 0
+def _add(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """Lines are short, so the compiler's own vector loop would spend its time getting ready."""
+    whole = count - count % len(_RUN)
+    for n in range(0, whole, len(_RUN)):
+        add_to(target, at + n, load_row(source, start + n, _RUN))
+    for n in range(whole, count):
+        add_to(target, at + n, load_row(source, start + n, _ONE))

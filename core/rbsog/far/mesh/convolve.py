@@ -1,151 +1,173 @@
-"""Convolving the charges on a periodic box of the grid with a sum of Gaussians, by real FFTs."""
+"""Convolving the charges on a periodic box of the grid with a sum of Gaussians."""
 
-import functools
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.far.gaussians import Gaussians, transform_at
+from rbsog.far.mesh.fourier import get, line_of
+from rbsog.far.mesh.spectrum import (
+    Lines,
+    columns_of,
+    invert_columns,
+    invert_planes,
+    transform_columns,
+    transform_planes,
+)
 from rbsog.far.mesh.window import Shape, inverse_power
 from rbsog.far.terms import Axes
-from rbsog.result import Sums
-from rbsog.runtime.compiler import kernel
-from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import in_parallel, in_shares, threads_to_stream
+from rbsog.result import FROM_VOIGT
+from rbsog.runtime.crew import Job, Share, task
+from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.target import lane_count
 from rbsog.runtime.triples import norm2, times
+from rbsog.runtime.vector import add_to, lanes, load, sum_each, zeros
+from rbsog.sums import Sums
+
+_IDENTITY = np.eye(3)
 
 
 class Convolution:
-    """With the sum of some `kernels`."""
+    """With the sum of some `kernels`, from the box `charges` to the box `field`. It makes the jobs,
+    which run in this order: `planes`; `fit`, `columns`, `totals` and `invert`; `last_planes`."""
 
     def __init__(
-        self,
-        shape: Shape,
-        kernels: Sequence[Gaussians],
-        width: int,
-        dtype: DTypeLike,
+        self, shape: Shape, kernels: Sequence[Gaussians], width: int, dtype: DTypeLike, shares: int
     ) -> None:
-        import scipy.fft
+        self.shape, self.shares, self._kernels = shape, shares, tuple(kernels)
+        (nx, ny, nz), count, workspace = shape, lane_count(dtype), Workspace()
 
-        self._fft, self.shape, self._kernels = scipy.fft, shape, kernels
-        self._undo = tuple(inverse_power(width, points) for points in shape)
-        self._indices = tuple(np.rint(np.fft.fftfreq(points) * points) for points in shape)
+        def blank(name: str, *shape: int) -> Array:
+            (array := workspace.array(name, dtype, *shape)).fill(0)
+            return array
+
+        blocks, padded = ny // 2 // count + 1, -(-nz // count) * count
+        self.charges, self.field = (blank(name, nx, ny, padded) for name in ("charges", "field"))
+        self.spectrum, self._scaled = (blank(name, nz, blocks, nx, 2, count) for name in "ab")
         # For each mode, what multiplies the charges' transform, and its derivative by k^2.
-        self._factors = np.empty((2, *shape[:2], shape[2] // 2 + 1), dtype)
-        self._reciprocal = np.zeros((3, 3))
-        self.modes = 0
+        self._factors = blank("factors", 2, nz, blocks, nx, count)
+        longest = max(nx, ny, padded, blocks * count)
+        scratch = blank("scratch", shares, 2 + blocks, longest, 2, count)
+        x, y, z = (line_of(points, np.dtype(dtype)) for points in shape)
+        self._lines = lines = Lines(x, y, z, scratch)
 
-    def fit(self, reciprocal: Array, volume: float, threads: int, zero_mode: float = 0.0) -> None:
+        # A stored mode stands for -k too, unless that is stored as well.
+        along_y = np.arange(blocks * count)
+        self._twice = np.where(along_y > 0, 2, 1) * (2 * along_y < ny)
+        undo = [inverse_power(width, points) for points in shape]
+        self._undo = undo[0], self._twice * np.resize(undo[1], len(along_y)), undo[2]
+        a, c = (np.rint(np.fft.fftfreq(points) * points).astype(dtype) for points in (nx, nz))
+        self._indices = a, along_y.astype(dtype), c
+        self._reciprocal: Array | None = None
+        self._counts, self._totals = np.zeros(shares, np.int64), np.zeros((shares, 16))
+
+        self.planes = transform_planes(lines, self.charges, self.spectrum)
+        self.columns = transform_columns(lines, self.spectrum)
+        self.last_planes = invert_planes(lines, self._scaled, self.field)
+        self._invert = invert_columns(lines, self.spectrum, self._factors[0], self._scaled)
+        self._own_totals = self.totals(self.spectrum)
+
+    @property
+    def modes(self) -> int:
+        """That matter."""
+        return sum(self._counts.tolist()) // 2
+
+    def fit(self, reciprocal: Array, volume: float, zero_mode: float = 0.0) -> list[Job]:
         """Follow the box's shape in space. `zero_mode` is the kernel's integral over it."""
         if reciprocal is self._reciprocal:
-            return
-        self._reciprocal = np.zeros((3, 3))
-
-        def task(thread: int) -> int:  # in turns, since the middle planes are nearly empty
-            self._factors[:, thread::threads] = 0
-            grid = self._indices, self._undo, reciprocal, 1 / volume, thread, threads
-            return max(_add_factors(each, *grid, self._factors) for each in self._kernels)
-
-        self.modes = sum(in_parallel(task, threads)) // 2
-        self._factors[0, 0, 0, 0] = zero_mode / volume * np.prod([u[0] for u in self._undo])
-        self._reciprocal = reciprocal
+            return []
+        self._reciprocal, grid = reciprocal, (self._indices, self._undo, reciprocal)
+        return [_fit(self._kernels, *grid, 1 / volume, zero_mode, self._factors, self._counts)]
 
     def value_at_zero(self) -> float:
         """Of the periodic kernel."""
         x, y, z = (np.divide(1, undo, where=undo > 0, out=0 * undo) for undo in self._undo)
-        z = np.append(z[0], 2 * z[1 : self._factors.shape[3]])
-        return float(np.einsum("xyz,x,y,z", self._factors[0], x, y, z))
+        y = (self._twice * y).reshape(self._factors.shape[2], -1)
+        return float(np.einsum("zbxl,x,bl,z", self._factors[0], x, y, z))
 
-    def transform(self, box: Array, threads: int) -> Array:
-        return self._fft.rfftn(box, workers=threads_to_stream(threads, box.size))
+    def totals(self, other: Array | None = None) -> Job:
+        """The energy and virial of the charges in their own field, or that of an `other` spectrum."""
+        if other is None:
+            return self._own_totals
+        return _sum_modes(self.spectrum, other, self._factors, self._indices, self._totals)
 
-    def add_totals(
-        self, sums: Sums, own: Array, every: Array, fraction: float, threads: int
-    ) -> None:
-        """The energy and virial of the charges with the transform `own`, in the field of `every`."""
+    def add_totals(self, sums: Sums, fraction: float) -> None:
+        assert self._reciprocal is not None
+        totals = fraction * self._totals.sum(axis=0)
+        energy, moments = totals.item(6) / 2, totals[FROM_VOIGT]
+        sums.add(energy, energy * _IDENTITY + self._reciprocal.T @ moments @ self._reciprocal)
 
-        def task(first: int, last: int) -> Array:
-            totals, inputs = np.zeros((4, 3)), (self._factors, self._indices, self._reciprocal)
-            _sum_modes(own, every, *inputs, first, last, totals)
-            return totals
-
-        threads = threads_to_stream(threads, 2 * own.size)
-        totals = fraction * functools.reduce(np.add, in_shares(task, self.shape[0], threads))
-        sums.add(totals[3, 0], totals[:3])
-
-    def field(self, every: Array, axes: Axes, threads: int) -> Array:
-        factors, scaled = self._factors[0], np.empty_like(every)
-        if axes is not None:
-            x, y, z = np.ix_(*self._indices[:2], np.arange(every.shape[2]))
-            a, b = (x * k[0] + y * k[1] + z * k[2] for k in self._reciprocal.T[list(axes)])
-            factors = (self._factors[1] * a * b).astype(factors.dtype)
-        few = threads_to_stream(threads, 2 * every.size)
-        in_shares(lambda a, b: _scale(every, factors, a, b, scaled), len(every), few)
-        options = {"norm": "forward", "overwrite_x": True, "workers": few}
-        return self._fft.irfftn(scaled, self.shape, **options)
+    def invert(self, axes: Axes) -> Job:
+        if axes is None:
+            return self._invert
+        assert self._reciprocal is not None
+        x, y, z = self._indices
+        x, y, z = x[:, None], y.reshape(self._factors.shape[2], 1, -1), z[:, None, None, None]
+        a, b = (x * k[0] + y * k[1] + z * k[2] for k in self._reciprocal.T[list(axes)])
+        factors = (self._factors[1] * a * b).astype(self._factors.dtype)
+        return invert_columns(self._lines, self.spectrum, factors, self._scaled)
 
 
-@kernel
-def _add_factors(
-    gaussians: Gaussians,
+@task
+def _fit(
+    share: Share,
+    kernels: tuple[Gaussians, ...],
     indices: tuple[Array, ...],
     undo: tuple[Array, ...],
     reciprocal: Array,
     scale: float,
-    first: int,
-    stride: int,
+    zero_mode: float,
     factors: Array,
-) -> int:
-    """Return the number of modes that matter, with k and -k as two."""
-    modes = 0
-    for x in range(first, factors.shape[1], stride):
-        for y in range(factors.shape[2]):
-            for z in range(factors.shape[3]):
-                k = times((indices[0][x], indices[1][y], float(z)), reciprocal)
-                value, slope = transform_at(gaussians, norm2(k))
-                if value:
-                    factor = scale * undo[0][x] * undo[1][y] * undo[2][z]
-                    factors[0, x, y, z] += factor * value
-                    factors[1, x, y, z] += factor * slope
-                    modes += 2 if z else 1
-    return modes
+    counts: Array,
+) -> None:
+    """The share's count is that of its modes that matter, with k and -k as two."""
+    (_, _, blocks, nx, width), modes = factors.shape, 0
+    for column in columns_of(share, factors[0]):
+        z, block = divmod(column, blocks)
+        for lane in range(width):
+            y, k2, value, slope = block * width + lane, -1.0, 0.0, 0.0
+            for turn in range(nx):
+                x = turn // 2 if turn % 2 == 0 else nx - 1 - turn // 2  # 0, -1, 1, -2, 2, ...
+                k = times((indices[0][x], indices[1][y], indices[2][z]), reciprocal)
+                if norm2(k) != k2:  # in a rectangular cell the two are alike
+                    k2, value, slope = norm2(k), 0.0, 0.0
+                    for gaussians in kernels:
+                        more = transform_at(gaussians, k2)
+                        value, slope = value + more[0], slope + more[1]
+                factor = scale * undo[0][x] * undo[1][y] * undo[2][z]
+                factors[0, z, block, x, lane] = factor * (value if k2 else zero_mode)
+                factors[1, z, block, x, lane] = factor * slope
+                modes += (2 if y else 1) * (factor * value != 0)
+    counts[share.number] = modes
 
 
-@kernel
+@task
 def _sum_modes(
+    share: Share,
     own: Array,
     every: Array,
     factors: Array,
     indices: tuple[Array, ...],
-    reciprocal: Array,
-    first: int,
-    last: int,
     totals: Array,
 ) -> None:
-    """Add the virial to the first three rows of `totals`, and the energy to the last."""
-    step = reciprocal[2]
-    for x in range(first, last):
-        for y in range(own.shape[1]):
-            energy = plain = by_z = by_z2 = 0.0
-            a, b, values, slopes = own[x, y], every[x, y], factors[0, x, y], factors[1, x, y]
-            for z in range(len(a)):
-                power = (a[z].real * b[z].real + a[z].imag * b[z].imag) * (1.0 if z else 0.5)
-                moment = 2 * power * slopes[z]
-                energy, plain = energy + power * values[z], plain + moment
-                by_z, by_z2 = by_z + moment * z, by_z2 + moment * (z * z)
-            k = times((indices[0][x], indices[1][y], 0.0), reciprocal)
-            totals[3, 0] += energy
-            for i in range(3):
-                totals[i, i] += energy
-                for j in range(3):
-                    crossed = k[i] * step[j] + step[i] * k[j]
-                    totals[i, j] += plain * k[i] * k[j] + by_z * crossed + by_z2 * step[i] * step[j]
-
-
-@kernel
-def _scale(every: Array, factors: Array, first: int, last: int, scaled: Array) -> None:
-    for x in range(first, last):
-        for y in range(every.shape[1]):
-            for z in range(every.shape[2]):
-                scaled[np.uint64(x), y, z] = every[np.uint64(x), y, z] * factors[np.uint64(x), y, z]
+    """The share's `totals` are sums over the modes m of their power: times the slope and m m, in
+    Voigt order, and times the value."""
+    (_, blocks, nx, _, _), width, nothing = own.shape, lanes(own), zeros(own)
+    for n in range(8):
+        totals[share.number, n] = 0
+    for column in columns_of(share, own):
+        y, z = load(indices[1], column % blocks * width), indices[2][column // blocks]
+        energy = plain = by_x = by_x2 = nothing
+        for n in range(nx):
+            at, x = (column * nx + n) * width, indices[0][n]
+            a, b = get(own, 2 * at), get(every, 2 * at)
+            power = a[0] * b[0] + a[1] * b[1]
+            moment = power * load(factors, factors.size // 2 + at)
+            energy, plain = energy + power * load(factors, at), plain + moment
+            by_x, by_x2 = by_x + moment * x, by_x2 + moment * (x * x)
+        straight, crossed = (
+            (by_x2, plain * y * y, plain * z * z),
+            (plain * y * z, by_x * z, by_x * y),
+        )
+        add_to(totals[share.number], 0, sum_each((*straight, *crossed, energy, nothing)))

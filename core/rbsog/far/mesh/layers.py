@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from rbsog.far.mesh.blocks import add_packed, pack
+from rbsog.far.mesh.fourier import fast_length
 from rbsog.far.mesh.patch import Patch
-from rbsog.far.mesh.window import fast_length
 from rbsog.geometry.boxes import overlapping
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team

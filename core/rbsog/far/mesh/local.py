@@ -5,8 +5,6 @@ rank can sum it from the charges within R of its own. F_R has (c / R)^3 as many 
 ones, and they alone go into the message that all ranks share.
 """
 
-from collections.abc import Callable
-
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -17,12 +15,13 @@ from rbsog.far.mesh.harmonics import Harmonics
 from rbsog.far.mesh.layers import Layers
 from rbsog.far.mesh.patch import Patch
 from rbsog.far.mesh.window import grid_for, width_for
-from rbsog.far.terms import Axes, ModeTerms, add_field
+from rbsog.far.terms import Axes, ModeTerms, add_field, summed
 from rbsog.geometry.frame import Frame
-from rbsog.result import Sums
+from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.team import Team
 from rbsog.split import Split
+from rbsog.sums import Sums
 
 
 class LocalMesh:
@@ -54,41 +53,46 @@ class LocalMesh:
     def expired(self, fractional: Array) -> bool:
         return self._arranged and not self._patch.holds(fractional)
 
-    def start(self, frame: Frame, families: Array) -> Callable[[], Array]:
-        """Send layers to the neighbours and structure factors to all. Return what waits for those."""
+    def structure_factors(self, frame: Frame, families: Array) -> Strand[Array]:
+        """Also send layers to the neighbours."""
         if not self._arranged:
             self._arrange(frame)
         charges = self._workspace.array("charges", self._dtype, *self._harmonics.shape)
 
-        def structure_factors() -> Array:
-            self._patch.spread(frame)
-            return self._harmonics.structure_factors(self._patch.fold_into(charges), families)
+        def own() -> Strand[Array]:
+            with self._team.deferring():  # the neighbours wait for the layers
+                yield from self._patch.spread(frame)
+                yield [self._patch.fold_into(charges)]
+            self._add_neighbours = self._layers.start(lambda: charges)
+            return self._harmonics.structure_factors(charges, families)
 
         self._families, message = families, np.result_type(self._dtype, np.complex64)
-        rho = self._team.start_sum(structure_factors, (len(families), 4), message)
-        self._add_neighbours = self._layers.start(lambda: charges)
-        return lambda: rho().astype(complex)
+        return (yield from summed(self._team, own(), (len(families), 4), message)).astype(complex)
 
-    def finish(self, sums: Sums, frame: Frame, terms: ModeTerms) -> None:
-        """Add the narrow Gaussians, and the terms of the modes that were last started."""
+    def add_to(self, sums: Sums, frame: Frame, terms: ModeTerms) -> Strand[None]:
+        """Add the narrow Gaussians, and the terms of the modes that were last summed."""
         patch, layers, convolution = self._patch, self._layers, self._convolution
         convolution.fit(frame.cell, layers.shape, frame.threads)
-        corner = patch.fold_into(self._workspace.array("corner", self._dtype, *layers.corner))
+        yield [
+            patch.fold_into(corner := self._workspace.array("corner", self._dtype, *layers.corner))
+        ]
         every = own = convolution.transform(corner)
         if self._team.size > 1:
-            box = patch.fold_into(self._workspace.array("box", self._dtype, *layers.shape))
+            yield [patch.fold_into(box := self._workspace.array("box", self._dtype, *layers.shape))]
             self._add_neighbours(box)
             every = convolution.transform(box)
 
-        def field(axes: Axes, forces: Array | None) -> Array:
-            on_patch = patch.cut_from(convolution.field(every, axes, layers.corner))
-            wide = self._harmonics.field(terms.coefficients(axes), self._families)
-            on_patch += wide[..., : on_patch.shape[2]]
-            return patch.gather(frame, on_patch, forces)
+        def field(axes: Axes) -> Strand[Array]:
+            narrow = convolution.field(every, axes, layers.corner)
+            wide = np.ascontiguousarray(
+                self._harmonics.field(terms.coefficients(axes), self._families)
+            )
+            yield [patch.cut_from(narrow), patch.cut_from(wide, afresh=False), patch.gather(frame)]
+            return patch.rows
 
         convolution.add_totals(sums, own, every)
         terms.add_totals(sums, 1 / self._team.size)
-        add_field(sums, frame.charges, field)
+        yield from add_field(sums, frame.charges, field, patch.slots)
         # The stencil has a zero mode, which the far field does not.
         add_uniform_terms(sums, frame, 0.0, -convolution.integral, self._team.size)
 

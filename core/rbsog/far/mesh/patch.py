@@ -3,12 +3,13 @@
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.far.mesh.blocks import fold, unfold
+from rbsog.far.mesh.blocks import Slabs, fold, unfold
 from rbsog.far.mesh.stencil import (
     BLOCK,
     STRIP,
     Placement,
     Stencils,
+    find_strips,
     gather,
     locate,
     sort_atoms,
@@ -18,10 +19,11 @@ from rbsog.far.mesh.window import Shape, make_window
 from rbsog.geometry.boxes import box_around
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
+from rbsog.runtime.crew import Job, Strand, run
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.threads import in_parallel, in_shares, share, threads_to_stream
 
 _MARGIN = 1.75  # angstrom that atoms may move before a patch around them is outgrown
+_PLANES = 2  # that they may cross before they are sorted among the shares again
 
 
 class Patch:
@@ -46,41 +48,24 @@ class Patch:
             self._wraps = last - first >= points
             low, high = np.where(self._wraps, low, first), np.where(self._wraps, high, last + 1)
         self._bounds = low, high
-        self._scaled_for: Cell | None = None
         self.origin = low.astype(int)
         self.size = (high - low).astype(int) + width - 1
         # A row's spare lanes have no weight, but they are read and written.
         spare = self._window.coefficients.shape[1] - width
         self.shape = int(self.size[0]), int(self.size[1]), int(self.size[2]) + spare
         self._placement = Placement(*(tuple(map(float, x)) for x in (grid, low, self._wraps)))
-
-        strips = self.shape[1] // STRIP + 1
-        atoms, threads, lanes = (
-            len(frame.charges),
-            frame.threads,
-            self._window.coefficients.shape[1],
-        )
-        order, counts = (
-            workspace.array("order", np.int32, atoms),
-            np.zeros(self.shape[0] * strips + 1, np.int32),
-        )
-        sort_atoms(frame.fractional, self._placement, strips, counts, order)
-        each = (
+        self._workspace, atoms = workspace, len(frame.charges)
+        self.slots = workspace.array("slots", np.int32, atoms)
+        self.rows = workspace.array("rows", dtype, atoms, 4)
+        self._stencils = Stencils(
             workspace.array("corners", np.int64, atoms),
             workspace.array("offsets", dtype, atoms, 4),
-            order,
+            workspace.array("order", np.int32, atoms),
+            workspace.array("weights", dtype, frame.threads, BLOCK, 3, 2, width + spare),
         )
-        weights = workspace.array("weights", dtype, threads, BLOCK, 3, 2, lanes)
-        found = workspace.array("found", dtype, threads, BLOCK, 4)
-        self._stencils = [
-            Stencils._make(
-                [*(array[slice(*share(atoms, n, threads))] for array in each), weights[n], found[n]]
-            )
-            for n in range(threads)
-        ]
-        self._charged = workspace.array("charged", dtype, threads, *self.shape)
-        self._touched = workspace.array("touched", bool, threads, self.shape[0] + 64)
-        self._field = workspace.array("field", dtype, *self.shape)
+        self._strayed, self._to_cartesian = np.zeros(frame.threads, bool), np.empty((3, 3))
+        self._scaled_for: Cell | None = None
+        self._sort(frame)
 
     def holds(self, fractional: Array) -> bool:
         if self._wraps.all():
@@ -88,42 +73,60 @@ class Patch:
         (least, most), (low, high) = box_around(fractional) * self.grid, self._bounds
         return bool((self._wraps | ((least >= low) & (most < high))).all())
 
-    def spread(self, frame: Frame) -> None:
-        """Each thread spreads a slab of the atoms, onto those planes of its own that it needs."""
+    def spread(self, frame: Frame) -> Strand[None]:
+        """Each share spreads a slab of the atoms."""
 
-        def task(thread: int) -> None:
-            locate(
-                frame.fractional, frame.charges, self._placement, self.shape, self._stencils[thread]
-            )
-            spread(
-                self._stencils[thread], self._window, self._touched[thread], self._charged[thread]
-            )
+        def jobs() -> list[Job]:
+            grid = self._placement, self._window, self._slabs, self._stencils
+            return [locate(frame.fractional, frame.charges, *grid, self._strayed), self._spreading]
 
-        in_parallel(task, frame.threads)
+        yield jobs()
+        if any(self._strayed.tolist()):
+            self._sort(frame)
+            run(jobs(), frame.threads)
 
-    def fold_into(self, box: Array) -> Array:
+    def fold_into(self, box: Array, period: int | None = None) -> Job:
         """Overwrite a periodic box with the charges that were spread, from its first point on."""
-        patches, touched = self._charged, self._touched
-        threads = threads_to_stream(len(patches), box.size)
-        in_shares(lambda a, b: fold(patches, touched, a, b, box), len(box), threads)
-        return box
+        return fold(self._slabs, period or box.shape[2], box)
 
-    def cut_from(self, box: Array) -> Array:
-        """The values of a periodic box on this patch."""
-        patch, threads = self._field, threads_to_stream(len(self._charged), box.size)
-        in_shares(lambda a, b: unfold(box, a, b, patch), len(patch), threads)
-        return patch
+    def cut_from(self, box: Array, period: int | None = None, afresh: bool = True) -> Job:
+        """Replace the charges by the field in a periodic box, or add another."""
+        return unfold(box, period or box.shape[2], afresh, self._slabs)
 
-    def gather(self, frame: Frame, field: Array, forces: Array | None) -> Array:
-        """Add the forces of a field on this patch or, without `forces`, return it at the atoms."""
-        values = np.empty(len(frame.charges) if forces is None else 0)
-        outputs = values, np.empty((0, 3)) if forces is None else forces
+    def gather(self, frame: Frame) -> Job:
+        """Write the `rows` of the field that was cut. An atom's is at its place in `slots`."""
         if self._scaled_for is not frame.cell:
-            self._to_cartesian = np.ascontiguousarray((frame.cell.inverse * self.grid).T)
-            self._scaled_for = frame.cell
+            self._to_cartesian[:], self._scaled_for = (frame.cell.inverse * self.grid).T, frame.cell
+        return self._gathering
 
-        def task(thread: int) -> None:
-            gather(self._stencils[thread], self._window, field, self._to_cartesian, *outputs)
+    def _sort(self, frame: Frame) -> None:
+        """Divide the atoms into slabs, and give each the sheets that it needs."""
+        stencils, shares, atoms = self._stencils, frame.threads, len(frame.charges)
+        strips, keys = self.shape[1] // STRIP + 1, self._workspace.array("keys", np.int32, atoms)
+        run([find_strips(frame.fractional, self._placement, strips, keys)], shares)
+        sort_atoms(keys, np.zeros(self.shape[0] * strips + 1, np.int32), stencils.atoms, self.slots)
 
-        in_parallel(task, frame.threads)
-        return values
+        ends = np.arange(shares + 1) * atoms // shares
+        reached = keys[stencils.atoms[[ends[:-1], ends[1:] - 1]]] // strips if atoms else [[0], [0]]
+        (first, last), width, points = (
+            np.add(reached, [[-_PLANES], [_PLANES]]),
+            self.width,
+            self.grid[0],
+        )
+        if self._wraps[0]:
+            last = np.minimum(last, first + points - 1)
+        else:
+            first, last = np.maximum(first, 0), np.minimum(last, self.shape[0] - width)
+        counts = last - first + width
+        edges = np.append(0, np.cumsum(counts))
+        planes = np.arange(edges[-1]) + np.repeat(first - edges[:-1], counts)
+        self._slabs = slabs = Slabs(
+            self._workspace.array("sheets", self.dtype, len(planes), *self.shape[1:]),
+            planes % points if self._wraps[0] else planes,
+            np.zeros(len(planes), bool),
+            edges,
+        )
+        self._spreading = spread(stencils, self._window, slabs)
+        self._gathering = gather(
+            stencils, self._window, slabs.sheets, self._to_cartesian, self.rows
+        )

@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.far.mesh.window import Shape, Window
+from rbsog.far.mesh.blocks import Slabs, erase
+from rbsog.far.mesh.window import Window
 from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import times
+from rbsog.runtime.triples import row, times
 from rbsog.runtime.vector import Vector, load_numbers, load_row, row_length, store, sum_each
 
 BLOCK = 16  # atoms whose weights are found together, so that their chains of arithmetic overlap
@@ -23,109 +25,119 @@ class Placement(NamedTuple):
 
 
 class Stencils(NamedTuple):
-    """Of one thread's atoms. `locate` fills the first three, and the rest is scratch."""
+    """Of the `atoms` in the order of the grid. `locate` fills the first two; the last is scratch."""
 
-    corners: Array  # (atoms,): where each starts in the patch
+    corners: Array  # (atoms,): where each starts in the sheets
     offsets: Array  # (atoms, 4): from the middle of the grid cell, and then the charge
     atoms: Array
-    weights: Array  # (BLOCK, 3, 2, lanes): along each axis, the weights and their derivatives
-    found: Array  # (BLOCK, 4)
+    weights: Array  # (shares, BLOCK, 3, 2, lanes): along each axis, weights and their derivatives
 
 
-@kernel
+@task
 def locate(
-    fractional: Array, charges: Array, placement: Placement, shape: Shape, stencils: Stencils
+    share: Share,
+    fractional: Array,
+    charges: Array,
+    placement: Placement,
+    window: Window,
+    slabs: Slabs,
+    stencils: Stencils,
+    strayed: Array,
 ) -> None:
-    corners, offsets = stencils.corners, stencils.offsets
-    for n in range(len(corners)):
+    """An atom that has `strayed` from the share's sheets is put in the first."""
+    (first, last), (_, lines, points) = share.of(len(charges)), slabs.sheets.shape
+    sheet, corners, offsets = slabs.edges[share.number], stencils.corners, stencils.offsets
+    room = slabs.edges[share.number + 1] - sheet - (len(window.span) - 1)
+    base, period = slabs.planes[sheet], int(placement.wraps[0] * placement.points[0])
+    lost = False
+    for n in range(np.uint64(first), np.uint64(last)):
         atom = stencils.atoms[n]
-        (x, y, z), (offsets[n, 0], offsets[n, 1], offsets[n, 2]) = _locate(
-            fractional, atom, placement
-        )
-        corners[n], offsets[n, 3] = (x * shape[1] + y) * shape[2] + z, charges[np.uint64(atom)]
+        (x, y, z), offset = _locate(fractional, atom, placement)
+        x -= base
+        x += period * ((x < 0) - (x >= period))
+        if not 0 <= x < room:
+            x, lost = 0, True
+        corners[n] = ((sheet + x) * lines + y) * points + z
+        offsets[n, 0], offsets[n, 1], offsets[n, 2] = offset
+        offsets[n, 3] = charges[np.uint64(atom)]
+    strayed[share.number] = lost
 
 
-@kernel
-def spread(stencils: Stencils, window: Window, touched: Array, grid: Array) -> None:
-    """Only the planes of x that come out `touched` are cleared and written."""
-    span, width, weights = window.span, len(window.span), stencils.weights
+@task
+def spread(share: Share, stencils: Stencils, window: Window, slabs: Slabs) -> None:
+    """Only the sheets that come out touched are cleared and written."""
+    (first, last), grid = share.of(len(stencils.atoms)), slabs.sheets
+    span, width, weights = window.span, len(window.span), stencils.weights[share.number]
     plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(span)
-    cleared = -plane  # the start of a plane whose atoms' stencils are known to be cleared
-    for x in range(len(touched)):
-        touched[x] = False
-    for start in range(0, len(stencils.atoms), BLOCK):
-        for n in range(_weigh(stencils, start, window, None)):
+    cleared = -plane  # the start of a sheet whose atoms' stencils are known to be cleared
+    for n in range(slabs.edges[share.number], slabs.edges[share.number + 1]):
+        slabs.touched[n] = False
+    for start in range(first, last, BLOCK):
+        for n in range(_weigh(stencils.offsets[start:last], window, weights, None)):
             corner, at = stencils.corners[np.uint64(start + n)], 6 * size * n
             if not cleared <= corner < cleared + plane:
                 cleared = corner // plane * plane
-                _clear(grid, corner // plane, width, touched)
+                _clear(slabs, corner // plane, width)
             charge = stencils.offsets[np.uint64(start + n), 3]
             along_z = load_row(weights, at + 4 * size, span) * charge
             along_y = load_numbers(weights, at + 2 * size, span)
             for a in range(width):
-                row, first = along_z * weights[n, 0, 0, a], corner + a * plane
+                sheet, place = along_z * weights[n, 0, 0, a], corner + a * plane
                 for b in range(width):
-                    before = load_row(grid, first + b * line, span)
-                    store(grid, first + b * line, before + row * along_y[b])
+                    before = load_row(grid, place + b * line, span)
+                    store(grid, place + b * line, before + sheet * along_y[b])
 
 
-@kernel
+@task
 def gather(
-    stencils: Stencils,
-    window: Window,
-    grid: Array,
-    to_cartesian: Array,
-    values: Array,
-    forces: Array,
+    share: Share, stencils: Stencils, window: Window, grid: Array, to_cartesian: Array, rows: Array
 ) -> None:
-    """Write the field's `values` at the atoms or, if that array is empty, add its `forces`."""
-    found = stencils.found
-    for start in range(0, len(stencils.atoms), BLOCK):
-        count = _weigh(stencils, start, window, True)
+    """Write each atom's row: the force of the field on the sheets `grid`, and its value."""
+    (first, last), weights = share.of(len(stencils.atoms)), stencils.weights[share.number]
+    for start in range(first, last, BLOCK):
+        count = _weigh(stencils.offsets[start:last], window, weights, True)
         for n in range(count):
             corner = stencils.corners[np.uint64(start + n)]
-            store(found, 4 * n, _contract(grid, corner, stencils.weights, n, window.span))
-        for n in range(count):
-            atom = np.uint64(stencils.atoms[np.uint64(start + n)])
-            if len(values):
-                values[atom] = found[n, 3]
-            else:
-                charge = stencils.offsets[np.uint64(start + n), 3]
-                x, y, z = times((found[n, 0], found[n, 1], found[n, 2]), to_cartesian)
-                forces[atom, 0] -= charge * x
-                forces[atom, 1] -= charge * y
-                forces[atom, 2] -= charge * z
+            store(rows, 4 * (start + n), _contract(grid, corner, weights, n, window.span))
+        for n in range(np.uint64(start), np.uint64(start + count)):
+            gradient, charge = times(row(rows, n), to_cartesian), stencils.offsets[n, 3]
+            for d in range(3):
+                rows[n, d] = -charge * gradient[d]
+
+
+@task
+def find_strips(
+    share: Share, fractional: Array, placement: Placement, strips: int, keys: Array
+) -> None:
+    """Atoms go by plane of x and then by strip of y, so that a large grid stays in the cache."""
+    first, last = share.of(len(keys))
+    for atom in range(np.uint64(first), np.uint64(last)):
+        (x, y, _), _ = _locate(fractional, atom, placement)
+        keys[atom] = x * strips + y // STRIP
 
 
 @kernel
-def sort_atoms(
-    fractional: Array, placement: Placement, strips: int, counts: Array, order: Array
-) -> None:
-    """By plane of x and then by strip of y, so that a large grid stays in the cache.
-
-    `counts`, one for each strip of each plane and one more, must be zero.
-    """
-    for atom in range(len(order)):
-        (x, y, _), _ = _locate(fractional, atom, placement)
-        counts[x * strips + y // STRIP + 1] += 1
+def sort_atoms(keys: Array, counts: Array, order: Array, slots: Array) -> None:
+    """`slots` is the inverse of `order`. `counts`, one for each key and one more, must be zero."""
+    for key in keys:
+        counts[np.uint64(key + 1)] += 1
     for n in range(1, len(counts)):
         counts[n] += counts[n - 1]
-    for atom in range(len(order)):
-        (x, y, _), _ = _locate(fractional, atom, placement)
-        order[counts[x * strips + y // STRIP]] = atom
-        counts[x * strips + y // STRIP] += 1
+    for atom in range(len(keys)):
+        slots[atom] = slot = counts[np.uint64(keys[atom])]
+        order[np.uint64(slot)], counts[np.uint64(keys[atom])] = atom, slot + 1
 
 
 @inline
-def _weigh(stencils: Stencils, start: int, window: Window, with_slopes: bool | None) -> int:
-    """Fill the weights of the block from `start` on, and return its length."""
-    count, size = min(BLOCK, len(stencils.atoms) - start), row_length(window.span)
+def _weigh(offsets: Array, window: Window, weights: Array, with_slopes: bool | None) -> int:
+    """Fill the `weights` of the first block of these atoms, and return its length."""
+    count, size = min(BLOCK, len(offsets)), row_length(window.span)
     for n in range(count):
         for axis in range(3):
-            weights, slopes = _weights(window, stencils.offsets[np.uint64(start + n), axis])
-            store(stencils.weights, 2 * size * (3 * n + axis), weights)
+            values, slopes = _weights(window, offsets[np.uint64(n), axis])
+            store(weights, 2 * size * (3 * n + axis), values)
             if with_slopes is not None:
-                store(stencils.weights, 2 * size * (3 * n + axis) + size, slopes)
+                store(weights, 2 * size * (3 * n + axis) + size, slopes)
     return count
 
 
@@ -144,11 +156,11 @@ def _contract(grid: Array, corner: int, weights: Array, n: int, span: tuple[int,
     )
     plain = by_x = by_y = along_z * 0
     for a in range(len(span)):
-        row = load_row(grid, corner + a * plane, span)
-        sheet, tilted = row * along_y[0], row * slope_y[0]
+        points = load_row(grid, corner + a * plane, span)
+        sheet, tilted = points * along_y[0], points * slope_y[0]
         for b in range(1, len(span)):
-            row = load_row(grid, corner + a * plane + b * line, span)
-            sheet, tilted = sheet + row * along_y[b], tilted + row * slope_y[b]
+            points = load_row(grid, corner + a * plane + b * line, span)
+            sheet, tilted = sheet + points * along_y[b], tilted + points * slope_y[b]
         along_x = weights[np.uint64(n), 0, 0, a]
         plain, by_y = plain + sheet * along_x, by_y + tilted * along_x
         by_x += sheet * weights[np.uint64(n), 0, 1, a]
@@ -187,10 +199,8 @@ def _weights(window: Window, offset: float) -> tuple[Vector, Vector]:
 
 
 @inline
-def _clear(grid: Array, first: int, count: int, touched: Array) -> None:
-    for x in range(np.uint64(first), np.uint64(first + count)):
-        if not touched[x]:
-            touched[x] = True
-            for y in range(grid.shape[1]):
-                for z in range(grid.shape[2]):
-                    grid[x, y, z] = 0
+def _clear(slabs: Slabs, first: int, count: int) -> None:
+    for n in range(first, first + count):
+        if not slabs.touched[n]:
+            slabs.touched[n] = True
+            erase(slabs.sheets, n, n + 1)

@@ -6,47 +6,55 @@ from rbsog.far.gaussians import Gaussians
 from rbsog.far.mesh.convolve import Convolution
 from rbsog.far.mesh.patch import Patch
 from rbsog.far.mesh.window import Shape
-from rbsog.far.terms import Axes, Finish, Sampling, add_field
+from rbsog.far.terms import Axes, Sampling, add_field, summed
 from rbsog.geometry.frame import Frame
-from rbsog.result import Sums
+from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.team import Team
+from rbsog.sums import Sums
 
 
 class WholeMesh:
     def __init__(self, gaussians: Gaussians, width: int, dtype: DTypeLike, team: Team) -> None:
         self._gaussians, self._width, self._dtype, self._team = gaussians, width, dtype, team
         self._workspace = Workspace()
-        self._patch: Patch | None = None
         self._convolution: Convolution | None = None
+        self._patch: Patch | None = None
 
     def forget_atoms(self) -> None:
         self._patch = None
 
-    def start(self, frame: Frame, grid: Shape) -> Finish:
-        def spread() -> Array:
-            if self._patch is None or self._patch.grid != grid:
-                self._patch = Patch(frame, grid, self._width, self._dtype, self._workspace)
-            self._patch.spread(frame)
-            return self._patch.fold_into(self._workspace.array("box", self._dtype, *grid))
+    def add_to(self, sums: Sums, frame: Frame, grid: Shape) -> Strand[Sampling]:
+        convolution, team = self._convolution, self._team
+        if convolution is None or (convolution.shape, convolution.shares) != (grid, frame.threads):
+            arguments = [self._gaussians], self._width, self._dtype, frame.threads
+            self._patch, self._convolution = None, (convolution := Convolution(grid, *arguments))
+        box = convolution.charges
 
-        charges_on_grid = self._team.start_sum(spread, grid, self._dtype)
+        def spread() -> Strand[Array]:
+            self._patch = self._patch or Patch(
+                frame, grid, self._width, self._dtype, self._workspace
+            )
+            yield from self._patch.spread(frame)
+            yield [self._patch.fold_into(box, grid[2])] + [convolution.planes] * (team.size == 1)
+            return box
 
-        def finish(sums: Sums) -> Sampling:
-            box, threads = charges_on_grid(), frame.threads
-            if self._convolution is None or self._convolution.shape != grid:
-                self._convolution = Convolution(grid, [self._gaussians], self._width, self._dtype)
-            convolution, patch = self._convolution, self._patch
-            assert patch is not None
-            convolution.fit(frame.cell.reciprocal, frame.cell.volume, threads)
-            rho = convolution.transform(box, threads)
-            convolution.add_totals(sums, rho, rho, 1 / self._team.size, threads)
+        if team.size == 1:
+            yield from spread()
+        else:
+            box[:] = yield from summed(team, spread(), box.shape, box.dtype)
+            yield [convolution.planes]
+        patch = self._patch
+        assert patch is not None
+        fitting = convolution.fit(frame.cell.reciprocal, frame.cell.volume)
+        first_time = [*fitting, convolution.columns, convolution.totals()]
 
-            def field(axes: Axes, forces: Array | None) -> Array:
-                on_patch = patch.cut_from(convolution.field(rho, axes, threads))
-                return patch.gather(frame, on_patch, forces)
+        def field(axes: Axes) -> Strand[Array]:
+            yield first_time * (axes is None) + [convolution.invert(axes)]
+            yield [convolution.last_planes]
+            yield [patch.cut_from(convolution.field, grid[2]), patch.gather(frame)]
+            return patch.rows
 
-            add_field(sums, frame.charges, field)
-            return Sampling(modes=convolution.modes)
-
-        return finish
+        yield from add_field(sums, frame.charges, field, patch.slots)
+        convolution.add_totals(sums, 1 / team.size)
+        return Sampling(modes=convolution.modes)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, legendre
 from scipy.special import i0, i1
 
+from rbsog.far.mesh.fourier import fast_length
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.memory import Array
 
@@ -44,13 +45,6 @@ def grid_for(cell: Cell, reach: float) -> Shape:
 def _points(needed: float) -> int:
     """Along a short axis single modes weigh much, and a few more points cost little."""
     return int(max(needed, 4 + needed * 0.8)) + 1
-
-
-@functools.cache
-def fast_length(least: int) -> int:
-    import scipy.fft  # slow to import, and small cells do without it
-
-    return scipy.fft.next_fast_len(least, real=True)
 
 
 @functools.cache

@@ -1,8 +1,8 @@
 """What excluded and special pairs get, in eV and angstrom. The far field sums them like any pair,
 so its part is taken back.
 
-`of_pair` takes a pair's row, r^2 and q_i q_j. It returns the energy, the force divided by r, and
-what multiplies q_i q_j in the energy.
+`of_pair` takes a pair's row, r^2 and q_i q_j. It returns Coulomb's energy, any other energy, the
+force divided by r, and what multiplies q_i q_j in the energy.
 """
 
 import math
@@ -13,7 +13,7 @@ import numpy as np
 
 from rbsog.dispersion import split_dispersion
 from rbsog.near.kernels.endings import Ending, ending_of
-from rbsog.near.kernels.forms import Tabulated, interpolate, tabulated
+from rbsog.near.kernels.forms import Tabulated, has_own_table, interpolate, tabulated
 from rbsog.near.kernels.polynomial import fit_far_kernel
 from rbsog.near.kernels.splines import splines_of
 from rbsog.near.region import Region
@@ -23,10 +23,11 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import inverses, max_lanes, zeros
 from rbsog.settings import Settings
 from rbsog.short_range import dispersion_strengths
+from rbsog.smearing import Smearing, correction, fit_smearing
 from rbsog.split import Split
 from rbsog.units import COULOMB
 
-Found = tuple[float, float, float]
+Found = tuple[float, float, float, float]
 
 
 class FarCoulomb(NamedTuple):
@@ -40,7 +41,7 @@ class FarCoulomb(NamedTuple):
         # With no branch, the compiler takes several pairs at once.
         value = value * self.scale if t < 0 else beyond
         slope = slope * self.scale**3 if t < 0 else -0.5 * beyond * beyond * beyond
-        return -COULOMB * product * value, 2 * COULOMB * product * slope, -COULOMB * value
+        return -COULOMB * product * value, 0.0, 2 * COULOMB * product * slope, -COULOMB * value
 
 
 class OwnTerms(NamedTuple):
@@ -54,7 +55,7 @@ class OwnTerms(NamedTuple):
         ratio6 = (terms[n, SIGMA] ** 2 * inverse_r2) ** 3
         attraction = 4 * terms[n, EPSILON] * ratio6
         force = (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
-        return coulomb + attraction * (ratio6 - 1), force, terms[n, COULOMB_SCALE] * bare
+        return coulomb, attraction * (ratio6 - 1), force, terms[n, COULOMB_SCALE] * bare
 
 
 class FarDispersion(NamedTuple):
@@ -66,9 +67,9 @@ class FarDispersion(NamedTuple):
     def of_pair(self, n: int, r2: float, product: float) -> Found:
         c6, scale2 = self.c6[n], self.scale2
         if r2 * scale2 >= 1:
-            return c6 / r2**3, 6 * c6 / r2**4, 0.0
+            return 0.0, c6 / r2**3, 6 * c6 / r2**4, 0.0
         value, slope = _polynomial(self.far, 2 * r2 * scale2 - 1)
-        return c6 * scale2**3 * value, -4 * c6 * scale2**4 * slope, 0.0
+        return 0.0, c6 * scale2**3 * value, -4 * c6 * scale2**4 * slope, 0.0
 
 
 class ScaledPowers(NamedTuple):
@@ -81,7 +82,7 @@ class ScaledPowers(NamedTuple):
     @method
     def of_pair(self, n: int, r2: float, product: float) -> Found:
         if r2 * self.scale2 >= 1:
-            return 0.0, 0.0, 0.0
+            return 0.0, 0.0, 0.0, 0.0
         nothing = zeros(self.coefficients)
         square, (c12, c6) = (
             nothing + r2 * self.scale2,
@@ -89,7 +90,7 @@ class ScaledPowers(NamedTuple):
         )
         inverse_r, inverse_r2 = inverses(square)
         u, f = self.ending.twelve_six(nothing + c12, nothing + c6, (square, inverse_r, inverse_r2))
-        return max_lanes(u), max_lanes(f) * self.scale2, 0.0
+        return 0.0, max_lanes(u), max_lanes(f) * self.scale2, 0.0
 
 
 class ScaledTable(NamedTuple):
@@ -102,7 +103,24 @@ class ScaledTable(NamedTuple):
     def of_pair(self, n: int, r2: float, product: float) -> Found:
         nothing = zeros(self.form.table)
         u, f = interpolate(self.form, nothing + self.rows[n], nothing + r2 * self.scale2)
-        return self.factors[n] * max_lanes(u), self.factors[n] * max_lanes(f) * self.scale2, 0.0
+        factor = self.factors[n]
+        return 0.0, factor * max_lanes(u), factor * max_lanes(f) * self.scale2, 0.0
+
+
+class ScaledClouds(NamedTuple):
+    """What Gaussian charges add to the Coulomb term of `OwnTerms`."""
+
+    smearing: Smearing
+    terms: Array
+    reaches2: Array
+
+    @method
+    def of_pair(self, n: int, r2: float, product: float) -> Found:
+        nothing, scale = zeros(self.terms), self.terms[n, COULOMB_SCALE]
+        reach2, (inverse_r, inverse_r2) = nothing + self.reaches2[n], inverses(nothing + r2)
+        u, f = correction(self.smearing, reach2, nothing + r2, inverse_r, inverse_r2)
+        shape, charges = COULOMB * max_lanes(u), scale * product + self.terms[n, CHARGE_PRODUCT]
+        return charges * shape, 0.0, charges * COULOMB * max_lanes(f), scale * shape
 
 
 def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[tuple[Any, Array]]:
@@ -111,12 +129,15 @@ def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[t
     # Errors at bond lengths add up over all molecules alike, so they get a closer fit.
     far = fit_far_kernel(split.base, settings.tolerance / 30)
     yield FarCoulomb(far, 1 / split.cutoff), np.ones(len(pairs), bool)
-    yield (
-        OwnTerms(terms),
-        (terms[:, COULOMB_SCALE] != 0) | (terms[:, CHARGE_PRODUCT] != 0) | (terms[:, EPSILON] != 0),
-    )
+    charged = (terms[:, COULOMB_SCALE] != 0) | (terms[:, CHARGE_PRODUCT] != 0)
+    yield OwnTerms(terms), charged | (terms[:, EPSILON] != 0)
 
     i, j = pairs.T
+    if region.clouds:
+        smearing = fit_smearing(settings.tolerance)
+        shares = smearing.shares(region.clouds.widths)
+        yield ScaledClouds(smearing, terms, shares[i] + shares[j]), charged
+
     strengths = [each for term in region.short_range.terms for each in dispersion_strengths(term)]
     if strengths:
         c6 = np.sum([sign * g[i] * g[j] for sign, g in strengths], axis=0)
@@ -125,7 +146,7 @@ def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[t
     if (potentials := region.short_range.potentials) is None or not terms[:, SCALE].any():
         return
     a, b, factors = potentials.types[i], potentials.types[j], terms[:, SCALE].copy()
-    if potentials.curves:
+    if has_own_table(potentials):
         form, shares = tabulated(
             splines_of(potentials, settings.cutoff, settings.tolerance, bare=True), 1.0, float
         )

@@ -8,7 +8,7 @@ from numpy.polynomial import Chebyshev, Polynomial
 
 from rbsog.runtime.compiler import method
 from rbsog.runtime.vector import Vector, horner
-from rbsog.split import solve_split
+from rbsog.split import kernel_error, solve_split
 
 _DEGREES = (5, 7, 9, 11, 13, 16, 20, 24)
 
@@ -30,6 +30,7 @@ def fit_far_kernel(base: float, tolerance: float) -> tuple[float, ...]:
     Its force error stays below the split's own. The first two are those of 1/r at the cutoff, so the
     near kernel and its force end at exactly zero.
     """
+    tolerance = min(tolerance, 3 * kernel_error(base))  # a finer base would be lost on a coarse fit
     t = (np.cos(np.linspace(0, np.pi, 200)) - 1) / 2
     value, slope = solve_split(1.0, base).far(1 + t)
     remainder = np.concatenate([value - (1 - t / 2), (slope + 1 / 2) / 20])

@@ -20,6 +20,7 @@ from rbsog.runtime.vector.access import (
     look_up_pairs,
     row_length,
     store,
+    transpose,
     zeros,
 )
 from rbsog.runtime.vector.functions import fma, horner, inverses
@@ -27,6 +28,7 @@ from rbsog.runtime.vector.kind import Vector
 from rbsog.runtime.vector.lanewise import (
     bits_of,
     halves,
+    interleave,
     join,
     max_lanes,
     sum_each,
@@ -43,6 +45,7 @@ __all__ = [
     "fma",
     "halves",
     "horner",
+    "interleave",
     "inverses",
     "join",
     "lanes",
@@ -57,6 +60,7 @@ __all__ = [
     "store",
     "sum_each",
     "sum_lanes",
+    "transpose",
     "twos_where_unset",
     "where",
     "zeros",

@@ -14,10 +14,12 @@ from rbsog.runtime.vector.pieces import (
     INT32,
     INT64,
     address,
+    alternate,
     call,
     concatenate,
     register_of,
     shuffle,
+    split,
     spread,
 )
 
@@ -97,6 +99,28 @@ def _writer(accumulate: bool) -> Callable[..., Any]:
 
 store = _writer(accumulate=False)  # store(array, index, vector); widens float32 to float64
 add_to = _writer(accumulate=True)  # add_to(array, index, vector); likewise
+
+
+@intrinsic
+def transpose(typer: Any, array: Any, source: Any, target: Any, stride: Any) -> Any:
+    """Write at `target` the transpose of the square at `source`. Its rows are registers, `stride`
+    elements apart."""
+    vector = register_of(array)
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        def row(start: Any, n: int) -> Any:
+            at = builder.add(start, builder.mul(values[3], INT64(n)))
+            kind = context.get_value_type(vector)
+            return address(context, builder, signature, (values[0], at), kind)
+
+        rows = [builder.load(row(values[1], n), align=4) for n in range(vector.count)]
+        for _ in range(vector.count.bit_length() - 1):  # as many perfect shuffles
+            pairs = zip(rows[: vector.count // 2], rows[vector.count // 2 :], strict=True)
+            rows = [half for pair in pairs for half in split(builder, alternate(builder, *pair))]
+        for n, value in enumerate(rows):
+            builder.store(value, row(values[2], n), align=4)
+
+    return types.none(array, types.int64, types.int64, types.int64), emit
 
 
 @intrinsic

@@ -11,6 +11,7 @@ from rbsog.runtime.vector.kind import VectorType, intrinsic
 from rbsog.runtime.vector.pieces import (
     INT32,
     INT64,
+    alternate,
     by_register,
     concatenate,
     shuffle,
@@ -35,6 +36,13 @@ def halves(typer: Any, vector: Any) -> Any:
         return context.make_tuple(builder, result, split(builder, values[0]))
 
     return result(vector), emit
+
+
+@intrinsic
+def interleave(typer: Any, even: Any, odd: Any) -> Any:
+    """A vector of twice the width, whose lanes are taken from the two in turn."""
+    result = VectorType(even.dtype, 2 * even.count)
+    return result(even, odd), lambda _, builder, __, values: alternate(builder, *values)
 
 
 @intrinsic

@@ -23,6 +23,11 @@ def shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(picks))(picks))
 
 
+def alternate(builder: Any, even: Any, odd: Any) -> Any:
+    count = even.type.count
+    return shuffle(builder, even, odd, (n // 2 + n % 2 * count for n in range(2 * count)))
+
+
 def split(builder: Any, value: Any) -> list[Any]:
     half = value.type.count // 2
     return [shuffle(builder, value, value, range(at, at + half)) for at in (0, half)]

@@ -1,0 +1,123 @@
+"""Between a real box and its modes, in two stages: plane by plane, and column by column.
+
+A box is (x, y, z), with z padded to whole vectors. Its spectrum is (z, blocks, x, 2, lanes): the
+lanes of the blocks hold the indices along y from 0 to the middle, and the rest follow by symmetry.
+A column is one z and one block.
+"""
+
+from typing import NamedTuple
+
+from rbsog.far.mesh.fourier import Line, get, put, transform
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, task
+from rbsog.runtime.memory import Array
+from rbsog.runtime.vector import lanes, load, store, transpose, zeros
+
+
+class Lines(NamedTuple):
+    x: Line
+    y: Line
+    z: Line
+    scratch: Array  # (shares, 2 + blocks, longest padded line, 2, lanes): two lines, and a sheet
+
+
+@task
+def transform_planes(share: Share, lines: Lines, box: Array, spectrum: Array) -> None:
+    """Along y and z."""
+    (first, last), scratch, nothing = share.of(len(box)), lines.scratch[share.number], zeros(box)
+    (nz, blocks, nx, _, _), (_, ny, padded) = spectrum.shape, box.shape
+    width, size, line = lanes(box), 2 * lanes(box), _room(scratch)
+    for x in range(first, last):
+        for z in range(0, padded, width):
+            for y in range(ny):
+                put(scratch, y * size, (load(box, (x * ny + y) * padded + z), nothing))
+            at = transform(lines.y, scratch, 0, line)
+            _erase(scratch, at, ny // 2 + 1, blocks * width)
+            for block in range(blocks):
+                _turn(scratch, at + block * width * size, (2 + block) * line + z * size)
+        for block in range(blocks):
+            at = transform(lines.z, scratch, (2 + block) * line, 0)
+            for z in range(nz):
+                put(spectrum, ((z * blocks + block) * nx + x) * size, get(scratch, at + z * size))
+
+
+@task
+def invert_planes(share: Share, lines: Lines, spectrum: Array, box: Array) -> None:
+    """The real part of the sum over the stored modes. It ends what `invert_columns` began."""
+    (first, last), scratch = share.of(len(box)), lines.scratch[share.number]
+    (nz, blocks, nx, _, _), (_, ny, padded) = spectrum.shape, box.shape
+    width, size, line = lanes(box), 2 * lanes(box), _room(scratch)
+    for x in range(first, last):
+        for block in range(blocks):
+            start, other = (2 + block) * line, 0
+            if len(lines.z.radices) % 2:  # so that it ends in the sheet
+                start, other = other, start
+            for z in range(nz):
+                put(
+                    scratch, start + z * size, get(spectrum, ((z * blocks + block) * nx + x) * size)
+                )
+            _erase(scratch, transform(lines.z, scratch, start, other), nz, padded)
+        for z in range(0, padded, width):
+            for block in range(blocks):
+                _turn(scratch, (2 + block) * line + z * size, block * width * size)
+            _erase(scratch, 0, ny // 2 + 1, ny)
+            at = transform(lines.y, scratch, 0, line)
+            for y in range(ny):
+                store(box, (x * ny + y) * padded + z, get(scratch, at + y * size)[1])
+
+
+@task
+def transform_columns(share: Share, lines: Lines, spectrum: Array) -> None:
+    """Along x, in place."""
+    scratch, length = lines.scratch[share.number], 2 * lanes(spectrum) * spectrum.shape[2]
+    for column in columns_of(share, spectrum):
+        _copy(spectrum, column * length, scratch, 0, length)
+        at = transform(lines.x, scratch, 0, _room(scratch))
+        _copy(scratch, at, spectrum, column * length, length)
+
+
+@task
+def invert_columns(share: Share, lines: Lines, spectrum: Array, factors: Array, out: Array) -> None:
+    """Of the spectrum times the real `factors`. Real and imaginary parts come `out` exchanged."""
+    scratch, width, length = (
+        lines.scratch[share.number],
+        lanes(spectrum),
+        2 * lanes(spectrum) * spectrum.shape[2],
+    )
+    for column in columns_of(share, spectrum):
+        for at in range(0, length, 2 * width):
+            real, imaginary = get(spectrum, column * length + at)
+            factor = load(factors, (column * length + at) // 2)
+            put(scratch, at, (imaginary * factor, real * factor))
+        _copy(scratch, transform(lines.x, scratch, 0, _room(scratch)), out, column * length, length)
+
+
+@inline
+def columns_of(share: Share, spectrum: Array) -> range:
+    """In turns, since those in the middle of z have few modes that matter."""
+    return range(share.number, spectrum.shape[0] * spectrum.shape[1], share.total)
+
+
+@inline
+def _room(scratch: Array) -> int:
+    """For one line."""
+    return 2 * lanes(scratch) * scratch.shape[1]
+
+
+@inline
+def _turn(scratch: Array, source: int, target: int) -> None:
+    width = lanes(scratch)
+    for part in range(2):
+        transpose(scratch, source + part * width, target + part * width, 2 * width)
+
+
+@inline
+def _erase(scratch: Array, at: int, first: int, last: int) -> None:
+    for n in range(first, last):
+        put(scratch, at + 2 * n * lanes(scratch), (zeros(scratch), zeros(scratch)))
+
+
+@inline
+def _copy(source: Array, start: int, target: Array, at: int, length: int) -> None:
+    for n in range(0, length, lanes(source)):
+        store(target, at + n, load(source, start + n))

@@ -1,0 +1,48 @@
+"""How many CPUs this process has been given, and how many threads it should use."""
+
+import contextlib
+import math
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+_ATOMS_PER_THREAD = 600  # a smaller share is done before a thread has woken up
+
+
+def default_threads() -> int:
+    """The CPUs that we have, or fewer if the scheduler or the user asks for fewer."""
+    asked = _count_in("NUMBA_NUM_THREADS") or _count_in("OMP_NUM_THREADS")
+    return min(filter(None, (granted_cpus(), _count_in("SLURM_CPUS_PER_TASK"), asked)))
+
+
+def useful_threads(threads: int, atoms: int) -> int:
+    """How many of `threads` so many atoms can keep busy."""
+    return max(1, min(threads, atoms // _ATOMS_PER_THREAD))
+
+
+def granted_cpus(root: Path = Path("/")) -> int:
+    """By the affinity mask and the quotas of Linux's control groups, where there are such."""
+    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return max(1, math.floor(min(cpus or 1, *_quotas(root), math.inf)))
+
+
+def _count_in(variable: str) -> int:
+    first = os.environ.get(variable, "").split(",")[0].strip()  # OpenMP takes a list
+    return int(first) if first.isdecimal() else 0
+
+
+def _quotas(root: Path) -> Iterator[float]:
+    """In CPUs, of our group and those above it. In a container, ours is mounted at the top."""
+    groups = []
+    with contextlib.suppress(OSError, ValueError):
+        groups = (root / "proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        files = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
+        own = Path(group.lstrip("/"))
+        for folder in (root / "sys/fs/cgroup" / controllers / up for up in (own, *own.parents)):
+            with contextlib.suppress(OSError, ValueError):  # no such file, or "max"
+                quota, period = " ".join((folder / name).read_text() for name in files).split()
+                if int(quota) > 0:
+                    yield int(quota) / int(period)

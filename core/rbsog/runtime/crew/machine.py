@@ -1,0 +1,108 @@
+"""What compiled code needs to work with other threads: atomic words, raw calls, pausing."""
+
+import ctypes
+import platform
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import llvmlite.binding
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils
+
+from rbsog.runtime.vector.kind import intrinsic
+
+WORD = ir.IntType(64)
+_INT = ir.IntType(32)
+_PAUSES = {  # the hint that a thread is spinning, and its arguments
+    "x86_64": ("llvm.x86.sse2.pause", ()),
+    "amd64": ("llvm.x86.sse2.pause", ()),
+    "aarch64": ("llvm.aarch64.hint", (_INT(1),)),
+    "arm64": ("llvm.aarch64.hint", (_INT(1),)),
+}
+_CLOCK_FILLS_A_WORD = sys.version_info >= (3, 13)
+
+
+def _external(library: Any, name: str, alias: str, signature: Any) -> Any:
+    """A C function that needs no GIL. Cached code finds it by its alias."""
+    address = ctypes.cast(getattr(library, name), ctypes.c_void_p).value
+    llvmlite.binding.add_symbol(f"rbsog_{alias}", address)
+    return types.ExternalFunction(f"rbsog_{alias}", signature)
+
+
+_PYTHON = ctypes.pythonapi
+# Python's plain locks are a semaphore that every platform has.
+acquire = _external(_PYTHON, "PyThread_acquire_lock", "acquire", types.intc(types.intp, types.intc))
+release = _external(_PYTHON, "PyThread_release_lock", "release", types.void(types.intp))
+if sys.platform == "win32":
+    give_way = _external(ctypes.windll.kernel32, "SwitchToThread", "give_way", types.intc())
+else:
+    give_way = _external(ctypes.CDLL(None), "sched_yield", "give_way", types.intc())
+_CLOCK = "PyTime_PerfCounterRaw" if _CLOCK_FILLS_A_WORD else "_PyTime_GetPerfCounter"
+_external(_PYTHON, _CLOCK, "clock", types.int64())
+
+
+def new_lock() -> int:
+    """The address of a lock that is held, and that lasts as long as the process."""
+    lock = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", _PYTHON))()
+    if not lock:
+        raise MemoryError("the system has no lock to spare")
+    _PYTHON.PyThread_acquire_lock(ctypes.c_void_p(lock), 1)
+    return lock
+
+
+def word_at(builder: Any, address: Any) -> Any:
+    return builder.inttoptr(address, WORD.as_pointer())
+
+
+def _on_word(emit: Callable[..., Any], operands: int) -> Callable[..., Any]:
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return emit(builder, word_at(builder, values[0]), *values[1:])
+
+    word = types.int64
+    forms: list[Callable[..., Any]] = [
+        lambda typer, address: (word(word), lower),
+        lambda typer, address, a: (word(word, word), lower),
+        lambda typer, address, a, b: (word(word, word, word), lower),
+    ]
+    return intrinsic(forms[operands])
+
+
+# Each takes the address of a word, and returns what it held.
+peek = _on_word(lambda builder, word: builder.load_atomic(word, "acquire", 8), 0)
+exchange = _on_word(lambda builder, word, new: builder.atomic_rmw("xchg", word, new, "acq_rel"), 1)
+add = _on_word(lambda builder, word, more: builder.atomic_rmw("add", word, more, "acq_rel"), 1)
+exchange_if = _on_word(
+    lambda builder, word, old, new: builder.extract_value(
+        builder.cmpxchg(word, old, new, "acq_rel", "acquire"), 0
+    ),
+    2,
+)
+
+
+@intrinsic
+def pause(typer: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        if hint := _PAUSES.get(platform.machine().lower()):
+            _call(builder, hint[0], ir.VoidType(), *hint[1])
+
+    return types.none(), emit
+
+
+@intrinsic
+def nanoseconds(typer: Any) -> Any:
+    """The clock of `time.perf_counter`."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not _CLOCK_FILLS_A_WORD:
+            return _call(builder, "rbsog_clock", WORD)
+        _call(builder, "rbsog_clock", _INT, now := cgutils.alloca_once(builder, WORD))
+        return builder.load(now)
+
+    return types.int64(), emit
+
+
+def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
+    kind = ir.FunctionType(result, [value.type for value in values])
+    return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)

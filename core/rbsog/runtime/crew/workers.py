@@ -1,0 +1,118 @@
+"""The threads themselves: hiring them, forking, and leaving.
+
+Numba's own threading layers either kill forked children or abort when two Python threads call in.
+Here a worker is a Python thread that stays in one kernel, and a stage is one call without the GIL.
+So Ctrl-C arrives between stages, when nobody is writing.
+"""
+
+import atexit
+import os
+import threading
+from collections.abc import Sequence
+
+import numpy as np
+
+from rbsog.runtime.cpus import granted_cpus
+from rbsog.runtime.crew import board
+from rbsog.runtime.crew.machine import new_lock
+from rbsog.runtime.crew.tasks import Job, link
+from rbsog.runtime.memory import Workspace
+
+
+class Crew:
+    """Workers who serve one caller at a time."""
+
+    def __init__(self) -> None:
+        self._words = Workspace().array("board", np.int64, board.SIZE // 8)
+        self._words[:], self._words[board.HANDS // 8] = 0, 1
+        self.address: int = self._words.ctypes.data
+        self.workers: list[threading.Thread] = []
+        self.asked_for = 1  # the most hands so far
+
+    def hire(self, count: int) -> None:
+        for kernel in (board.serve, board.set_mood):  # here, so that no fork finds a worker at it
+            kernel.compile("int64, int64")
+        for hand in range(len(self.workers) + 1, len(self.workers) + 1 + count):
+            self._words[(board.LOCK + hand * board.LINE) // 8] = new_lock()
+            self._words[board.HANDS // 8] = hand + 1
+            worker = threading.Thread(target=self._serve, args=[hand], name="rbsog", daemon=True)
+            self.workers.append(worker)
+            try:
+                worker.start()
+            except RuntimeError:  # the system has no thread to give: the others do its shares
+                return
+
+    def dismiss(self) -> None:
+        self.set_mood(board.LEAVING)
+        for worker in self.workers:
+            if worker.is_alive():
+                worker.join()
+
+    def set_mood(self, mood: int) -> None:
+        if self.workers:
+            board.set_mood(self.address, mood)
+
+    def _serve(self, hand: int) -> None:
+        board.serve(self.address, hand)
+
+
+class Roster:
+    """A crew for each Python thread that calls at once. Together they never outnumber the CPUs."""
+
+    def __init__(self) -> None:
+        self.crews, self._hiring, self._closed = [Crew()], threading.Lock(), False
+
+    def lead(self, jobs: int, shares: int) -> int:
+        for crew in self.crews:
+            if crew.asked_for < shares:
+                self._staff(crew, shares)
+            if (failed := board.lead(crew.address, jobs, shares)) != board.TAKEN:
+                return failed
+            if crew is self.crews[-1]:
+                self.crews.append(Crew())
+        raise AssertionError("the list grows until a crew is free")
+
+    def close(self) -> None:
+        """A worker must not outlive the compiled code that it is in."""
+        with self._hiring:
+            self._closed = True
+            for crew in self.crews:
+                crew.dismiss()
+
+    def _staff(self, crew: Crew, hands: int) -> None:
+        with self._hiring:
+            spare = granted_cpus() - sum(1 + len(each.workers) for each in self.crews)
+            if not self._closed and (count := min(spare, hands - 1 - len(crew.workers))) > 0:
+                crew.hire(count)
+            crew.asked_for = hands
+
+
+def run(jobs: Sequence[Job], shares: int) -> None:
+    """One stage: every share does its part of each job in turn."""
+    failed = board.alone(link(jobs), 0, 1) if shares == 1 else _roster.lead(link(jobs), shares)
+    if failed:
+        name = next(job.name for job in jobs if job.address == failed)
+        raise RuntimeError(f"the kernel {name} failed in one of its {shares} shares")
+
+
+def wake() -> None:
+    """A stage is coming. Workers take some tens of microseconds to get up."""
+    _roster.crews[0].set_mood(board.ALERT)
+
+
+def rest() -> None:
+    """No stage is coming soon, so leave the cores to the host."""
+    for crew in _roster.crews:
+        crew.set_mood(board.RESTING)
+
+
+def _start_afresh() -> None:
+    """A forked child inherits no threads."""
+    global _roster
+    _roster = Roster()
+
+
+_roster = Roster()
+atexit.register(lambda: _roster.close())
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_start_afresh)
