@@ -12,13 +12,16 @@ from rbsog.engine import Engine
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.geometry.vacuum import pad_slab
+from rbsog.host import HostAtoms, Model, Order, Water
 from rbsog.lennard_jones import LennardJones, mix
 from rbsog.near.kernels.endings import ended_energy
 from rbsog.near.layout import choose_layout
+from rbsog.near.recognise import Curves
 from rbsog.near.tail import missing_by_type, tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
 from rbsog.potentials import CLOSEST, PairPotentials
 from rbsog.result import VOIGT
+from rbsog.runtime.cache import cache_folder
 from rbsog.runtime.checks import (
     boolean,
     check_choice,
@@ -32,6 +35,7 @@ from rbsog.runtime.memory import Array
 from rbsog.settings import (
     DEFAULTS,
     SETTING_NAMES,
+    SINGLE_PRECISION_LIMIT,
     Keywords,
     MethodKeywords,
     Settings,
@@ -47,13 +51,20 @@ __all__ = [
     "COULOMB",
     "DEFAULTS",
     "SETTING_NAMES",
+    "SINGLE_PRECISION_LIMIT",
     "VOIGT",
     "Array",
     "Cell",
+    "Curves",
+    "HostAtoms",
     "Keywords",
     "MethodKeywords",
+    "Model",
+    "Order",
     "Settings",
+    "Water",
     "boolean",
+    "cache_folder",
     "check_atom_count",
     "check_choice",
     "check_keywords",
@@ -102,11 +113,11 @@ def start_workers(comm: Any) -> Any:
     return Workers(comm, Engine)
 
 
-def hosted_engine(comm: Any, keywords: Mapping[str, Any]) -> Any:
+def hosted_engine(comm: Any, keywords: Mapping[str, Any], *model: Model) -> Any:
     """An `rbsog.mpi.hosted.HostedEngine`, for a host that divides the atoms itself."""
     from rbsog.mpi.hosted import HostedEngine
 
-    return HostedEngine(comm, keywords)
+    return HostedEngine(comm, keywords, *model)
 
 
 def coulomb_cutoff_for(

@@ -33,12 +33,13 @@ class Makeup(NamedTuple):
 class Layout(NamedTuple):
     coulomb_cutoff: float
     fused: bool  # whether the first short-range term is summed in Coulomb's pass
+    base: float  # of the Gaussians
 
 
 def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
     cutoff, fraction = settings.cutoff, makeup.active / max(1, makeup.atoms)
     density = _MOLECULAR if makeup.pairs >= _BONDED * makeup.atoms > 0 else _ATOMIC
-    reach = _reach(settings.tolerance)
+    reach, base = _reach(settings.tolerance), base_for(settings.tolerance)
 
     def cost(layout: Layout) -> float:
         """Per atom."""
@@ -53,9 +54,9 @@ def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
         least = max(cutoff / 2, _SPACINGS * density ** (-1 / 3))
         # In whole angstroms, so that few systems are near the border between two choices.
         radii += np.arange(math.ceil(least), cutoff - 0.99).tolist()
-    layouts = [Layout(float(radius), False) for radius in radii]
+    layouts = [Layout(float(radius), False, base) for radius in radii]
     if radii[0] == cutoff and fraction > 0:
-        layouts.append(Layout(cutoff, True))
+        layouts.append(Layout(cutoff, True, base))
     return min(layouts, key=cost)
 
 

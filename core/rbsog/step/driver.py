@@ -20,7 +20,7 @@ from rbsog.runtime.moments import moments
 from rbsog.runtime.team import Team
 from rbsog.screening import screened_split
 from rbsog.settings import Settings
-from rbsog.split import Split, base_for, solve_split
+from rbsog.split import Split, solve_split
 from rbsog.step.pipeline import Pipeline
 from rbsog.step.share import Call, Share
 from rbsog.summary import Summary
@@ -134,7 +134,7 @@ class Driver:
     def _split(self, layout: Layout) -> Split:
         if self._screening:
             return screened_split(self._screening, self.settings.tolerance)
-        return solve_split(layout.coulomb_cutoff, base_for(self.settings.tolerance))
+        return solve_split(layout.coulomb_cutoff, layout.base)
 
     def _check_vacuum(self, frame: Frame) -> None:
         """Warn when it gets too thin, and not again while it stays so."""
