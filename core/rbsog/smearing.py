@@ -21,6 +21,8 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import Vector, horner, inverses, where
 from rbsog.units import COULOMB
 
+Number = float | Array  # for one cell, or for each atom's
+
 _DEGREES = (8, 10, 12, 14, 17, 20, 24, 28)
 
 
@@ -90,7 +92,7 @@ def fit_smearing(tolerance: float) -> Smearing:
     return Smearing(tuple(map(float, fitted.convert(kind=Polynomial).coef)), extent)
 
 
-def background_potentials(widths: Array, net: float, moment: float, volume: float) -> Array:
+def background_potentials(widths: Array, net: Number, moment: Number, volume: Number) -> Array:
     """What the widths add to dE/dq through the background that neutralises a cell, in V.
 
     `net` and `moment` are the sums of q and of q width^2. The correction's own zero mode,

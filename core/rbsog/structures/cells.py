@@ -1,0 +1,65 @@
+"""Making every structure's cell one that the sums can work in."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.vacuum import pad_slab
+from rbsog.runtime.memory import Array
+from rbsog.settings import Settings
+from rbsog.structures.values import Lattices, Structures
+
+_RUNG = 1.15  # from one height of a slab's cell to the next
+_SKEWED = 0.65  # volume over the product of the lengths; that of a primitive fcc cell is 0.71
+
+
+@contextlib.contextmanager
+def naming(structure: int | np.integer) -> Iterator[None]:
+    """Say which structure an error is about."""
+    try:
+        yield
+    except ValueError as error:
+        raise ValueError(f"in structure {structure}, {error}") from None
+
+
+def slab_settings(settings: Settings, periodic: Array) -> Settings:
+    """Those for a structure that is `periodic` along these axes."""
+    if periodic.all():
+        return settings
+    return dataclasses.replace(settings, boundary="slab", slab_axis=int(periodic.argmin()))
+
+
+def close_cells(structures: Structures, settings: Settings) -> Structures:
+    """With vacuum along a slab's open axis. A structure with no cell gets a unit cube."""
+    cells, periodic = structures.cells.copy(), structures.periodic
+    cells[~periodic.any(axis=1)] = np.eye(3)
+    for n in np.flatnonzero(periodic.sum(axis=1) % 3):
+        with naming(n):
+            if periodic[n].sum() == 1:
+                raise ValueError(
+                    "two lattice vectors are zero, and a wire has no sum of its own. Give it a cell "
+                    "with vacuum around it."
+                )
+            own = structures.positions[structures.owners == n]
+            cells[n] = pad_slab(own, cells[n], slab_settings(settings, periodic[n]), None)
+        cells[n, ~periodic[n]] = _steadied(cells[n, ~periodic[n]])
+    return structures._replace(cells=cells)
+
+
+def reduced_bases(cells: Array) -> Array:
+    """As `Cell.basis`, which only the skewed cells are asked for. It refuses the flat ones."""
+    bases, lattices = np.eye(3)[None].repeat(len(cells), axis=0), Lattices.of(cells)
+    for n in np.flatnonzero(lattices.volumes <= _SKEWED * lattices.lengths.prod(axis=1)):
+        with naming(n):
+            bases[n] = Cell.of(cells[n]).basis
+    return bases
+
+
+def _steadied(vector: Array) -> Array:
+    """A vector like it that small changes leave alone, since the derivatives take it as fixed."""
+    length = np.linalg.norm(vector)
+    return np.round(vector / length * _RUNG ** math.ceil(math.log(length, _RUNG)), 1)
