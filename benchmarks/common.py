@@ -1,5 +1,7 @@
 """What the benchmarks share: stored results, tables, plots, subprocesses and fair timing."""
 
+import argparse
+import itertools
 import json
 import os
 import statistics
@@ -23,6 +25,12 @@ sys.path.append(str(Path(__file__).parents[1] / "examples"))  # for its `blocks`
 Key = TypeVar("Key")
 
 
+def arguments(description: str | None) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--quick", action="store_true", help="a tiny size, to see that it runs")
+    return parser
+
+
 def rms(vectors: Array) -> float:
     return float(np.sqrt((vectors**2).sum(axis=-1).mean()))
 
@@ -31,6 +39,20 @@ def seconds(task: Callable[[], Any]) -> float:
     start = time.perf_counter()
     task()
     return time.perf_counter() - start
+
+
+def replay(
+    evaluate: Callable[[Array], Any], frames: list[Array], count: int
+) -> Callable[[], float]:
+    """A task that evaluates the next `count` frames, and returns milliseconds per frame."""
+    stream = itertools.cycle(frames)
+    evaluate(next(stream))
+
+    def steps() -> None:
+        for frame in itertools.islice(stream, count):
+            evaluate(frame)
+
+    return lambda: 1e3 * seconds(steps) / count
 
 
 def alternate(tasks: Mapping[Key, Callable[[], float]], rounds: int) -> dict[Key, float]:

@@ -1,5 +1,9 @@
-"""Seeded test systems."""
+"""Seeded test systems, and a fresh Python to run them in."""
 
+import os
+import subprocess
+import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -55,3 +59,13 @@ def rock_salt(repeat, rattle=0.0, seed=0):
 
 def frame_of(atoms):
     return Frame(atoms.positions.copy(), atoms.cell.array.copy(), atoms.get_initial_charges())
+
+
+def python(code, **environment):
+    path = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
+    environment = os.environ | {"PYTHONPATH": path} | environment
+    done = subprocess.run(
+        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
+    )
+    assert done.returncode == 0, done.stderr
+    return done

@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 from rbsog import Engine
+from rbsog.far.mesh.convolve import Convolution
+from rbsog.runtime.crew import run
 from reference import ewald, numerical_virial, rms, slab_ewald
 from systems import CELLS, disordered, frame_of, rock_salt
 from test_boundaries import slab
@@ -29,6 +31,22 @@ def test_every_tolerance_is_met(cell, tolerance):
     energy, forces = ewald(*frame)
     assert mesh.energy == pytest.approx(energy, rel=10 * tolerance)
     assert rms(mesh.forces - forces) < 20 * tolerance * rms(forces)
+
+
+@pytest.mark.parametrize("shape", [(5, 6, 8), (9, 32, 15), (40, 45, 50), (4, 5, 270), (125, 96, 6)])
+@pytest.mark.parametrize(("dtype", "rounding"), [(np.float32, 1e-6), (np.float64, 1e-14)])
+def test_the_fft_is_numpys(shape, dtype, rounding):
+    convolution, box = (
+        Convolution(shape, [], 6, dtype, 3),
+        np.random.default_rng(0).normal(size=shape),
+    )
+    convolution.charges[:, :, : shape[2]] = box
+    run([convolution.planes], 3)
+    run([convolution.columns], 3)
+    found = convolution.spectrum[..., 0, :] + 1j * convolution.spectrum[..., 1, :]
+    found = found.transpose(2, 1, 3, 0).reshape(shape[0], -1, shape[2])[:, : shape[1] // 2 + 1]
+    expected = np.fft.rfftn(box, axes=(0, 2, 1))
+    assert abs(found - expected).max() < rounding * abs(expected).max()
 
 
 def test_a_charged_slab():

@@ -2,12 +2,8 @@
 
 import copy
 import multiprocessing
-import os
 import pickle
-import subprocess
-import sys
 from concurrent.futures import ThreadPoolExecutor
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -15,18 +11,9 @@ import pytest
 from rbsog import Engine
 from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
 from reference import rms
-from systems import frame_of, random_lennard_jones, rock_salt
+from systems import frame_of, python, random_lennard_jones, rock_salt
 
 FRAME = frame_of(rock_salt(8, rattle=0.2))
-
-
-def python(code, **environment):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).parent)} | environment
-    done = subprocess.run(
-        [sys.executable, "-c", code], env=environment, capture_output=True, text=True
-    )
-    assert done.returncode == 0, done.stderr
-    return done
 
 
 def forces(seed, threads=2):
@@ -134,6 +121,15 @@ def test_cache_is_announced_reused_and_mended(tmp_path):
     code = data.find(b"ELF") + 512
     entry.write_bytes(data[:code] + bytes(512) + data[code + 512 :])  # it still unpickles
     assert compiles()
+
+
+def test_numbas_own_choice_of_cache_is_not_followed(tmp_path):
+    ours = {"RBSOG_CACHE_DIR": str(tmp_path / "ours")}
+    theirs = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
+    python(ONE_KERNEL, **ours, **theirs)
+    again = python(ONE_KERNEL, **ours, **theirs, NUMBA_CACHE_DIR=str(tmp_path / "theirs"))
+    assert "compiling" not in again.stderr
+    assert not list(tmp_path.glob("theirs/**/*.nbc"))
 
 
 def test_importing_works_with_numba_switched_off():

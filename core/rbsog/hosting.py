@@ -44,9 +44,12 @@ from rbsog.settings import (
 )
 from rbsog.short_range import ShortRange
 from rbsog.step.share import check_short_range, makeup_of
+from rbsog.structures.solver import StructureSolver
+from rbsog.structures.values import Derivatives, Structures
 from rbsog.units import COULOMB
 
 __all__ = [
+    "StructureSolver", "Structures", "Derivatives",
     "CLOSEST",
     "COULOMB",
     "DEFAULTS",

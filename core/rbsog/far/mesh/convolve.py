@@ -75,8 +75,9 @@ class Convolution:
 
     def fit(self, reciprocal: Array, volume: float, zero_mode: float = 0.0) -> list[Job]:
         """Follow the box's shape in space. `zero_mode` is the kernel's integral over it."""
-        if reciprocal is self._reciprocal:
+        if reciprocal is self._reciprocal and self.modes >= 0:
             return []
+        self._counts[:] = -2  # until the job has run
         self._reciprocal, grid = reciprocal, (self._indices, self._undo, reciprocal)
         return [_fit(self._kernels, *grid, 1 / volume, zero_mode, self._factors, self._counts)]
 
