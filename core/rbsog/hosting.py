@@ -49,7 +49,6 @@ from rbsog.structures.values import Derivatives, Structures
 from rbsog.units import COULOMB
 
 __all__ = [
-    "StructureSolver", "Structures", "Derivatives",
     "CLOSEST",
     "COULOMB",
     "DEFAULTS",
@@ -59,12 +58,15 @@ __all__ = [
     "Array",
     "Cell",
     "Curves",
+    "Derivatives",
     "HostAtoms",
     "Keywords",
     "MethodKeywords",
     "Model",
     "Order",
     "Settings",
+    "StructureSolver",
+    "Structures",
     "Water",
     "boolean",
     "cache_folder",
