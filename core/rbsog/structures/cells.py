@@ -35,6 +35,8 @@ def slab_settings(settings: Settings, periodic: Array) -> Settings:
 
 def close_cells(structures: Structures, settings: Settings) -> Structures:
     """With vacuum along a slab's open axis. A structure with no cell gets a unit cube."""
+    if structures.periodic.all():
+        return structures
     cells, periodic = structures.cells.copy(), structures.periodic
     cells[~periodic.any(axis=1)] = np.eye(3)
     for n in np.flatnonzero(periodic.sum(axis=1) % 3):

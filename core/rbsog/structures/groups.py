@@ -57,7 +57,8 @@ class Large(Group):
     ) -> None:
         super().__init__(structures, np.array([member]))
         self._engine, self._step = engine, step
-        engine.set_interactions(widths=self.widths)
+        if self.widths is not None:
+            engine.set_interactions(widths=self.widths)
 
     def fields(self, positions: Array, cells: Array, charges: Array) -> Fields:
         with naming(self.members[0]):

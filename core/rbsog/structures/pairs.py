@@ -33,8 +33,8 @@ from rbsog.units import COULOMB
 Vectors = tuple[Vector, Vector, Vector]
 
 # The rows of the scratch array. The first three are fractional coordinates, and the last four sums.
-ROWS = 10
-_CHARGE, _CLOUD, _NUMBER, _POTENTIAL, _FORCE = range(3, 8)
+ROWS = 12
+_CHARGE, _CLOUD, _SLOT, _ATOM, _TALLY, _POTENTIAL, _FORCE = range(3, 10)
 
 
 @task
@@ -64,12 +64,13 @@ def sum_all_pairs(
         _stage(crystals, clouds, cutoff, start, atoms, sites)
         for i in range(atoms):
             virial, closest = _sum_row(crystals, n, i, cutoff, reaches[n], coulomb, smearing, sites)
+            atom = int(sites[_ATOM, i])
             if closest >= 0:
-                overlaps[n, 0], overlaps[n, 1] = i, closest
+                overlaps[n, 0], overlaps[n, 1] = atom, sites[_ATOM, closest]
                 break
-            fields.potentials[start + i] += unit * sites[_POTENTIAL, i]
+            fields.potentials[start + atom] += unit * sites[_POTENTIAL, i]
             for a in range(3):
-                fields.forces[start + i, a] += unit / cutoff * sites[_FORCE + a, i]
+                fields.forces[start + atom, a] += unit / cutoff * sites[_FORCE + a, i]
                 for b in range(3):
                     fields.virials[n, a, b] += unit * virial[FROM_VOIGT[a, b]]
 
@@ -78,15 +79,32 @@ def sum_all_pairs(
 def _stage(
     crystals: Crystals, clouds: Array, cutoff: float, start: int, atoms: int, sites: Array
 ) -> None:
+    """Sort the atoms into boxes of about a vector each, so that most vectors are wholly too far."""
     for i in range(atoms + -atoms % lanes(sites)):
         for field in range(ROWS):
             sites[field, i] = 0
-        sites[_NUMBER, i] = i if i < atoms else -1
-    for i in range(atoms):
+        sites[_SLOT, i] = i if i < atoms else -1
+    boxes = max(1, int((atoms / lanes(sites)) ** (1 / 3) + 0.5))  # along each axis
+    for atom in range(start, start + atoms):
+        sites[_TALLY, _box_of(crystals.fractional, atom, boxes)] += 1
+    for box in range(1, boxes**3):
+        sites[_TALLY, box] += sites[_TALLY, box - 1]
+    for atom in range(start, start + atoms):
+        box = _box_of(crystals.fractional, atom, boxes)
+        sites[_TALLY, box] -= 1
+        i = int(sites[_TALLY, box])
         for d in range(3):
-            sites[d, i] = _wrapped(crystals.fractional[start + i, d])
-        sites[_CHARGE, i] = crystals.charges[start + i]
-        sites[_CLOUD, i] = clouds[start + i] / cutoff**2
+            sites[d, i] = _wrapped(crystals.fractional[atom, d])
+        sites[_CHARGE, i], sites[_CLOUD, i] = crystals.charges[atom], clouds[atom] / cutoff**2
+        sites[_ATOM, i] = atom - start
+
+
+@inline
+def _box_of(fractional: Array, atom: int, boxes: int) -> int:
+    box = 0
+    for d in range(3):
+        box = box * boxes + max(0, min(boxes - 1, int(boxes * _wrapped(fractional[atom, d]))))
+    return box
 
 
 @inline
@@ -127,16 +145,16 @@ def _sum_row(
         shift = _over(times((na - span[0], nb - span[1], nc - span[2]), matrix), cutoff)
         for j in range(i - i % lanes(sites), atoms, lanes(sites)):
             x, y, z = _separations(own, sites, j, (a, b, c), shift)
-            r2, numbers = x * x + y * y + z * z, _read(sites, _NUMBER, j)
-            within = (r2 < most) & (i - 1 < numbers)
+            r2, slots = x * x + y * y + z * z, _read(sites, _SLOT, j)
+            within = (r2 < most) & (i - 1 < slots)
             if not bits_of(within):
                 continue
-            overlapping = bits_of((r2 < least) & (i < numbers))
+            overlapping = bits_of((r2 < least) & (i < slots))
             if overlapping:
                 return (0.0, 0.0, 0.0, 0.0, 0.0, 0.0), j + int(math.log2(overlapping))
             r2 = where(within & (least < r2), r2, most)
             u, push = _pair_term(coulomb, smearing, cloud + _read(sites, _CLOUD, j), r2)
-            weights = where(i < numbers, zeros(sites) + 1, 0.5)  # it meets its own images twice
+            weights = where(i < slots, zeros(sites) + 1, 0.5)  # it meets its own images twice
             u, charges = weights * u, _read(sites, _CHARGE, j)
             potential += u * charges
             _add(sites, _POTENTIAL, j, u * charge)

@@ -60,7 +60,7 @@ class Compiled(Group):
         finally:
             rest()
         for n in np.flatnonzero(overlaps[:, 0] >= 0)[:1]:
-            i, j = overlaps[n]
+            i, j = sorted(overlaps[n])
             raise ValueError(
                 f"in structure {self.members[n]}, atoms {i} and {j} overlap: they, or their periodic "
                 f"images, are less than {CLOSEST} A apart. Remove the duplicate or move it."

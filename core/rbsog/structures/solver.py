@@ -135,11 +135,12 @@ class StructureSolver:
                 left[small] = False
 
         for n in np.flatnonzero(left).tolist():
-            engine = self._engine(slab_settings(settings, periodic[n]))
+            engine = self._engine(slab_settings(settings, periodic[n]), structures.widths is None)
             yield Large(structures, n, engine, step if isinstance(settings.P, int) else None)
 
-    def _engine(self, settings: Settings) -> Engine:
-        if (key := repr(settings)) not in self._engines:
+    def _engine(self, settings: Settings, points: bool) -> Engine:
+        """One for `points` is never given widths, so it need not be told that there are none."""
+        if (key := f"{settings} {points}") not in self._engines:
             self._engines[key] = Engine(**dataclasses.asdict(settings))
         return self._engines[key]
 
