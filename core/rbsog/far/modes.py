@@ -40,12 +40,12 @@ class Spectrum(NamedTuple):
 
 def count_modes(cell: Cell, limit: float) -> float:
     """About how many modes have |k| <= limit."""
-    along_axes = np.floor(limit * cell.lengths / (2 * math.pi))
-    return max(cell.volume * limit**3 / (12 * math.pi**2), float(np.prod(along_axes + 1)) - 1)
+    along_axes = math.prod(_extent(cell, limit))
+    return max(cell.volume * limit**3 / (12 * math.pi**2), along_axes - 1.0)
 
 
 def check_mode_count(cell: Cell, limit: float) -> None:
-    count, highest = count_modes(cell, limit), limit * cell.lengths.max() // (2 * math.pi)
+    count, highest = count_modes(cell, limit), max(_extent(cell, limit)) - 1
     if count > MAX_MODES or highest > MAX_INDEX:
         raise ValueError(
             f"a cell of {' x '.join(f'{length:.4g}' for length in cell.lengths)} A needs about "
@@ -57,16 +57,15 @@ def check_mode_count(cell: Cell, limit: float) -> None:
 
 def list_modes(cell: Cell, limit: float) -> Batch:
     """Every mode with 0 < |k| <= limit, at weight one."""
-    extent = (limit * cell.lengths / (2 * math.pi)).astype(int) + 1
-    families = np.ascontiguousarray(np.indices(tuple(extent)).reshape(3, -1).T)
-    a, b, c = (families > 0).T
-    # A member is distinct if it negates no zero, and in the half space if it begins with a plus.
-    members = np.column_stack([a | b | c, c & (a | b), b & a, b & c & a])
-    for member, signs in enumerate(SIGNS):
-        k = np.einsum("ij,jk->ik", families * signs, cell.reciprocal)
-        members[:, member] &= np.einsum("ij,ij->i", k, k) <= limit**2
-    listed = members.any(axis=1)
-    return Batch(families[listed], members[listed].astype(float))
+    extent = _extent(cell, limit)
+    families, weights = np.empty((math.prod(extent), 3), np.int64), np.empty((math.prod(extent), 4))
+    count = _list_families(extent, cell.reciprocal, limit, families, weights)
+    return Batch(families[:count].copy(), weights[:count].copy())
+
+
+def _extent(cell: Cell, limit: float) -> tuple[int, ...]:
+    """Along each axis, one more than the highest index that may be within the limit."""
+    return tuple(int(limit * length / (2 * math.pi)) + 1 for length in cell.lengths.tolist())
 
 
 def spectrum_of(families: Array, cell: Cell, gaussians: Gaussians) -> Spectrum:
@@ -88,6 +87,26 @@ class Listing:
         if self._last is None or self._last[0] is not cell:
             self._last = cell, spectrum_of(self.modes.families, cell, self.gaussians)
         return self._last[1]
+
+
+@kernel
+def _list_families(
+    extent: tuple[int, ...], reciprocal: Array, limit: float, families: Array, weights: Array
+) -> int:
+    count = 0
+    for a in range(extent[0]):
+        for b in range(extent[1]):
+            for c in range(extent[2]):
+                # A member is distinct if it negates no zero, and in the half space if it begins
+                # with a plus.
+                distinct, listed = (a + b + c, c * (a + b), a * b, a * b * c), False
+                for member in range(4):
+                    k = times((a, b * SIGNS[member, 1], c * SIGNS[member, 2]), reciprocal)
+                    weights[count, member] = within = distinct[member] > 0 and norm2(k) <= limit**2
+                    listed |= within
+                families[count, 0], families[count, 1], families[count, 2] = a, b, c
+                count += listed
+    return count
 
 
 @kernel

@@ -1,14 +1,17 @@
 """The periodic cell, in a nearly orthogonal basis of the user's lattice."""
 
 import functools
-import itertools
 import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.triples import Triple, minus, norm2, plus, row, times
+
+_UNIT = np.eye(3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +25,9 @@ class Cell:
     basis: Array
     matrix: Array
     inverse: Array
+    reciprocal: Array  # rows such that the integer mode m has the wavevector ``m @ reciprocal``
+    lengths: Array
+    heights: Array  # the distances between opposite faces
     volume: float
 
     @classmethod
@@ -34,35 +40,21 @@ class Cell:
             raise ValueError(
                 f"the cell must have shape (3, 3), a vector per row, not {given.shape}"
             )
+        basis = (_UNIT if previous is None else previous.basis).copy()
+        matrices, sizes = np.empty((3, 3, 3)), np.empty((2, 3))
+        if volume := _describe(given, basis, matrices, sizes):
+            matrix, inverse, reciprocal = matrices
+            return cls(given, basis, matrix, inverse, reciprocal, sizes[0], sizes[1], volume)
         if not np.isfinite(given).all():
             raise ValueError(f"the cell is not finite: {given.tolist()}. Check the barostat.")
-        volume = abs(float(np.linalg.det(given)))
-        if volume <= 1e-9 * np.linalg.norm(given, axis=1).prod():
-            raise ValueError(
-                f"the cell {given.tolist()} is zero or flat. Give three independent lattice vectors."
-            )
-        basis = _reduce(given, np.eye(3) if previous is None else previous.basis)
-        matrix = basis @ given
-        return cls(given, basis, matrix, np.linalg.inv(matrix), volume)
-
-    @functools.cached_property
-    def heights(self) -> Array:
-        """The distances between opposite faces."""
-        return 1 / np.linalg.norm(self.inverse, axis=0)
+        raise ValueError(
+            f"the cell {given.tolist()} is zero or flat. Give three independent lattice vectors."
+        )
 
     @functools.cached_property
     def safe(self) -> float:
         """An image that is closer than this is the nearest."""
-        return float(self.heights.min()) / 2
-
-    @functools.cached_property
-    def lengths(self) -> Array:
-        return np.linalg.norm(self.matrix, axis=1)
-
-    @functools.cached_property
-    def reciprocal(self) -> Array:
-        """Rows such that the integer mode m has the wavevector ``m @ reciprocal``."""
-        return np.ascontiguousarray(2 * math.pi * self.inverse.T)
+        return min(self.heights.tolist()) / 2
 
     def stretch_since(self, earlier: "Cell") -> tuple[float, float]:
         """The least and the greatest factor by which any distance has grown."""
@@ -82,25 +74,62 @@ def transform(points: Array, matrix: Array) -> Array:
     return np.einsum("ij,jk->ik", points, matrix, order="C")
 
 
-def _reduce(given: Array, start: Array) -> Array:
-    """Greedy Minkowski reduction. It ignores small gains, so a breathing cell keeps its basis."""
-    basis, vectors = start.copy(), start @ given
-    products = vectors @ vectors.T
-    if ((4 * abs(products) > products.diagonal()) == np.eye(3)).all():  # nearly orthogonal
-        return basis
-    neighbours = np.array(list(itertools.product((-1, 0, 1), repeat=2)))
-    settled = False
-    while not settled:
-        settled = True
-        for row in range(3):
-            others = np.delete(basis, row, axis=0)
-            vector, plane = basis[row] @ given, others @ given
-            in_plane = np.linalg.lstsq(plane.T, vector, rcond=None)[0]
-            along_each = np.diag(plane @ vector / (plane**2).sum(axis=1))
-            steps = np.rint(np.vstack([in_plane + neighbours, along_each]))
-            lengths = np.linalg.norm(vector - steps @ plane, axis=1)
-            leaning = abs(in_plane).max() > 0.7  # which costs a long vector little length
-            if lengths.min() < (1 - 1e-12 if leaning else 0.95) * np.linalg.norm(vector):
-                basis[row] -= steps[lengths.argmin()] @ others
-                settled = False
-    return basis
+@kernel
+def _describe(given: Array, basis: Array, matrices: Array, sizes: Array) -> float:
+    """Reduce the `basis`. Write the matrix, its inverse and the reciprocal cell to `matrices`, and
+    the lengths and heights to `sizes`. Return the volume, or zero if the cell has none."""
+    a, b, c = row(given, 0), row(given, 1), row(given, 2)
+    if not abs(_dot(a, _cross(b, c))) > 1e-9 * math.sqrt(norm2(a) * norm2(b) * norm2(c)):
+        return 0.0
+    while _shorten(given, basis, 0) | _shorten(given, basis, 1) | _shorten(given, basis, 2):
+        pass
+    vectors = times(row(basis, 0), given), times(row(basis, 1), given), times(row(basis, 2), given)
+    determinant = _dot(vectors[0], _cross(vectors[1], vectors[2]))
+    for n in range(3):
+        normal = _scaled(1 / determinant, _cross(vectors[(n + 1) % 3], vectors[(n + 2) % 3]))
+        sizes[0, n], sizes[1, n] = math.sqrt(norm2(vectors[n])), 1 / math.sqrt(norm2(normal))
+        for d in range(3):
+            matrices[0, n, d], matrices[1, d, n] = vectors[n][d], normal[d]
+            matrices[2, n, d] = 2 * math.pi * normal[d]
+    return abs(determinant)
+
+
+@inline
+def _shorten(given: Array, basis: Array, n: int) -> bool:
+    """A step of greedy Minkowski reduction: take from a vector the nearest point of the other two's
+    lattice. It ignores small gains, so a breathing cell keeps its basis."""
+    first, second = row(basis, int(n == 0)), row(basis, 2 - int(n == 2))
+    vector, a, b = times(row(basis, n), given), times(first, given), times(second, given)
+    normal = _cross(a, b)
+    x, y = (
+        _dot(_cross(vector, b), normal) / norm2(normal),
+        _dot(_cross(a, vector), normal) / norm2(normal),
+    )
+    leaning = max(abs(x), abs(y)) > 0.7  # which costs a long vector little length
+    least, best = (1 - 1e-12 if leaning else 0.95) ** 2 * norm2(vector), (0.0, 0.0)
+    for trial in range(11):  # about its shadow in their plane, and along each alone
+        i, j = np.rint(x + trial // 3 - 1), np.rint(y + trial % 3 - 1)
+        if trial >= 9:
+            i = (trial == 9) * np.rint(_dot(vector, a) / norm2(a))
+            j = (trial == 10) * np.rint(_dot(vector, b) / norm2(b))
+        square = norm2(minus(vector, plus(_scaled(i, a), _scaled(j, b))))
+        if square < least:
+            least, best = square, (i, j)
+    for d in range(3):
+        basis[n, d] -= best[0] * first[d] + best[1] * second[d]
+    return best[0] != 0 or best[1] != 0
+
+
+@inline
+def _dot(a: Triple, b: Triple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def _cross(a: Triple, b: Triple) -> Triple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
+def _scaled(factor: float, a: Triple) -> Triple:
+    return factor * a[0], factor * a[1], factor * a[2]
