@@ -8,7 +8,7 @@ from ase.build import bulk
 from scipy.integrate import quad
 
 from rbsog import Engine, LennardJones, PairPotentials, SpecialPairs
-from reference import numerical_virial, pair_sum, pair_terms, rms
+from reference import COULOMB, numerical_virial, pair_sum, pair_terms, rms
 from systems import CELLS, disordered, neighbour_pairs
 
 FRAME = POSITIONS, CELL, CHARGES = disordered(CELLS["triclinic"])
@@ -213,13 +213,140 @@ def test_atoms_that_fall_through_a_barrier_are_named_and_nothing_is_lost():
     assert energy(2.0) == pytest.approx(buckingham(2.0), rel=1e-4)
 
 
+def dimer(engine, r, charges=(0, 0)):
+    return engine.compute([[0, 0, 0], [r, 0, 0]], 40 * np.eye(3), charges)
+
+
+@pytest.mark.parametrize(
+    ("curve", "charges"),
+    [
+        (lambda r: 25.41 * np.exp(-r / 0.6937) - 32.32 / r**6, (-2, -2)),
+        (lambda r: 18003.7572 * np.exp(-4.87318 * r) - 133.5381 / r**6, (2.4, -1.2)),
+        (lambda r: 821.6 * np.exp(-r / 0.3242), (2, -2)),  # which plunges by Coulomb's term alone
+        (lambda r: -30 / r**6, (-2, -2)),  # and this has no other wall
+    ],
+)
+def test_a_barrier_includes_coulomb_and_follows_the_charges(curve, charges):
+    engine = Engine(pair_potentials=PairPotentials([0, 1], curves={(0, 1): curve}))
+    for q in np.outer([1, 0.7, 1.05], charges):
+        r = np.arange(0.05, 3, 0.001)
+        push = -curve(r + 1e-30j).imag * 1e30 + COULOMB * q.prod() / r**2
+        top = r[(push > 0).argmax()]
+        expected = np.interp(1.04 * top, r, push)
+        assert dimer(engine, 1.04 * top, q).forces[1, 0] == pytest.approx(expected, rel=5e-3)
+        with pytest.raises(ValueError, match="barrier"):
+            dimer(engine, 0.99 * top, q)
+
+
+def test_a_low_hump_of_like_charges_is_no_barrier():
+    engine = Engine(pair_potentials=PairPotentials([0, 0], curves={(0, 0): lambda r: -60 / r**6}))
+    expected = 0.01 * COULOMB / 9 - 360 / 3**7
+    assert dimer(engine, 3.0, (0.1, 0.1)).forces[1, 0] == pytest.approx(expected, rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_both_sides_of_any_break_are_exact(seed):
+    """Steps, kinks and jumps of the curvature, two of them very close."""
+    random = np.random.default_rng(seed)
+    at = random.uniform(1.7, 6, 5)
+    at, powers = np.append(at, at[0] + 0.003), random.integers(0, 3, 6)
+    sizes = random.choice([-1, 1], 6) * np.array([5e-5, 0.05, 0.5])[powers]
+
+    def curve(r):
+        pieces = [
+            s * (r - x) ** n * (r.real < x) for x, n, s in zip(at, powers, sizes, strict=True)
+        ]
+        return morse(r) + sum(pieces)
+
+    named = {(0, 0): at[: seed % 3 * 3]}
+    term = PairPotentials([0, 0], curves={(0, 0): curve}, breaks=named)
+    engine = Engine(pair_potentials=term, tolerance=1e-7)
+    for r in np.add.outer(at, [-1e-2, -1e-6, 1e-6, 1e-3]).ravel():
+        result, expected = dimer(engine, r), curve(r + 1e-30j)
+        assert result.energy == pytest.approx(expected.real, rel=1e-7, abs=1e-8)
+        assert result.forces[0, 0] == pytest.approx(expected.imag * 1e30, rel=1e-5, abs=1e-5)
+
+
+def test_a_real_jump_warns_once_and_a_rounded_one_not_at_all(recwarn):
+    def stepped(height):
+        curves = dict.fromkeys([(0, 0), (0, 1)], lambda r: morse(r) + height * (r < 3.5))
+        return PairPotentials([0, 1], curves=curves, dispersion=np.ones((2, 2)))
+
+    dimer(Engine(pair_potentials=stepped(0.004)), 3.0)
+    assert not recwarn.list
+    term, scaled = stepped(0.5), SpecialPairs([(0, 1)], lennard_jones=0.5)
+    for types in ([0, 1], [1, 0]):
+        dimer(Engine(pair_potentials=term.for_atoms(types), special_pairs=scaled), 3.0)
+    (told,) = recwarn.list
+    assert "0 and 1 jumps by -0.5 eV at 3.5 A" in str(told.message)
+
+
+ENDS = np.array([[5.5, 7, 6, 5.2], [7, 6.5, 6, 5.5], [6, 6, np.inf, 7], [5.2, 5.5, 7, 6]])
+SHIFTED = np.add.outer(range(4), range(4)) % 2 == 0
+
+
+@pytest.mark.parametrize(("curves", "tolerance"), [({}, 1e-4), (CURVES, 1e-9)])
+def test_each_pair_has_its_own_cutoff_shift_and_tail(curves, tolerance):
+    plain, ends = model({"curves": curves} if curves else {})[0], np.minimum(ENDS, CUTOFF)
+
+    def ended(a, b, r):
+        return (plain(a, b, r) - SHIFTED[a, b] * plain(a, b, ends[a, b])) * (r.real < ends[a, b])
+
+    def result(tail=False, **keywords):
+        term = potentials(curves=curves, cutoffs=ENDS, shift=SHIFTED, tail=tail)
+        return near(tolerance=tolerance, pair_potentials=term, **keywords)
+
+    energy, forces, _ = pair_sum(
+        POSITIONS, CELL, CUTOFF, lambda i, j, r: ended(TYPES[i], TYPES[j], r)
+    )
+    assert result().energy == pytest.approx(energy, rel=tolerance)
+    assert rms(result().forces - forces) < tolerance * rms(forces)
+    whole = SpecialPairs(neighbour_pairs(FRAME), lennard_jones=1.0)
+    assert result(special_pairs=whole).energy == pytest.approx(energy, rel=tolerance)
+
+    counts, missing = np.bincount(TYPES), 0.0
+    for (a, b), end in np.ndenumerate(ends):
+        beyond = quad(lambda r, a=a, b=b: r * r * plain(a, b, r), end, np.inf)[0]
+        within = SHIFTED[a, b] * plain(a, b, end) * end**3 / 3
+        missing += 2 * np.pi * counts[a] * counts[b] * (beyond + within) / np.linalg.det(CELL)
+    assert result(tail=True).energy - result().energy == pytest.approx(missing, rel=1e-7)
+
+
+@pytest.mark.parametrize("shift", [False, True])
+def test_beyond_a_pairs_own_cutoff_the_lattice_sum_goes_on(shift):
+    options = {"c12": C12[:1, :1], "c6": C6[:1, :1], "dispersion": C6[:1, :1], "shift": shift}
+    frame = (*disordered(CELLS["tiny"])[:2], np.zeros(8))
+    own, common = (
+        Engine(
+            pair_potentials=PairPotentials([0] * 8, cutoffs=end, **options),
+            cutoff=cutoff,
+            tolerance=1e-9,
+        ).compute(*frame)
+        for end, cutoff in ((5, 8), (None, 5))
+    )
+    assert own.energy == pytest.approx(common.energy, rel=1e-7)
+    assert own.forces == pytest.approx(common.forces, abs=1e-7)
+
+
+def test_coulombs_cutoff_may_be_the_longer():
+    term = potentials(curves=CURVES, shift=True)
+    longer, same = (near(FRAME, pair_potentials=term, coulomb_cutoff=c) for c in (12, CUTOFF))
+    assert longer.energy == pytest.approx(same.energy, rel=1e-9)
+    assert longer.forces == pytest.approx(same.forces, abs=1e-7)
+
+
 @pytest.mark.parametrize(
     ("options", "message"),
     [
         ({"c12": [[1, 2], [3, 4]]}, "symmetric"),
         ({"c6": [[1.0]]}, "there is a type 1"),
         ({"curves": {(0, 1): lambda r: np.sqrt(r - 2)}}, "0 and 1 is not finite at (2|1.99)"),
-        ({"curves": {(0, 1): lambda r: 1.0 * (r < 4.1)}}, "not smooth enough near 4.1"),
+        ({"curves": {(0, 1): lambda r: np.sqrt(abs(r - 4.1))}}, "not smooth enough near 4.1"),
+        ({"curves": {(0, 1): lambda r: np.floor(10 * r)}}, "not smooth enough.*Name its breaks"),
+        ({"breaks": {(0, 1): [2.0]}}, "breaks but no curve"),
+        ({"cutoffs": [[9, 11], [11, 9]]}, "0 and 1 end at 11 A, beyond the cutoff"),
+        ({"cutoffs": 5, "switch": 6}, "must exceed the switch"),
+        ({"cutoffs": 5, "c6": np.eye(2), "dispersion": True}, "one cutoff and shift"),
         ({"curves": {(0, 1): lambda r: r[:3]}}, "a real energy for each distance"),
         ({"curves": {(0, 1): morse, (1, 0): buckingham}}, "two curves"),
         ({"curves": {(0, 1): lambda r: 1 / r}, "tail": True}, "too slowly"),

@@ -47,7 +47,7 @@ def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
         end = potentials.cutoff_of(a, b, cutoff)
         start = potentials.switch or end
         breaks = [r for r in potentials.breaks.get((a, b), ()) if r > start]
-        r, volumes = _shells(*sorted({start, end, *breaks}))
+        r, volumes = _shells(*sorted({float(start), float(end), *breaks}))
         missing, within = potentials.energy(a, b, r), r < end
         missing[within] -= ended_energy(potentials, a, b, r[within], cutoff)
         parts = missing * volumes
@@ -63,12 +63,12 @@ def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
 def _shells(*edges: float) -> tuple[Array, Array]:
     """Distances, and their weights in an integral of r^2 dr over all space.
 
-    Within the first edge a constant is missing, at most. Beyond the last, r goes as 1 / x.
+    Within the first edge a constant is missing, at most. Beyond it, Gauss's rule is taken in 1 / r.
     """
-    (x, weights), first, last = _nodes(), edges[0], edges[-1]
-    between = [(a + (b - a) * x, (b - a) * weights) for a, b in itertools.pairwise(edges)]
-    r, widths = np.hstack([*between, (last / x, last * weights / x**2)])
-    return np.append(0.99 * first, r), np.append(first**3 / 3, r * r * widths)
+    (x, weights), inverses = _nodes(), np.append(np.reciprocal(edges), 0)
+    spans = -np.diff(inverses)[:, None]
+    r = 1 / (inverses[1:, None] + spans * x)
+    return np.append(0.99 * edges[0], r), np.append(edges[0] ** 3 / 3, r**4 * spans * weights)
 
 
 @functools.cache

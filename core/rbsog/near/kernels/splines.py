@@ -58,10 +58,6 @@ class Splines(NamedTuple):
         first = np.maximum(tabulated, self.first_rows(products))
         return self.radii[first] * (first > 0)
 
-    @property
-    def inner(self) -> Array:
-        return self.limits(0.0)
-
     def table(self, unit: float, products: Array | float) -> Array:
         """(all rows, 4), with NaN behind the barriers."""
         behind = np.arange(len(self.radii)) < self.first_rows(products)[..., None]
