@@ -32,6 +32,7 @@ class MethodKeywords(TypedDict, Generic[Measure], total=False):
     noise: Measure
     coulomb_cutoff: Measure | None
     batch_cutoff: Measure | str | None
+    base: float | None
     seed: int | None
     sampler: str
     slab_axis: int
@@ -72,6 +73,7 @@ class Settings:
     threads: int | None = None
     coulomb_cutoff: float | None = None
     batch_cutoff: float | str | None = None
+    base: float | None = None
 
     @property
     def keeps_noise(self) -> bool:
@@ -103,6 +105,12 @@ class Settings:
                 f"single precision cannot reach tolerance={given['tolerance']:g}: its limit is "
                 f'{SINGLE_PRECISION_LIMIT:g}. Use precision="auto" or "double".'
             )
+        if given["base"] is not None:
+            given["base"] = positive("base", given["base"])
+            if not 1.2 <= given["base"] <= 2.4:
+                raise ValueError(
+                    f"base={given['base']:g} is out of reach: choose one from 1.2 to 2.4"
+                )
         seed = secrets.randbits(63) if given["seed"] is None else given["seed"]
         given["seed"] = integer("seed", seed, 0, 2**128)
         given["slab_axis"] = integer("slab_axis", given["slab_axis"], 0, 2)

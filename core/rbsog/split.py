@@ -27,6 +27,9 @@ TABLE_1_BASES = (
     1.32070036405934420,
     1.21812525709410644,
 )
+# Beyond the cutoff F ripples about 1/r. A liquid averages that away, and a lattice adds it up. With
+# this base the ripple is 3e-7, and the stress of an oxide with formal charges is right to 0.01 GPa.
+LATTICE_BASE = 1.36
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,8 +68,10 @@ class Split:
     def wavenumber_cutoff(self, tolerance: float) -> float:
         """The |k| beyond which all modes together add a fifth of tolerance / r_c to F(0).
 
-        Unlike the kernel's own error, leaving them out lowers every atom's energy alike.
+        Unlike the kernel's own error, leaving them out lowers every atom's energy alike. A
+        base that is finer than the tolerance needs takes the modes that it has to keep up.
         """
+        tolerance = min(tolerance, 30 * kernel_error(self.base))
 
         def excess(k: float) -> float:
             beyond = self.weights * gammaincc(1.5, (k * self.widths / 2) ** 2)

@@ -6,12 +6,13 @@ on what the system is made of, and never on its cell, its charges, the CPU or a 
 
 import functools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rbsog.settings import Settings
-from rbsog.split import base_for, solve_split
+from rbsog.split import LATTICE_BASE, base_for, solve_split
 
 # Atoms per cubic angstrom: in matter made of molecules, with their hydrogens, and in any other.
 _MOLECULAR, _ATOMIC = 0.1, 0.04
@@ -39,7 +40,8 @@ class Layout(NamedTuple):
 def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
     cutoff, fraction = settings.cutoff, makeup.active / max(1, makeup.atoms)
     density = _MOLECULAR if makeup.pairs >= _BONDED * makeup.atoms > 0 else _ATOMIC
-    reach, base = _reach(settings.tolerance), base_for(settings.tolerance)
+    base = settings.base or base_for(settings.tolerance)
+    reach = _reach(base, settings.tolerance)
 
     def cost(layout: Layout) -> float:
         """Per atom."""
@@ -60,6 +62,18 @@ def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
     return min(layouts, key=cost)
 
 
+def for_lattices(settings: Settings) -> Settings:
+    """With a base that keeps crystals right, for a host whose users relax them.
+
+    Any other stands: the user's own, that of a looser tolerance, the paper's for an integer P, and
+    that of a `part`, whose other half may have such a P.
+    """
+    loose = settings.tolerance > Settings.tolerance
+    if settings.base or loose or isinstance(settings.P, int) or settings.part != "both":
+        return settings
+    return replace(settings, base=min(LATTICE_BASE, base_for(settings.tolerance)))
+
+
 def _may_stop_short(settings: Settings) -> bool:
     """A batch gets far noisier with a shorter cutoff, and multiple time steps need a slow far field."""
     all_batch = isinstance(settings.P, int) and settings.batch_cutoff in (None, settings.cutoff)
@@ -67,8 +81,8 @@ def _may_stop_short(settings: Settings) -> bool:
 
 
 @functools.lru_cache(maxsize=32)
-def _reach(tolerance: float) -> float:
-    return solve_split(1.0, base_for(tolerance)).wavenumber_cutoff(tolerance)
+def _reach(base: float, tolerance: float) -> float:
+    return solve_split(1.0, base).wavenumber_cutoff(tolerance)
 
 
 def _entries(radius: float, density: float) -> float:
