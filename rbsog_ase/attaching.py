@@ -1,16 +1,19 @@
 """Letting a calculator see the one that it replaces.
 
 ASE keeps an extxyz file's column `charge` in a calculator, and `atoms.calc = ...` discards that
-before any hook is called. A conflict with `initial_charges` would then go unseen. So the setter is
-wrapped. For every other class of calculator it does just what it did.
+before any hook is called, leaving no trace in the atoms. A conflict with `initial_charges` would
+then go unseen. So the setter is wrapped, but only once a calculator is left to find the charges for
+itself. For every other class of calculator it does just what it did.
 """
 
+import functools
 from typing import Any
 
 from ase import Atoms
 from ase.calculators.singlepoint import SinglePointCalculator
 
 
+@functools.cache
 def tell_when_attached(kind: type) -> None:
     """From now on, a calculator of this `kind` keeps the stored results it replaces, as `_replaced`."""
     original = Atoms.calc

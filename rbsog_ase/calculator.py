@@ -3,8 +3,7 @@
 import copy
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 from ase import Atoms
@@ -13,26 +12,29 @@ from numpy.typing import ArrayLike
 
 from rbsog import Engine, NoiseWarning, Result, Summary
 from rbsog.hosting import (
+    DEFAULTS,
     SETTING_NAMES,
+    SINGLE_PRECISION_LIMIT,
     VOIGT,
     Array,
-    Settings,
+    Keywords,
     check_keywords,
-    given_settings,
+    shared_keywords,
     together,
 )
 from rbsog_ase.attaching import tell_when_attached
-from rbsog_ase.binding import Binding, shared_keywords
+from rbsog_ase.binding import Binding, settings_among
 from rbsog_ase.charges import CHARGE_ARRAYS
-from rbsog_ase.motion import Motion
 from rbsog_ase.potentials import checked_potentials, storable
+from rbsog_ase.precision import Steps
 from rbsog_ase.topology import arrays_in_use, check_topology
 from rbsog_ase.values import plain, same
 
 PerAtom = ArrayLike | Mapping[str, float] | Mapping[int, float] | str
 
 _PER_ATOM = ("energies", "stresses")
-_NOT_STORED = {"_binding", "_motion", "_replaced", "_result", "_warned"}
+_ENERGIES = {"energy", "free_energy", "energies"}
+_NOT_STORED = {"_binding", "_replaced", "_result", "_single", "_steps", "_warned"}
 _NOT_STORED |= {"_engine", "_padded", "_pbc", "_settings", "_topology"}  # in older pickles
 _FEW = 8  # so many static configurations in a row are no longer a few single points
 _NOISY = (
@@ -62,9 +64,10 @@ class RBSOGCalculator(Calculator):
         "dipole",
         *_PER_ATOM,
     ]
-    default_parameters: ClassVar = asdict(Settings()) | {
-        "seed": None,
+    default_parameters: ClassVar = {
+        **DEFAULTS,
         "charges": None,
+        "widths": None,
         "exclusions": None,
         "molecules": None,
         "pairs14": None,
@@ -83,11 +86,13 @@ class RBSOGCalculator(Calculator):
     parameters: dict[str, Any]
     results: dict[str, Any]
 
+    @shared_keywords()
     def __init__(
         self,
         *,
         atoms: Atoms | None = None,
         charges: PerAtom | None = None,
+        widths: PerAtom | None = None,
         exclusions: ArrayLike | str | None = None,
         molecules: ArrayLike | str | None = None,
         pairs14: ArrayLike | None = None,
@@ -101,35 +106,19 @@ class RBSOGCalculator(Calculator):
         tail: bool = False,
         dispersion: bool = False,
         comm: Any = None,
-        P: int | str = "auto",
-        noise: float = 0.01,
-        tolerance: float = 1e-4,
-        cutoff: float = 10.0,
-        coulomb_cutoff: float | None = None,
-        batch_cutoff: float | str | None = None,
-        seed: int | None = None,
-        sampler: str = "stratified",
-        boundary: str = "tinfoil",
-        slab_axis: int = 2,
-        precision: str = "auto",
-        near_kernel: str = "polynomial",
-        table: Mapping[str, float] | None = None,
-        far_sum: str = "auto",
-        part: str = "both",
-        threads: int | None = None,
-        **unknown: Any,
+        **keywords: Unpack[Keywords[float]],
     ) -> None:
         arguments = dict(locals())
         own = {name: arguments[name] for name in self.default_parameters if name in arguments}
         self._comm, self._step = comm, -1
         self._start_afresh()
         super().__init__()
-        self.set(**own | given_settings(arguments))
+        self.set(**own, **keywords)
         if atoms is not None:
             atoms.calc = self
 
     def _start_afresh(self) -> None:
-        self._binding, self._motion = Binding(self._comm), Motion()
+        self._binding, self._steps, self._single = Binding(self._comm), Steps(), False
         self._result: Result | None = None
         self._replaced: Calculator | None = None
         self._warned = False
@@ -158,8 +147,21 @@ class RBSOGCalculator(Calculator):
         if atoms is not None and self.check_state(atoms):
             self.reset()
         if self._result is None or self._result.potentials is None:
-            self.calculate(atoms, ["energies"])
+            self.calculate(atoms, ["potentials"])
         return np.array(self._last().potentials)
+
+    def get_property(
+        self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
+    ) -> Any:
+        """An energy that came with the forces of dynamics is good enough to store, but one that is
+        asked for may be subtracted from another, and is computed again in double precision."""
+        asked = allow_calculation and name in _ENERGIES
+        if asked and self._single and self._result and self._result.exact:
+            self.results.pop(name, None)
+        found = super().get_property(name, atoms, allow_calculation)
+        if asked:
+            self._steps = self._steps._replace(energy_asked=True)
+        return found
 
     def set(self, **keywords: Any) -> dict[str, Any]:
         """Change parameters, which discards the results. After an error nothing has changed."""
@@ -173,7 +175,8 @@ class RBSOGCalculator(Calculator):
             parameters = {**self.parameters, **given}
             check_topology(parameters)
         if comm is not self._comm or not given.keys().isdisjoint(SETTING_NAMES):
-            parameters["seed"] = Engine(comm=comm, **shared_keywords(parameters)).seed
+            parameters["seed"] = Engine(comm=comm, **settings_among(parameters)).seed
+        self._watch_for_rival_charges(given)
         changed = {k: v for k, v in parameters.items() if not same(v, self.parameters[k])}
         if not changed and comm is self._comm:
             return changed
@@ -186,6 +189,10 @@ class RBSOGCalculator(Calculator):
         self.parameters.update(parameters)
         self.reset()
         return changed
+
+    def _watch_for_rival_charges(self, parameters: Mapping[str, Any]) -> None:
+        if "charges" in parameters and parameters["charges"] is None:
+            tell_when_attached(RBSOGCalculator)
 
     def reset(self) -> None:
         super().reset()
@@ -201,9 +208,7 @@ class RBSOGCalculator(Calculator):
 
     def _storable(self) -> dict[str, Any]:
         """Neither a trajectory nor a pickle can be relied on to hold a function."""
-        return self.parameters | {
-            "pair_potentials": storable(self.parameters["pair_potentials"], self.parameters)
-        }
+        return self.parameters | {"pair_potentials": storable(self.parameters)}
 
     def check_state(self, atoms: Atoms, tol: float = 0.0) -> list[str]:
         """What has changed, among everything that the results depend on."""
@@ -230,20 +235,27 @@ class RBSOGCalculator(Calculator):
         kept = {} if moved else self.results
         self.reset()
 
-        step = self._step + moved
-        motion = self._motion.after(atoms, "forces" in wanted) if moved else self._motion
+        step, copied = self._step + moved, atoms.copy()
+        steps = self._steps.after(copied) if moved else self._steps
+        free = self.parameters["precision"] == "auto"
+        free &= self.parameters["tolerance"] >= SINGLE_PRECISION_LIMIT
+        single = free and steps.allow_single(energy=bool(wanted & _ENERGIES))
         result = self._binding.compute(
             atoms,
             self.parameters,
             stored=self._replaced if atoms.calc is self else atoms.calc,
-            double=motion.double,
+            double=free and not single,
             step=step,
             per_atom=not wanted.isdisjoint(_PER_ATOM),
+            potentials="potentials" in wanted,
             dipole="dipole" in wanted,
         )
+        if self._single and not single:
+            kept = {name: kept[name] for name in kept.keys() - _ENERGIES}
         self.results = _translate(result, atoms.cell.volume) | kept
-        self.atoms, self._result, self._step, self._motion = atoms.copy(), result, step, motion
-        if not result.exact and motion.static_run >= _FEW and not self._warned:
+        self.atoms, self._result, self._step, self._single = copied, result, step, single
+        self._steps = steps._replace(random=not result.exact)
+        if not result.exact and steps.static >= _FEW and not self._warned:
             self._warned = True
             warnings.warn(_NOISY.format(P=repr(self.parameters["P"])), NoiseWarning, stacklevel=2)
         if not wanted.isdisjoint(("stress", "stresses")) and "stress" not in self.results:
@@ -274,9 +286,7 @@ class RBSOGCalculator(Calculator):
         self.parameters = self.get_default_parameters()
         self.parameters.update(state["parameters"])
         self._start_afresh()
-
-
-tell_when_attached(RBSOGCalculator)
+        self._watch_for_rival_charges(self.parameters)
 
 
 def _translate(result: Result, volume: float) -> dict[str, Any]:

@@ -1,32 +1,30 @@
-"""Exclusions, 1-4 pairs and Lennard-Jones parameters, from the calculator's keywords."""
+"""What interacts, from the calculator's keywords and the arrays that ASE's readers leave."""
 
+import copy
 import re
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from ase import Atoms
+from ase.data import covalent_radii
 from ase.geometry import find_mic
-from scipy import sparse
 
-from rbsog import LennardJones, SpecialPairs
+from rbsog import LennardJones
+from rbsog.geometry.molecules import Molecules
 from rbsog.hosting import (
     Array,
     check_atom_count,
     check_choice,
     finite_array,
     index_pairs,
-    pair_keys,
 )
-from rbsog_ase.graphs import Crystal
-from rbsog_ase.images import Images, images_along_bonds, images_in_molecules, images_of_listed
 from rbsog_ase.per_atom import named_array, per_atom
-from rbsog_ase.potentials import pair_potentials
-from rbsog_ase.shapes import Shapes, separations_of
+from rbsog_ase.potentials import Library
+from rbsog_ase.values import same
 
 _LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail", "dispersion")
 _NO_PAIRS = np.empty((0, 2), np.int64)
-_MOST_EXCLUSIONS = 10**8
 _LONGEST_BOND = 4.0  # angstrom
 
 
@@ -54,55 +52,71 @@ def check_topology(parameters: Mapping[str, Any]) -> None:
 
 def arrays_in_use(parameters: Mapping[str, Any]) -> list[str]:
     """The entries of ``atoms.arrays`` that a `Topology` may read."""
-    names = [parameters[key] for key in ("sigma", "epsilon", "molecules")]
+    names = [parameters[key] for key in ("sigma", "epsilon", "widths", "molecules")]
     bonds = ["bonds"] if _is(parameters["exclusions"], "bonds") else []
     return ["numbers", "type", "mol-id", *bonds, *(n for n in names if isinstance(n, str))]
 
 
 class Topology:
-    """What interacts, among atoms that may move but stay the same atoms."""
+    """It serves one set of keywords, and reads the atoms again when they are no longer the same."""
 
-    def __init__(self, parameters: Mapping[str, Any], atoms: Atoms) -> None:
-        exclusions, molecules = parameters["exclusions"], parameters["molecules"]
-        if _is(exclusions, "molecules") and molecules is None:
-            molecules = _molecule_ids(atoms)
-        self._bonds = _lammps_bonds(atoms) if _is(exclusions, "bonds") else _NO_PAIRS
-        self._within = _NO_PAIRS if molecules is None else _pairs_within(molecules, atoms)
-        self._excluded = _listed("exclusions", exclusions, len(atoms))
-        self._scaled = _listed("pairs14", parameters["pairs14"], len(atoms))
-        self._scales = parameters["scale14"]
-        self._interactions = _short_range(parameters, atoms)
-        self._shapes: Shapes | None = None
-        self._separated = False
+    def __init__(self, parameters: Mapping[str, Any]) -> None:
+        self._parameters, self._in_use = dict(parameters), arrays_in_use(parameters)
+        self._library = None if parameters["pair_potentials"] is None else Library(self._parameters)
+        self._arrays: dict[str, Array | None] | None = None
+
+    def forget_atoms(self) -> None:
+        self._arrays = None
 
     def interactions(self, atoms: Atoms, cell: Array) -> dict[str, Any]:
         """The arguments of `Engine.set_interactions`: the same object for as long as they hold."""
-        if not any(map(len, (self._bonds, self._within, self._excluded, self._scaled))):
-            return self._interactions
-        if self._shapes is None or not self._shapes.hold(atoms.positions, cell):
-            crystal = Crystal(atoms, cell)
-            images, scaled = self._find_images(crystal)
-            separations = separations_of(images, crystal)
-            if self._shapes is None or self._separated or separations is not None:
-                coulomb, lennard_jones = np.outer(self._scales, scaled)
-                special = SpecialPairs(
-                    images.pairs,
-                    coulomb=coulomb,
-                    lennard_jones=lennard_jones,
-                    separations=separations,
-                )
-                self._interactions = self._interactions | {"special_pairs": special}
-            self._shapes, self._separated = Shapes(images, crystal), separations is not None
+        arrays = {name: atoms.arrays.get(name) for name in self._in_use}
+        if not same(arrays, self._arrays):
+            self._molecules, self._interactions = (
+                _molecules(self._parameters, atoms),
+                self._terms(atoms),
+            )
+            self._arrays = {name: copy.copy(values) for name, values in arrays.items()}
+        special = self._molecules and self._molecules.special_pairs(atoms.positions, cell)
+        if special is not self._interactions.get("special_pairs"):
+            self._interactions = self._interactions | {"special_pairs": special}
         return self._interactions
 
-    def _find_images(self, crystal: Crystal) -> tuple[Images, Array]:
-        """Every pair once, and whether it is a 1-4 pair. Bonds say most about an image."""
-        bonded, hops = images_along_bonds(self._bonds, crystal)
-        images = bonded.joined(images_in_molecules(self._within, crystal))
-        if len(listed := np.vstack([self._excluded, self._scaled])):
-            images = images.joined(images_of_listed(listed, images.pairs, crystal))
-        scaled = np.vstack([bonded.pairs[hops == 3], self._scaled])
-        return images, np.isin(pair_keys(images.pairs), pair_keys(scaled))
+    def _terms(self, atoms: Atoms) -> dict[str, Any]:
+        sigma, epsilon, widths = (
+            None
+            if self._parameters[name] is None
+            else per_atom(name, self._parameters[name], atoms)
+            for name in ("sigma", "epsilon", "widths")
+        )
+        mixed = None
+        if sigma is not None and epsilon is not None:
+            mixed = LennardJones(sigma, epsilon, **_options(self._parameters))
+        if self._library and len(atoms):
+            return {"pair_potentials": self._library.for_atoms(atoms, mixed), "widths": widths}
+        return {"lennard_jones": mixed, "widths": widths}
+
+
+def _molecules(parameters: Mapping[str, Any], atoms: Atoms) -> Molecules | None:
+    exclusions, ids, pairs14 = (parameters[name] for name in ("exclusions", "molecules", "pairs14"))
+    if exclusions is None and ids is None and pairs14 is None:
+        return None
+    if ids is not None:
+        ids = named_array(ids, atoms) if isinstance(ids, str) else np.asarray(ids)
+        if ids.shape != (len(atoms),):
+            raise ValueError(
+                f"molecules must have shape ({len(atoms)},), an id per atom, not {ids.shape}"
+            )
+    elif _is(exclusions, "molecules"):
+        ids = _molecule_ids(atoms)
+    return Molecules(
+        radii=covalent_radii[atoms.numbers.clip(max=len(covalent_radii) - 1)],
+        bonds=_lammps_bonds(atoms) if _is(exclusions, "bonds") else _NO_PAIRS,
+        ids=ids,
+        excluded=_listed("exclusions", exclusions, len(atoms)),
+        scaled=_listed("pairs14", pairs14, len(atoms)),
+        scales=parameters["scale14"],
+    )
 
 
 def _listed(name: str, given: Any, count: int) -> Array:
@@ -111,30 +125,12 @@ def _listed(name: str, given: Any, count: int) -> Array:
     return pairs
 
 
-def _short_range(parameters: Mapping[str, Any], atoms: Atoms) -> dict[str, Any]:
-    mixed = None
-    if parameters["sigma"] is not None:
-        sigma, epsilon = (per_atom(name, parameters[name], atoms) for name in ("sigma", "epsilon"))
-        mixed = LennardJones(sigma, epsilon, **_options(parameters))
-    if parameters["pair_potentials"] is None or not len(atoms):
-        return {"lennard_jones": mixed}
-    return {
-        "pair_potentials": pair_potentials(
-            parameters, atoms, (mixed.sigma, mixed.epsilon) if mixed else None
-        )
-    }
-
-
 def _is(value: Any, word: str) -> bool:
     return isinstance(value, str) and value == word
 
 
 def _options(parameters: Mapping[str, Any]) -> dict[str, Any]:
     return {name: parameters[name] for name in _LENNARD_JONES_OPTIONS}
-
-
-def _upper_pairs(matrix: Any) -> Array:
-    return np.column_stack(sparse.triu(matrix, 1).nonzero()).astype(np.int64)
 
 
 def _lammps_array(name: str, atoms: Atoms, alternative: str) -> Array:
@@ -163,24 +159,6 @@ def _molecule_ids(atoms: Atoms) -> Array:
             'atoms.arrays["mol-id"]. If they are one molecule, pass molecules="mol-id".'
         )
     return molecules
-
-
-def _pairs_within(molecules: Any, atoms: Atoms) -> Array:
-    ids = named_array(molecules, atoms) if isinstance(molecules, str) else np.asarray(molecules)
-    if ids.shape != (len(atoms),):
-        raise ValueError(
-            f"molecules must have shape ({len(atoms)},), an id per atom, not {ids.shape}"
-        )
-    labels, which, sizes = np.unique(ids, return_inverse=True, return_counts=True)
-    if (count := (sizes * (sizes - 1) // 2).sum()) > _MOST_EXCLUSIONS:
-        raise ValueError(
-            f"the molecules hold {count:.1e} pairs, and the limit is {_MOST_EXCLUSIONS:.0e}. "
-            'Use exclusions="bonds" for large molecules.'
-        )
-    members = sparse.csr_array(
-        (np.ones(len(ids), bool), (np.arange(len(ids)), which)), (len(ids), len(labels))
-    )
-    return _upper_pairs(members @ members.T)
 
 
 def _lammps_bonds(atoms: Atoms) -> Array:

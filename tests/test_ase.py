@@ -205,7 +205,7 @@ def test_the_signature_shows_every_keyword():
         RBSOGCalculator.default_parameters,
     )
     assert defaults.keys() <= shown.keys()
-    assert shown.keys() - defaults.keys() == {"atoms", "comm", "unknown"}
+    assert shown.keys() - defaults.keys() == {"atoms", "comm"}
     for name in defaults.keys() & shown.keys():
         assert shown[name].default == defaults[name]
         assert shown[name].annotation is not inspect.Parameter.empty

@@ -1,5 +1,7 @@
 """Charges and topology from the files that users bring."""
 
+import subprocess
+import sys
 from io import StringIO
 
 import numpy as np
@@ -312,3 +314,18 @@ def test_types_that_ase_has_dropped_are_explained():
     atoms.arrays["type"][:] = 0
     with pytest.raises(ValueError, match="type labels"):
         energy(atoms, charges={1: 1, 2: -1})
+
+
+def test_ase_is_left_alone_until_a_calculator_must_find_the_charges():
+    program = """if True:
+        from ase import Atoms
+        original = Atoms.calc
+        from rbsog_ase import RBSOGCalculator
+        Atoms().calc = RBSOGCalculator(charges={"Na": 1})
+        assert Atoms.calc is original
+        RBSOGCalculator()
+        wrapped = Atoms.calc
+        RBSOGCalculator()
+        assert Atoms.calc is wrapped is not original
+    """
+    subprocess.run([sys.executable, "-c", program], check=True)

@@ -166,6 +166,6 @@ def test_small_molecules_are_handed_over_once(monkeypatch):
     water.calc = exact(charges={"O": -0.8, "H": 0.4}, molecules=np.arange(192) // 3)
     before = water.get_potential_energy()
     monkeypatch.delattr(Engine, "set_interactions")
-    monkeypatch.delattr("rbsog_ase.topology.Crystal")
+    monkeypatch.delattr("rbsog.geometry.molecules.Crystal")
     water.positions[:3] = 2 * water.positions[0] - water.positions[:3]
     assert water.get_potential_energy() != before

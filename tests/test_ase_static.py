@@ -4,8 +4,9 @@ import warnings
 
 import numpy as np
 import pytest
-from ase import units
+from ase import io, units
 from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_stress
+from ase.calculators.mixing import SumCalculator
 from ase.constraints import FixAtoms
 from ase.md import Langevin, VelocityVerlet
 from ase.md.nose_hoover_chain import MTKNPT
@@ -14,7 +15,7 @@ from ase.optimize import FIRE, QuasiNewton
 from ase.phonons import Phonons
 from ase.vibrations import Vibrations
 
-from rbsog import NoiseWarning
+from rbsog import Engine, NoiseWarning
 from rbsog_ase import RBSOGCalculator, binding
 from systems import rock_salt
 from test_ase import IONS, RANDOM
@@ -101,12 +102,57 @@ def test_one_free_atom_is_dynamics_too(engines):
     assert engines == ["double", "auto"]
 
 
-def test_interleaved_work_does_not_flip_engines(engines):
+def test_interleaved_work_keeps_one_engine_for_each_precision(engines):
     atoms = salt(warm=True)
     for _ in range(10):
         VelocityVerlet(atoms, STEP).run(5)
-        calculate_numerical_forces(atoms, iatoms=[0])
-    assert engines == ["double", "auto", "double"]
+        assert atoms.calc.summary().precision == "single"
+        numerical = calculate_numerical_forces(atoms, iatoms=[0])
+        assert numerical == pytest.approx(atoms.get_forces()[:1], abs=1e-5)
+    assert engines == ["double", "auto"]
+
+
+@pytest.mark.parametrize("summed", [False, True])
+@pytest.mark.parametrize("name", DYNAMICS)
+def test_an_energy_that_is_asked_for_is_always_in_double_precision(name, summed):
+    atoms, double = salt(2, warm=True), RBSOGCalculator(**MODEL, precision="double")
+    if summed:
+        atoms.calc = SumCalculator([atoms.calc])
+    for steps in (3, 1, 1, 2):
+        DYNAMICS[name](atoms).run(steps)
+        forces, expected = atoms.get_forces(), double.get_potential_energy(atoms)
+        assert atoms.get_potential_energy() == pytest.approx(expected, rel=1e-13)
+        assert atoms.get_potential_energies().sum() == pytest.approx(expected, rel=1e-13)
+        assert np.array_equal(atoms.get_forces(), forces)
+
+
+def test_a_trajectory_has_energies_for_nothing_and_a_log_costs_one_sum_a_step(
+    tmp_path, monkeypatch
+):
+    atoms, sums, compute = salt(warm=True), [], Engine.compute
+    monkeypatch.setattr(Engine, "compute", lambda *a, **k: sums.append(1) or compute(*a, **k))
+    with VelocityVerlet(atoms, STEP, trajectory=tmp_path / "run.traj") as dynamics:
+        dynamics.run(10)
+    assert (len(sums), atoms.calc.summary().precision) == (11, "single")
+    stored = io.read(tmp_path / "run.traj").get_potential_energy()
+    assert stored == pytest.approx(atoms.get_potential_energy(), rel=1e-6)
+    sums.clear()
+    with VelocityVerlet(atoms, STEP, logfile=tmp_path / "log") as dynamics:
+        dynamics.run(10)
+    assert len(sums) == 10
+
+
+def test_both_precisions_agree_on_how_the_atoms_were_wrapped():
+    """The energy in a spherical boundary, like the dipole, depends on it."""
+    wrapped, free = (salt(2, warm=True, boundary="spherical") for _ in range(2))
+    for atoms in (wrapped, free):
+        atoms.set_velocities(atoms.get_velocities() + 4.0)  # so that many leave the cell
+        dynamics = VelocityVerlet(atoms, STEP)
+        dynamics.attach(atoms.wrap if atoms is wrapped else lambda: None)
+        dynamics.run(12)
+    assert abs(wrapped.positions - free.positions).max() > 5
+    assert wrapped.get_potential_energy() == pytest.approx(free.get_potential_energy(), rel=1e-6)
+    assert wrapped.get_dipole_moment() == pytest.approx(free.get_dipole_moment(), abs=1e-3)
 
 
 def test_a_chosen_precision_stands(engines):

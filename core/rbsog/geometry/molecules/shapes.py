@@ -8,9 +8,12 @@ again: 0.3 + 2 x 0.08 is less than half of _SHRUNK.
 
 import numpy as np
 
-from rbsog.hosting import Array, Cell, finite_array, nearest_images, transform
-from rbsog_ase.graphs import Crystal, Forest
-from rbsog_ase.images import Images
+from rbsog.geometry.cell import Cell, transform
+from rbsog.geometry.images import nearest_images
+from rbsog.geometry.molecules.graphs import Crystal, Forest
+from rbsog.geometry.molecules.images import Images
+from rbsog.runtime.checks import finite_array
+from rbsog.runtime.memory import Array
 
 _SHORT, _DRIFT, _SHRUNK = 0.3, 0.08, 0.95
 

@@ -7,12 +7,13 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from ase import Atoms
-from ase.data import covalent_radii
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from rbsog.hosting import Array, Cell, finite_array, nearest_images, transform
+from rbsog.geometry.cell import Cell, transform
+from rbsog.geometry.images import nearest_images
+from rbsog.runtime.checks import finite_array
+from rbsog.runtime.memory import Array
 
 _NEIGHBOURS = np.array([n for n in itertools.product((-1, 0, 1), repeat=3) if any(n)])
 _TIE = 1.02  # a second image so nearly as close as the first could as well be meant
@@ -21,12 +22,11 @@ _TIE = 1.02  # a second image so nearly as close as the first could as well be m
 class Crystal:
     """One configuration, and the distances in it."""
 
-    def __init__(self, atoms: Atoms, cell: Array) -> None:
-        self.cell, self.count = Cell.of(cell), len(atoms)
-        positions = finite_array("positions", atoms.positions, (None, 3))
+    def __init__(self, positions: Array, cell: Array, radii: Array) -> None:
+        self.cell, self.count, self._radii = Cell.of(cell), len(positions), radii
+        positions = finite_array("positions", positions, (None, 3))
         self.fractional = transform(positions, self.cell.inverse)
         self.height = float(self.cell.heights.min())
-        self._radii = covalent_radii[atoms.numbers.clip(max=len(covalent_radii) - 1)]
 
     def nearest(self, pairs: Array) -> tuple[Array, Array]:
         """The shifts of the nearest images, and their distances."""

@@ -3,14 +3,17 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from rbsog.hosting import Array, pair_keys
-from rbsog_ase.graphs import Crystal, Forest, shortest_links, walks
+from rbsog.geometry.molecules.graphs import Crystal, Forest, shortest_links, walks
+from rbsog.pairs import pair_keys
+from rbsog.runtime.memory import Array
 
 _COMPARABLE = 1.2  # a contact within this factor of a link could as well be the link
 _COVALENT = 1.25  # times the sum of two covalent radii
 _LONGEST_LINK = 5.0  # angstrom, enough for coarse-grained beads
 _LONGEST_WALK = 4  # bonds between the atoms of a listed pair, in an endless molecule
+_MOST_PAIRS = 10**8
 
 
 class Images(NamedTuple):
@@ -41,6 +44,20 @@ def images_along_bonds(bonds: Array, crystal: Crystal) -> tuple[Images, Array]:
     pairs, shifts, hops = walks(bonds, crystal, 3)
     _refuse_repeats(pairs)
     return Images(pairs, shifts, hops > 1, bonds), hops
+
+
+def pairs_within(ids: Array) -> Array:
+    """Of the atoms that share an id."""
+    labels, which, sizes = np.unique(ids, return_inverse=True, return_counts=True)
+    if (count := (sizes * (sizes - 1) // 2).sum()) > _MOST_PAIRS:
+        raise ValueError(
+            f"the molecules hold {count:.1e} pairs, and the limit is {_MOST_PAIRS:.0e}. "
+            'Use exclusions="bonds" for large molecules.'
+        )
+    members = sparse.csr_array(
+        (np.ones(len(ids), bool), (np.arange(len(ids)), which)), (len(ids), len(labels))
+    )
+    return np.column_stack(sparse.triu(members @ members.T, 1).nonzero()).astype(np.int64)
 
 
 def images_in_molecules(pairs: Array, crystal: Crystal) -> Images:

@@ -1,0 +1,34 @@
+"""Undoing a host's wrapping, for an engine that has not seen every configuration."""
+
+import numpy as np
+
+from rbsog.geometry.cell import transform
+from rbsog.geometry.tracking import LEAP
+from rbsog.runtime.memory import Array
+
+_STEP = 1.0  # angstrom: no cell is so small that a shorter move could be a wrap
+
+
+class Windings:
+    """How many lattice vectors each atom has been moved back by, since the last leap."""
+
+    def __init__(self) -> None:
+        self._positions = np.empty((0, 3))
+        self._turns: Array | None = None
+
+    def follow(self, positions: Array, cell: Array) -> None:
+        before, self._positions = self._positions, positions.copy()
+        if len(before) != len(positions):
+            self._turns = None
+        elif abs(moves := positions - before).max(initial=0) > _STEP:
+            fractional = transform(moves, np.linalg.inv(cell))
+            turns = np.rint(fractional)
+            leapt = abs(fractional - turns).max() > LEAP
+            self._turns = None if leapt else -turns if self._turns is None else self._turns - turns
+
+    def unwrapped(self, positions: Array, cell: Array) -> Array:
+        """The next configuration, as it would be if the host had never wrapped an atom."""
+        ahead = Windings()
+        ahead._positions, ahead._turns = self._positions, self._turns
+        ahead.follow(positions, cell)
+        return positions if ahead._turns is None else positions + transform(ahead._turns, cell)
