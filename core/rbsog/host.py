@@ -37,7 +37,7 @@ class Water(NamedTuple):
 
 
 class Model(NamedTuple):
-    """What the host wants summed. The `potentials` are in eV and angstrom, and the rest in its units."""
+    """What the host wants summed, in its units but for the `potentials`."""
 
     length: float  # its units, in angstrom and eV
     energy: float
