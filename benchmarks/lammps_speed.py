@@ -1,85 +1,149 @@
-"""The benchmarks in LAMMPS's wheel, unchanged: PPPM with the `opt` styles, and then with rbsog.
+"""Whole steps in LAMMPS: PPPM with the `opt` styles, and the same script with rbsog.
 
-Times are LAMMPS's own loop times over the scripts' 100 steps. Force errors are at step 0, against
-PPPM at 1e-8.
+Two scripts come with LAMMPS's wheel. Both solvers live in one job, and take turns at blocks of
+steps. Force errors are at step 0, against PPPM at 1e-8.
 """
 
 import argparse
 import functools
+import json
 import re
 import shutil
-import subprocess
 import sys
-import tempfile
 from pathlib import Path
 
 import numpy as np
-
-from rbsog_lammps import replace_pppm  # before lammps, which needs the MPI library that it loads
+from mpi4py import MPI
 
 # isort: split
-import lammps
+import lammps  # after mpi4py, which loads the MPI library that it needs
 
-from common import alternate, print_table, rms
+from common import alternate, in_subprocess, print_table, rms, seconds
 from rbsog.runtime.memory import Array
+from rbsog_lammps import replace_pppm
 
 BENCH = Path(lammps.__file__).parent / "share" / "lammps" / "bench"
-SCRIPTS = {"rhodo": BENCH, "spce": BENCH / "POTENTIALS"}
-PLAIN = "import sys, mpi4py.MPI, lammps; lammps.lammps(cmdargs=sys.argv[1:]).file(sys.argv[2])"
-SOLVERS = {"PPPM": ["-c", PLAIN], "RBSOG": ["-m", "rbsog_lammps"]}
+SOLVERS = ("PPPM", "RBSOG")
+
+# TIP4P/2005 (Abascal and Vega, J. Chem. Phys. 123, 234505), started from the SPC/E benchmark's box.
+TIP4P = f"""
+units real
+atom_style full
+read_data {BENCH}/POTENTIALS/data.spce
+replicate 2 2 1
+set type 1 charge -1.1128
+set type 2 charge 0.5564
+pair_style lj/cut/tip4p/long 1 2 1 1 0.1546 10
+pair_coeff * * 0 1
+pair_coeff 1 1 0.1852 3.1589
+bond_style harmonic
+bond_coeff 1 1000 0.9572
+angle_style harmonic
+angle_coeff 1 100 104.52
+kspace_style pppm/tip4p 1e-4
+fix rigid all shake 1e-4 20 0 b 1 a 1
+fix move all nvt temp 300 300 100
+velocity all create 300 1 loop geom
+timestep 2
+"""
+# Hot MgO, with the Buckingham terms of Lewis and Catlow, J. Phys. C 18, 1149.
+OXIDE = """
+units metal
+atom_style charge
+lattice fcc 4.25
+region box block 0 CELLS 0 CELLS 0 CELLS
+create_box 2 box
+create_atoms 1 box
+lattice fcc 4.25 origin 0.5 0 0
+create_atoms 2 box
+mass 1 24.305
+mass 2 15.999
+set type 1 charge 2
+set type 2 charge -2
+displace_atoms all random 0.15 0.15 0.15 1 units box
+pair_style hybrid/overlay coul/long 10 buck 10
+pair_coeff * * coul/long
+pair_coeff 1 2 buck 821.6 0.3242 0
+pair_coeff 2 2 buck 22764 0.149 27.88
+kspace_style pppm 1e-4
+fix move all nvt temp 2000 2000 0.1
+velocity all create 2000 1 loop geom
+timestep 0.002
+"""
 
 
-def run(name: str, solver: str, ranks: int, folder: str, last: dict[str, Array]) -> float:
-    """Milliseconds per step. `last` gets the temperature, total energy and pressure at the end."""
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
-    flags = "-in", f"in.{name}", "-log", "none", *["-sf", "opt"] * (solver == "PPPM")
-    command = [mpiexec, "-n", str(ranks), sys.executable, *SOLVERS[solver], *flags]
-    log = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=True).stdout
-    thermo, timing = log.split("Loop time of")
-    found = [re.findall(rf"{key} *= *(\S+)", thermo)[-1:] for key in ("Temp", "TotEng", "Press")]
-    row = thermo.splitlines()[-1].split()
-    last[solver] = np.ravel(found if all(found) else [row[1], row[4], row[5]]).astype(float)
-    return 10 * float(timing.split()[0])
+def shipped(path: Path) -> str:
+    """Without its run."""
+    return path.read_text().replace("data.", f"{path.parent}/data.").rsplit("run", 1)[0]
 
 
-def force_errors(name: str) -> dict[str, float]:
-    script = (SCRIPTS[name] / f"in.{name}").read_text().replace("data.", f"{SCRIPTS[name]}/data.")
-    script = re.split(r"^fix", script, flags=re.MULTILINE)[0]
-    script += "special_bonds charmm\n" * (name == "rhodo")
+SCRIPTS = {
+    "rhodo": shipped(BENCH / "in.rhodo"),
+    "spce": shipped(BENCH / "POTENTIALS" / "in.spce"),
+    "tip4p": TIP4P,
+    "oxide": OXIDE.replace("CELLS", "12"),
+    "tiny": OXIDE.replace("CELLS", "3"),
+}
 
-    def forces(solver: str) -> Array:
-        lmp = lammps.lammps(cmdargs=["-screen", "none", "-log", "none", "-nocite"])
-        if solver == "RBSOG":
-            replace_pppm(lmp)
-        tight = "kspace_style pppm 1e-8\nkspace_modify order 7\npair_modify table 0\n"
-        lmp.commands_string(script + tight * (solver == "tight") + "run 0 post no")
-        return np.reshape(lmp.gather_atoms("f", 1, 3), (-1, 3))
 
-    exact = forces("tight")
-    return {solver: rms(forces(solver) - exact) / rms(exact) for solver in SOLVERS}
+def prepared(script: str, solver: str) -> lammps.lammps:
+    flags = ["-screen", "none", "-log", "none", "-nocite", "-sf", "opt"]
+    lmp = lammps.lammps(cmdargs=flags)
+    if solver == "RBSOG":
+        replace_pppm(lmp, strict=True)
+    lmp.commands_string(script + "\nrun 0 post no")
+    return lmp
+
+
+def milliseconds(name: str, steps: int, rounds: int) -> dict[str, float]:
+    """Per step, after a few that load the kernels."""
+
+    def block(lmp: lammps.lammps, steps: int) -> float:
+        return 1e3 * seconds(lambda: lmp.command(f"run {steps} pre no post no")) / steps
+
+    runs = {solver: prepared(SCRIPTS[name], solver) for solver in SOLVERS}
+    block(runs["RBSOG"], steps)
+    return alternate({s: functools.partial(block, lmp, steps) for s, lmp in runs.items()}, rounds)
+
+
+def force_errors(name: str) -> list[str]:
+    script = re.sub(r"(?m)^fix(.*&\n)?.*", "", SCRIPTS[name])
+    tight = re.sub(r"(kspace_style\s+\S+).*", r"\1 1e-8\nkspace_modify order 7", script)
+
+    def forces(script: str, solver: str) -> Array:
+        return np.reshape(prepared(script, solver).gather_atoms("f", 1, 3), (-1, 3))
+
+    exact = forces(tight + "\npair_modify table 0", "PPPM")
+    return [f"{rms(forces(script, solver) - exact) / rms(exact):.1e}" for solver in SOLVERS]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=5)
-    options, rows = parser.parse_args(), []
-    for name, source in SCRIPTS.items():
-        errors = force_errors(name)
-        for ranks in (1, 2):
-            last: dict[str, Array] = {}
-            with tempfile.TemporaryDirectory() as folder:
-                for kind in ("in", "data"):
-                    shutil.copy(source / f"{kind}.{name}", folder)
-                tasks = {s: functools.partial(run, name, s, ranks, folder, last) for s in SOLVERS}
-                times = alternate(tasks, options.rounds)
-            kelvin, energy, pressure = abs(last["RBSOG"] - last["PPPM"])
-            rows.append(
-                [f"in.{name}", ranks, *times.values(), times["PPPM"] / times["RBSOG"]]
-                + [f"{error:.1e}" for error in errors.values()]
-                + [f"{kelvin:.2f} K, {energy / abs(last['PPPM'][1]):.0e}, {pressure:.1f} atm"]
-            )
-    header = "script", "ranks", "PPPM ms", "RBSOG ms", "ratio", "PPPM error", "RBSOG error"
-    print_table((*header, "apart at step 100: T, energy, P"), rows)
+    parser.add_argument("--scripts", nargs="+", choices=SCRIPTS, default=list(SCRIPTS)[:-1])
+    parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2])
+    parser.add_argument("--steps", type=int, default=50, help="in a block")
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--no-errors", action="store_true")
+    parser.add_argument("--quick", action="store_true", help="a tiny oxide on one rank")
+    parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.quick:
+        options.scripts, options.ranks, options.steps = ["tiny"], [1], 5
+    if options.worker:
+        times = milliseconds(options.scripts[0], options.steps, options.rounds)
+        if MPI.COMM_WORLD.rank == 0:
+            print(json.dumps(times))
+        return
+    mpiexec, rows = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec", []
+    for name in options.scripts:
+        flags = "--worker", "--scripts", name, "--steps", options.steps, "--rounds", options.rounds
+        for ranks in options.ranks:
+            times = in_subprocess(__file__, *flags, launcher=[mpiexec, "-n", str(ranks)])
+            rows.append([name, ranks, *times.values(), times["PPPM"] / times["RBSOG"]])
+    print_table(("script", "ranks", "PPPM ms", "RBSOG ms", "ratio"), rows)
+    if not options.no_errors:
+        errors = [[name, *force_errors(name)] for name in options.scripts]
+        print_table(("script", "PPPM error", "RBSOG error"), errors)
 
 
 if __name__ == "__main__":

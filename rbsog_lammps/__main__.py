@@ -6,20 +6,22 @@ import ctypes
 import inspect
 import json
 import os
+import signal
 import sys
 import time
 import traceback
 from typing import Any, NoReturn
 
 from lammps import lammps
+from lammps.core import ExceptionCheck, MPIAbortException
 from mpi4py import MPI
 
-from rbsog_lammps.replace import replace_pppm
+from rbsog_lammps.replace import replace_pppm, with_our_errors
 
 _FLAGS = {
     "P": "modes in the random batch: a number, auto or all",
     "noise": "the RMS random force that auto may allow, in eV per angstrom",
-    "tolerance": "the relative accuracy of the sum",
+    "tolerance": "the relative accuracy of the sum: 1e-4, or that of kspace_style if it is finer",
     "cutoff": "in angstrom, if the pair style has no short-range term or stays with LAMMPS",
     "coulomb_cutoff": "where Coulomb pairs stop, in angstrom",
     "batch_cutoff": "where the random batch takes over, in angstrom, or auto",
@@ -35,6 +37,7 @@ _FLAGS = {
 
 
 def main() -> None:
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends us at once, as it ends `lmp`
     options, flags = _parser().parse_known_args()
     keywords = vars(options)
     library = keywords.pop("machine", "")
@@ -43,17 +46,18 @@ def main() -> None:
             raise ValueError(f"there is no flag {unknown[0]}: see --help")
         lmp = lammps(library, cmdargs=flags)
         session = replace_pppm(lmp, **keywords)
-        session.on_error = _stop  # at once, so that the unfinished step writes nothing
-        path = next((flags[n + 1] for n, f in enumerate(flags) if f in ("-in", "-i")), None)
-        if path is None:
-            session.script.text(session.comm.bcast(None if session.comm.rank else sys.stdin.read()))
-        elif path != "none":
-            session.script.file(path)
+        with_our_errors(_read_input, session)(lmp)
     except Exception as error:
         _stop(error)
-    if session.forces is None and session.comm.rank == 0:
-        print("rbsog was not used: the script has no run with pppm or ewald", file=sys.stderr)
+    if session.engine is None and session.comm.rank == 0:
+        print("rbsog was not used: the script has no run that it serves", file=sys.stderr)
     lmp.close()
+
+
+def _read_input(lmp: lammps) -> None:
+    """The script that LAMMPS has opened for -in, or the standard input."""
+    with ExceptionCheck(lmp):
+        lmp.lib.lammps_file(lmp.lmp, None)
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -67,6 +71,9 @@ def _parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--help", action="help", help="show this; -h shows the flags of LAMMPS")
     parser.add_argument("--machine", help="load liblammps_MACHINE instead of liblammps")
+    parser.add_argument(
+        "--strict", action="store_true", help="stop at a run that rbsog cannot serve"
+    )
     for name, meaning in _FLAGS.items():
         default = inspect.signature(replace_pppm).parameters[name].default
         spellings = dict.fromkeys([f"--{name.replace('_', '-')}", f"--{name}"])
@@ -88,7 +95,8 @@ def _stop(error: BaseException) -> NoReturn:
     world = MPI.COMM_WORLD
     if world.rank:
         time.sleep(2)  # most errors reach all ranks, and rank 0 then reports for them
-    if not isinstance(error, ValueError | TypeError | OSError) and type(error) is not Exception:
+    explained = ValueError | TypeError | OSError | RuntimeError | MPIAbortException
+    if not isinstance(error, explained) and type(error) is not Exception:
         traceback.print_exception(error)
     message = " ".join([str(error), *getattr(error, "__notes__", [])])
     print(message if "ERROR" in message else f"ERROR: {message}", file=sys.stderr, flush=True)

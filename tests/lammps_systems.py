@@ -10,7 +10,7 @@ from rbsog_lammps import replace_pppm  # before lammps, which needs the MPI libr
 # isort: split
 import lammps
 
-BENCH = Path(lammps.__file__).parent / "share" / "lammps" / "bench"
+SHARE = Path(lammps.__file__).parent / "share" / "lammps"
 PRESSURE = ["pxx", "pyy", "pzz", "pxy", "pxz", "pyz"]
 THERMO = f"thermo_style custom step pe temp vol {' '.join(PRESSURE)}"
 
@@ -23,29 +23,6 @@ BORN = "pair_coeff * * 0.9 0.25 2.3 150 90\npair_coeff 1 2 0.6 0.22 2.5 90 200"
 SLAB = "change_box all z delta -2 2 boundary p p f"
 TILT = "change_box all triclinic\nchange_box all xy final 4 xz final -3 yz final 2 remap"
 PLAIN = f"pair_style lj/cut/coul/long 7.0\n{LJ}"
-
-# What follows `chains()`. The engine takes over all of these pair styles.
-TAKEN = {
-    "coul": "pair_style coul/long 8.0\npair_coeff * *",
-    "lj": PLAIN,
-    "lj-tail": f"pair_style lj/cut/coul/long/opt 7.0 8.0\n{LJ}\npair_modify tail yes mix arithmetic",
-    "lj-shift": f"{PLAIN}\npair_modify shift yes mix sixthpower\ndielectric 2.5",
-    "triclinic": f"{PLAIN}\n{TILT}",
-    "no skin": f"{PLAIN}\nneighbor 0 nsq",
-    "charmm": f"pair_style lj/charmm/coul/long 5.5 7.0\ndihedral_style charmm\n{CHARMM}",
-    "charmmfsw": f"pair_style lj/charmmfsw/coul/long 5.5 7.0\ndihedral_style charmmfsw\n{CHARMM}",
-    "class2": f"pair_style lj/class2/coul/long 7.0\n{LJ}\npair_modify tail yes",
-    "buck": f"pair_style buck/coul/long 7.0\n{BUCK}\npair_modify tail yes",
-    "born": f"pair_style born/coul/long 7.0 8.0\n{BORN}\npair_modify shift yes",
-    "born-tail": f"pair_style born/coul/long 7.0\n{BORN}\npair_modify tail yes",
-}
-# With these, LAMMPS keeps the short-range term.
-LEFT = {
-    "cutoffs": f"{PLAIN}\npair_coeff 1 2 0.1 2.7 5.0\npair_modify tail yes",
-    "nm": "pair_style nm/cut/coul/long 7.0\npair_coeff * * 0.1 2.9 10 5",
-    "expand": "pair_style lj/expand/coul/long 7.0\npair_coeff * * 0.1 2.4 0.2",
-    "spica": "pair_style lj/spica/coul/long 7.0\npair_coeff * * lj9_6 0.1 2.6",
-}
 
 
 def chains_data(cells=(3, 6, 6)):
@@ -72,6 +49,19 @@ def start(flags="", comm=None):
     return lammps.lammps(cmdargs=f"-screen none -log none -nocite {flags}".split(), comm=comm)
 
 
+CHAINS = """
+atom_style full
+read_data data extra/bond/per/atom 2 extra/special/per/atom 30
+mass * 12
+bond_style harmonic
+bond_coeff 1 300 1.5
+dihedral_style zero
+dihedral_coeff 1
+special_bonds lj 0 0 0.5 coul 0 0.2 0.8
+velocity all create 300 1 loop geom
+"""
+
+
 def chains(commands=PLAIN, ours=None, before="", flags="", comm=None):
     """Ready to run: with rbsog if `ours` has its keywords, and otherwise with a tight Ewald sum."""
     lmp = start(flags, comm)
@@ -79,18 +69,11 @@ def chains(commands=PLAIN, ours=None, before="", flags="", comm=None):
         lmp.session = replace_pppm(lmp, **ours)
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "data").write_text(chains_data())
-        lmp.commands_string(f"units real\n{before}\natom_style full\nread_data {folder}/data")
+        lmp.commands_string(f"units real\n{before}" + CHAINS.replace(" data", f" {folder}/data"))
     lmp.commands_string(f"""
-        mass * 12
-        bond_style harmonic
-        bond_coeff 1 300 1.5
-        dihedral_style zero
-        dihedral_coeff 1
-        special_bonds lj 0 0 0.5 coul 0 0.2 0.8
         kspace_style {"ewald 1e-9" if ours is None else "pppm 1e-4"}
         {commands}
-        {"pair_modify table 0" if ours is None else ""}
-        velocity all create 300 1 loop geom
+        pair_modify table 0
         {THERMO}
     """)
     return lmp

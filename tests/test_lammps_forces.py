@@ -1,31 +1,74 @@
 """Energies, forces and pressures, against LAMMPS's own tight Ewald sum."""
 
-import numpy as np
 import pytest
 
-from lammps_systems import LEFT, PLAIN, SLAB, TAKEN, assert_same, chains, errors, per_atom, state
+from lammps_scripts import ions
+from lammps_systems import (
+    CHARMM,
+    LJ,
+    PLAIN,
+    assert_same,
+    chains,
+    errors,
+    per_atom,
+    replace_pppm,
+    start,
+    state,
+)
 
 FINE = {"tolerance": 1e-6}
 LIMIT = 1e-5  # LAMMPS's erfc is a polynomial, good to about a tenth of this
 ATMOSPHERES = 68568.415  # in a kcal/mol per cubic angstrom
+SWITCHED = f"pair_style lj/charmm/coul/long 5.5 7\ndihedral_style charmm\n{CHARMM}"
+NACL = "pair_style buck/coul/long 7.5\npair_coeff * * 1800 0.3 0\npair_modify table 0 shift yes"
+KEPT = f"{PLAIN}\ncompute apart all pe pair"
 
 
-def neighbours_per_atom(lmp):
-    pairs = lmp.numpy.get_neighlist(lmp.find_pair_neighlist(lmp.extract_global("pair_style")))
-    return sum(len(row) for _, row in pairs) / lmp.get_natoms()
+@pytest.mark.parametrize(
+    ("commands", "form"),
+    [
+        (PLAIN, "C12 and C6 for 4 types"),
+        (f"{PLAIN}\npair_modify shift yes", "C12 and C6 for 4 types + shift"),
+        (SWITCHED, "C12 and C6 for 4 types + CHARMM switch"),
+        (
+            SWITCHED.replace("charmm/", "charmmfsw/").replace("e charmm", "e charmmfsw"),
+            "force switch",
+        ),
+        (f"pair_style lj/class2/coul/long 7\n{LJ}", "tables for 4 types"),
+    ],
+)
+def test_the_default_takes_the_fast_form_and_lammps_lists_no_pair(commands, form):
+    ours = chains(commands, {})
+    assert_same(state(ours), state(chains(commands)), 1e-3)
+    assert ours.session.summary().lennard_jones.endswith(form)
+    assert ours.session.summary().precision == "single"
+    assert ours.get_neighlist_size(0) == 0
 
 
-@pytest.mark.parametrize("name", sorted(TAKEN.keys() - {"charmmfsw"}) + sorted(LEFT))
-def test_step_zero(name):
-    commands = (TAKEN | LEFT)[name]
-    ours = chains(commands, FINE)
-    assert_same(state(ours), state(chains(commands)), LIMIT)
-    assert (neighbours_per_atom(ours) < 2) == (name in TAKEN)
+def test_a_tolerance_is_met_where_lammps_keeps_the_pair_style():
+    assert_same(state(chains(KEPT, FINE)), state(chains(KEPT)), LIMIT)
+
+
+def test_a_batch_gives_random_forces_and_exact_energies():
+    wanted, batch = state(chains(PLAIN)), FINE | {"P": 20, "noise": 10.0}
+    found = [errors(state(chains(PLAIN, batch | {"seed": seed})), wanted) for seed in (1, 1, 2)]
+    assert found[0] == found[1] != found[2]
+    assert found[0]["energy"] < LIMIT < found[0]["forces"] / 100
+
+
+@pytest.mark.parametrize("commands", ["", "compute apart all pe pair\nkspace_modify gewald 0.5"])
+def test_the_minimiser_reaches_the_force_that_it_asks_for(commands):
+    lmp = start()
+    replace_pppm(lmp)
+    lmp.commands_string(ions(f"{NACL}\nkspace_style ewald 1e-4\n{commands}"))
+    lmp.commands_string("thermo_style custom step fnorm\nminimize 0 1e-5 500 2000")
+    assert lmp.get_thermo("fnorm") < 1e-5
 
 
 def test_the_force_switch_has_the_energy_of_lammps_and_its_gradient():
     """Within the switch, LAMMPS's force is not quite the gradient of its own energy."""
-    ours, theirs = chains(TAKEN["charmmfsw"], FINE), chains(TAKEN["charmmfsw"])
+    commands = f"pair_style lj/charmmfsw/coul/long 5.5 7\ndihedral_style charmmfsw\n{CHARMM}"
+    ours, theirs = chains(commands, FINE), chains(commands)
     found, wanted = state(ours), state(theirs)
     assert errors(found, wanted)["energy"] < LIMIT
     assert errors(found, wanted)["forces"] < 1e-4
@@ -38,79 +81,12 @@ def test_the_force_switch_has_the_energy_of_lammps_and_its_gradient():
     assert state(ours)["pressure"][0] == pytest.approx(slope, rel=LIMIT)
 
 
-def test_a_slab():
-    """LAMMPS leaves the slab correction out of its pressure, so that is added here."""
-    commands = f"{PLAIN}\n{SLAB}\nkspace_modify slab 5"
-    theirs = chains(commands)
-    wanted = state(theirs)
-    dipole = np.array(theirs.gather_atoms("q", 1, 1)) @ wanted["positions"][:, 2]
-    correction = 2 * np.pi * theirs.extract_global("qqrd2e") * dipole**2 / (5 * wanted["volume"])
-    wanted["pressure"][:3] += np.array([1, 1, -1]) * correction / wanted["volume"] * ATMOSPHERES
-    assert_same(state(chains(commands, FINE)), wanted, LIMIT)
-
-
-@pytest.mark.parametrize("options", [{"before": "units metal"}, {"flags": "-sf omp -pk omp 2"}])
-def test_other_units_and_suffixes(options):
-    wanted = state(chains(TAKEN["charmm"], **options))
-    assert_same(state(chains(TAKEN["charmm"], FINE, **options)), wanted, LIMIT)
-
-
-@pytest.mark.parametrize("name", ["charmm", "lj-tail", "nm"])
-def test_per_atom_values_and_the_heat_flux(name):
-    def measure(lmp):
-        lmp.commands_string("""
-            compute kinetic all ke/atom
-            compute energy all pe/atom
-            compute stress all stress/atom NULL virial
-            compute flux all heat/flux kinetic energy stress
-            fix move all nve
-            thermo_style custom step c_flux[*]
-            run 3 post no
-        """)
-        flux = [value for key, value in lmp.last_thermo().items() if key != "Step"]
-        return np.array(lmp.gather("c_energy", 1, 1)), np.array(lmp.gather("c_stress", 1, 6)), flux
-
-    commands = (TAKEN | LEFT)[name]
-    both = measure(chains(commands, FINE)), measure(chains(commands))
-    for found, wanted in zip(*both, strict=True):
-        assert np.linalg.norm(np.subtract(found, wanted)) < 1e-4 * np.linalg.norm(wanted)
-
-
-DYNAMICS = {
-    "nve": "fix 1 all nve",
-    "npt": "fix 1 all npt temp 300 400 50 aniso 1 1000 500",
-    "rigid": "fix 1 all rigid/nvt/small molecule temp 300 300 50",
-    "frozen": "group ends type 2\nfix 1 ends setforce 0 0 0\nfix 2 all nvt temp 300 300 50",
-    "replicated": "fix 1 all nve\nfix 2 all setforce 0 NULL NULL\nreplicate 2 1 1",
-}
-
-
-@pytest.mark.parametrize("name", DYNAMICS)
-def test_dynamics(name):
-    commands = f"{TAKEN['lj-tail']}\nneigh_modify delay 0\n{DYNAMICS[name]}"
-    found, wanted = (state(chains(commands, ours), "run 45 post no") for ours in (FINE, None))
-    assert_same(found, wanted, 1e-4)
-    assert found["volume"] == pytest.approx(wanted["volume"], rel=1e-6)
-
-
 def test_minimising_sums_every_mode():
     command = "minimize 0 0 8 100"
-    wanted = state(chains(TAKEN["charmm"]), command)
-    found = state(chains(TAKEN["charmm"], FINE | {"P": 20, "noise": 10.0}), command)
-    assert wanted["energy"] < state(chains(TAKEN["charmm"]))["energy"] - 100
+    wanted = state(chains(SWITCHED), command)
+    found = state(chains(SWITCHED, FINE | {"P": 20, "noise": 10.0}), command)
+    assert wanted["energy"] < state(chains(SWITCHED))["energy"] - 100
     assert_same(found, wanted, 1e-3)
-
-
-def test_a_compute_keeps_its_neighbours():
-    def distribution(lmp):
-        lmp.commands_string("compute g all rdf 20\nfix g all ave/time 1 1 1 c_g[2] mode vector")
-        return state(lmp), [lmp.extract_fix("g", 0, 1, n) for n in range(20)]
-
-    commands = f"{TAKEN['lj-tail']}\nfix 1 all nve"
-    (found, ours), (wanted, theirs) = map(distribution, (chains(commands, FINE), chains(commands)))
-    assert_same(found, wanted, LIMIT)
-    assert theirs[-1] > 0.5
-    assert ours == pytest.approx(theirs)
 
 
 def test_changes_between_runs_are_seen():

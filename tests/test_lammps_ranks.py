@@ -6,13 +6,17 @@ import shutil
 import numpy as np
 import pytest
 
-from lammps_systems import BENCH, chains_data
+from lammps_scripts import SCRIPTS, salt
+from lammps_systems import SHARE, chains_data
 from test_mpi import assert_passes, mpiexec
 
+BENCH = SHARE / "bench"
+FEW = ["migration", "tip4p", "charged slab", "bond/create", "overlay", "atom/swap", "kept tip4p"]
 
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_ranks_agree(ranks):
-    assert assert_passes(ranks, "lammps_ranks.py").stdout.count("passed") == ranks
+
+@pytest.mark.parametrize(("ranks", "names"), [(2, SCRIPTS), (3, FEW)])
+def test_ranks_print_what_plain_lammps_does(ranks, names):
+    assert assert_passes(ranks, "lammps_ranks.py", *names).stdout.count("passed") == ranks
 
 
 def launch(ranks, *flags):
@@ -40,6 +44,24 @@ def test_an_error_in_a_step_ends_every_rank(tmp_path):
     assert done.returncode != 0
     assert re.search("ERROR: .*overlap", done.stderr)
     assert max(path.name for path in tmp_path.glob("restart.*")) == "restart.4"
+
+
+def test_partitions_exchange_the_temperatures_that_plain_lammps_does(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "in").write_text(
+        salt("""
+            variable t world 300 330
+            fix bath all nvt temp $t $t 0.01
+            temper 40 4 $t bath 3 5
+        """)
+    )
+    flags, swaps = ["-partition", "2x1", "-in", "in", "-plog", "none", "-log", "none"], []
+    for program in ("lammps_launcher.py", "lammps_plain.py"):
+        done = assert_passes(2, program, *flags)
+        swaps.append(re.findall(r"(?m)^ *\d+ +(\d) +\d *$", done.stdout))
+        assert ("rbsog takes over" in (tmp_path / "screen.1").read_text()) == (len(swaps) == 1)
+    assert swaps[0] == swaps[1]
+    assert set(swaps[0]) == {"0", "1"}
 
 
 def thermo(log):

@@ -19,8 +19,8 @@ from common import print_table, remembered
 from peers import Lammps
 
 
-def densities(solver: str, blocks: int) -> list[float]:
-    """Of blocks of 10 ps, after one that is dropped."""
+def densities(solver: str, blocks: int, steps: int) -> list[float]:
+    """Of blocks of so many steps, after one that is dropped."""
     flags = ["-screen", "none", "-log", "none", "-nocite"]
     lmp = lammps.lammps(cmdargs=flags + ["-sf", "opt"] * (solver == "PPPM"))
     if solver == "RBSOG":
@@ -33,11 +33,11 @@ def densities(solver: str, blocks: int) -> list[float]:
         fix rigid all shake 1e-5 20 0 b 1 a 1
         fix move all npt temp {water.TEMPERATURE} {water.TEMPERATURE} 100 iso 1 1 1000
         variable density equal density
-        fix mean all ave/time 10 500 5000 v_density
+        fix mean all ave/time 10 {steps // 10} {steps} v_density
     """)
     found = []
     for _ in range(1 + blocks):
-        lmp.command("run 5000 post no")
+        lmp.command(f"run {steps} post no")
         found.append(lmp.extract_fix("mean", 0, 0))
     return found[1:]
 
@@ -45,11 +45,12 @@ def densities(solver: str, blocks: int) -> list[float]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--blocks", type=int, default=6, help="of 10 ps")
-    blocks, rows = parser.parse_args().blocks, []
+    parser.add_argument("--quick", action="store_true", help="two blocks of ten steps")
+    options, rows = parser.parse_args(), []
     for solver in ("RBSOG", "PPPM"):
-        found = remembered(
-            f"lammps/{solver}-{blocks}", functools.partial(densities, solver, blocks)
-        )
+        task = functools.partial(densities, solver, options.blocks, 5000)
+        name = f"lammps/{solver}-{options.blocks}"
+        found = densities(solver, 2, 10) if options.quick else remembered(name, task)
         rows.append((solver, mean_and_error(np.array(found), 4)))
     print_table(("solver", "density (g/cm³)"), rows)
 

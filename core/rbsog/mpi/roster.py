@@ -96,10 +96,11 @@ class Roster:
             _place_charges(atoms.positions, self._oxygens, self._hydrogens(), *geometry, positions)
         return positions, charges
 
-    def scatter(self, values: Array, factor: float, total: Array) -> None:
-        """Add the sites' rows to the atoms'. A displaced charge passes its own on by the weights."""
+    def scatter(self, values: Array, factor: float, total: Array, shared: bool = True) -> None:
+        """Add the sites' rows to the atoms'. A water's atoms share its charge's by their weights."""
+        values = np.ascontiguousarray(values)
         _add(values, self._rows[: self._sites], factor, total)
-        if self._water:
+        if self._water and shared:
             shares, weight = values.take(self._oxygens, 0), factor * self._water.weight
             _add(shares, self._rows[self._oxygens], -2 * weight, total)
             for rows in self._hydrogens().T.copy():

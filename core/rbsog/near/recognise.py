@@ -58,7 +58,8 @@ class Curves:
             pair = int(self._first[n]), int(self._second[n])
             curves[pair] = functools.partial(self._curve, *pair, ends[n])
             breaks[pair] = [end for end in self._ends[:, n] if 0 < end < ends[n]]
-        cutoffs = self._matrix(np.where(ends > 0, ends, np.inf), np.inf)
+        short = (ends > 0) & (ends < cutoff)
+        cutoffs = self._matrix(np.where(short, ends, np.inf), np.inf) if short.any() else None
         return PairPotentials([], curves=curves, breaks=breaks, cutoffs=cutoffs)
 
     def _find_ends(self, term: Term, r: Array) -> Array:

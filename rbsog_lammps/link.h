@@ -1,0 +1,65 @@
+// What passes between LAMMPS and Python. `shim.py` has the other side of it.
+#pragma once
+
+#include "atom.h"
+#include "domain.h"
+#include "error.h"
+#include "force.h"
+#include "neighbor.h"
+#include "pair.h"
+#include "update.h"
+
+#include <algorithm>
+#include <cmath>
+#include <cstdint>
+#include <map>
+
+namespace rbsog {
+using namespace LAMMPS_NS;
+
+struct Step {
+  int64_t number;
+  int owned, rows, id_bytes, width;  // rows count the ghosts too; width is that of `partners`
+  int rebuilt, minimising, energy_wanted, energies_wanted, virials_wanted;
+  const char *setup;  // with this description Python plans a run, and without it computes a step
+  void *ids, *types, *charges, *positions, *forces, *counts, *partners;
+  void *energies, *virials;  // per atom
+  double box[6], scale;
+  double coulomb_energy, short_range_energy, virial[6];  // the answer
+  const char *failure;                                   // null once there is an answer
+};
+
+// One LAMMPS instance under rbsog.
+struct Link {
+  Step *step;  // Python's, which it reads and fills in when called
+  void (*callback)();
+  bool strict;
+  double tolerance;                          // if the user gave one, or else 1
+  std::vector<Pair *> styles, idle;          // the pair style or its parts; those taken over
+  std::map<std::string, std::string> words;  // the arguments of some fixes and computes
+  std::string warned;
+};
+
+inline std::map<LAMMPS *, Link> links;
+
+template <class T> void *first_row(T **array) { return array ? array[0] : nullptr; }
+
+inline Step &begin_step(LAMMPS *lmp) {
+  const Atom &atom = *lmp->atom;
+  Step &step = *links.at(lmp).step;
+  step = {lmp->update->ntimestep, atom.nlocal, atom.nlocal + atom.nghost, sizeof(tagint),
+          atom.maxspecial, lmp->neighbor->ago == 0, lmp->update->whichflag == 2, 0, 0, 0, nullptr,
+          atom.tag, atom.type, atom.q, first_row(atom.x), first_row(atom.f),
+          first_row(atom.nspecial), first_row(atom.special)};
+  std::copy_n(lmp->domain->h, 6, step.box);
+  return step;
+}
+
+// No exception can cross Python's frames, so LAMMPS's is thrown once they have returned.
+inline void call(LAMMPS *lmp, Step &step) {
+  step.failure = "Python gave no answer";
+  links.at(lmp).callback();
+  if (step.failure) lmp->error->one("rbsog", 0, Error::NOLASTLINE, std::string(step.failure));
+}
+
+}  // namespace rbsog

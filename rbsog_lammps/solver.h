@@ -1,0 +1,113 @@
+// The k-space style.
+#pragma once
+
+#include "link.h"
+
+#include "comm.h"
+#include "kspace.h"
+#include "neigh_list.h"
+
+#include <memory>
+
+namespace rbsog {
+
+// Stands in for the solver that the script named, and keeps it. That one still checks the set-up,
+// chooses Ewald's g and serves `compute group/group`, so all three are as in plain LAMMPS.
+class Solver : public KSpace {
+ public:
+  bool planned = false;
+
+  Solver(LAMMPS *lmp, KSpace *named) : KSpace(lmp), named(named) { copy_settings(*named, *this); }
+
+  KSpace *hand_back() {
+    copy_settings(*this, *named);
+    return named.release();
+  }
+
+  void init() override {
+    copy_settings(*this, *named);
+    sharpen_screening();
+    named->init();
+    g_ewald = named->g_ewald;
+    accuracy = named->accuracy;
+    scale = 1;
+    fftbench = 0;
+    warn_nonneutral = named->warn_nonneutral;
+    two_charge();
+  }
+
+  void setup() override {}
+  void reset_grid() override { named->reset_grid(); }
+  int modify_param(int count, char **words) override { return named->modify_param(count, words); }
+
+  void compute(int eflag, int vflag) override {
+    check_plan();
+    ev_init(eflag, vflag);
+    Step &step = begin_step(lmp);
+    step.energy_wanted = eflag;
+    if ((step.energies_wanted = eflag_atom)) step.energies = eatom;
+    if ((step.virials_wanted = vflag_atom)) step.virials = first_row(vatom);
+    step.scale = scale;
+    call(lmp, step);
+
+    if (vflag_global) std::copy_n(step.virial, 6, virial);
+    if (eflag_global) energy = step.coulomb_energy;
+    if (eflag_global && comm->me == 0) force->pair->eng_vdwl += step.short_range_energy;
+  }
+
+  void compute_group_group(int first, int second, int common) override {
+    if (!common) {  // it reads what a step leaves behind, but that step's forces are unwanted
+      auto *forces = static_cast<double *>(first_row(atom->f));
+      std::vector<double> kept(forces, forces + 3L * (atom->nlocal + atom->nghost) * comm->nthreads);
+      (*named).*(&Solver::scale) = scale;
+      named->setup();
+      named->compute(0, 0);
+      std::copy(kept.begin(), kept.end(), forces);
+    }
+    named->compute_group_group(first, second, common);
+    e2group = named->e2group;
+    std::copy_n(named->f2group, 3, f2group);
+  }
+
+ private:
+  std::unique_ptr<KSpace> named;
+
+  // Where LAMMPS keeps the pair style, erfc(g r) at its cutoff limits the accuracy.
+  void sharpen_screening() {
+    int dimensions;
+    double tolerance = links.at(lmp).tolerance;
+    void *cutoff = force->pair ? force->pair->extract("cut_coul", dimensions) : nullptr;
+    if (!cutoff || gewaldflag || tolerance >= accuracy_relative) return;
+    named->g_ewald = std::sqrt(-std::log(tolerance)) / *static_cast<double *>(cutoff);
+    (*named).*(&Solver::gewaldflag) = 1;
+  }
+
+  void check_plan() const {
+    bool stale = !planned;
+    if (planned)
+      for (Pair *style : links.at(lmp).idle) stale |= style->list->inum || neighbor->exclude;
+    if (stale)
+      error->one("rbsog", 0, "The solver or the neighbor lists have changed since the run was set "
+                             "up: start a new run, without `pre no`");
+  }
+
+  // What a style declares, and what kspace_modify sets.
+  static void copy_settings(const KSpace &from, KSpace &to) {
+    using S = Solver;
+    for (auto each : {&S::triclinic_support, &S::ewaldflag, &S::pppmflag, &S::tip4pflag,
+                      &S::group_group_enable, &S::centroidstressflag, &S::differentiation_flag,
+                      &S::mixflag, &S::slabflag, &S::wireflag, &S::scalar_pressure_flag,
+                      &S::warn_nonneutral, &S::order, &S::order_6, &S::auto_disp_flag, &S::nx_pppm,
+                      &S::ny_pppm, &S::nz_pppm, &S::nx_pppm_6, &S::ny_pppm_6, &S::nz_pppm_6,
+                      &S::compute_flag, &S::collective_flag, &S::gridflag, &S::gridflag_6,
+                      &S::gewaldflag, &S::gewaldflag_6, &S::minorder, &S::overlap_allowed,
+                      &S::kewaldflag, &S::kx_ewald, &S::ky_ewald, &S::kz_ewald})
+      to.*each = from.*each;
+    for (auto each : {&S::slab_volfactor, &S::wire_volfactor, &S::accuracy_absolute,
+                      &S::accuracy_relative, &S::accuracy_real_6, &S::accuracy_kspace_6,
+                      &S::g_ewald, &S::g_ewald_6, &S::splittol, &S::energy})
+      to.*each = from.*each;
+  }
+};
+
+}  // namespace rbsog
