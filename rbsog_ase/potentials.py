@@ -73,7 +73,7 @@ class Library:
         if len(self._made) > _COMPOSITIONS:
             del self._made[next(iter(self._made))]
         places = {kind: place for place, kind in enumerate(kinds)}
-        return potentials.for_atoms([places[kind] for kind in own])
+        return potentials.for_atoms(np.array([places[kind] for kind in own]))
 
     def _make(self, kinds: tuple[Kind, ...]) -> PairPotentials:
         names = [str(k[0]) if self._by_type else chemical_symbols[int(k[0])] for k in kinds]

@@ -72,10 +72,8 @@ class Topology:
         """The arguments of `Engine.set_interactions`: the same object for as long as they hold."""
         arrays = {name: atoms.arrays.get(name) for name in self._in_use}
         if not same(arrays, self._arrays):
-            self._molecules, self._interactions = (
-                _molecules(self._parameters, atoms),
-                self._terms(atoms),
-            )
+            self._molecules = _molecules(self._parameters, atoms)
+            self._interactions = self._terms(atoms)
             self._arrays = {name: copy.copy(values) for name, values in arrays.items()}
         special = self._molecules and self._molecules.special_pairs(atoms.positions, cell)
         if special is not self._interactions.get("special_pairs"):

@@ -41,6 +41,16 @@ def test_a_breathing_cell_keeps_its_basis():
         assert np.array_equal(cell.basis, first.basis)
 
 
+def test_stretches_are_singular_values():
+    random, cell = np.random.default_rng(0), Cell.of(np.diag([9.0, 10, 11]))
+    shapes = [np.eye(3), np.diag([1, 1, 0]), np.diag([0, 0, 1]), *random.uniform(-1, 1, (30, 3, 3))]
+    for size, shape in itertools.product([0, 1e-9, 1e-4, 0.1], shapes):
+        deformation = np.eye(3) + size * shape
+        found = Cell.of(cell.given @ deformation, cell).stretch_since(cell)
+        expected = np.linalg.svd(deformation, compute_uv=False)[[2, 0]]
+        assert found == pytest.approx(expected, abs=1e-7 * size + 1e-15)
+
+
 def test_each_mode_within_the_limit_is_listed_once():
     every = np.array(list(itertools.product(range(-12, 13), repeat=3)))
     for cell in (Cell.of(skewed(seed)) for seed in range(20)):

@@ -1,6 +1,5 @@
 """Short-range potentials by pair of types: NBFIX, Buckingham, or any other curve."""
 
-import copy
 import functools
 import weakref
 from collections.abc import Callable, Iterator, Mapping
@@ -151,14 +150,14 @@ class PairPotentials:
 
     def for_atoms(self, types: ArrayLike, tail: bool | ArrayLike | None = None) -> "PairPotentials":
         """The same potentials for other atoms. Their tables are not built again."""
-        other, kinds = copy.copy(self), _check_types(types)
+        other, kinds = object.__new__(type(self)), _check_types(types)
         if kinds.max(initial=0) >= len(self.c6):
             raise ValueError(
                 f"there is a type {kinds.max()}, but parameters only for 0 to {len(self.c6) - 1}"
             )
         tail = self.tail if tail is None else tail
         ending = check_ending(self.switch, False, tail, self.dispersion is not False, len(kinds))
-        vars(other).update(types=kinds, tail=ending["tail"])
+        vars(other).update(vars(self), types=kinds, tail=ending["tail"])
         return other
 
     def energy(self, a: int, b: int, r: Array) -> Array:
@@ -199,9 +198,10 @@ def once_for_all_atoms(
 
 
 def _check_types(types: ArrayLike) -> Array:
-    numbers = finite_array("types", types, (None,))
+    whole = isinstance(types, np.ndarray) and types.dtype.kind == "i" and types.ndim == 1
+    numbers = np.asarray(types) if whole else finite_array("types", types, (None,))
     kinds = numbers.astype(np.int64)
-    if (kinds != numbers).any() or kinds.min(initial=0) < 0:
+    if not (whole or (kinds == numbers).all()) or kinds.min(initial=0) < 0:
         raise ValueError("types must be integers from 0")
     return kinds
 

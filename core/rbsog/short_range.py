@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbsog.lennard_jones import LennardJones
-from rbsog.potentials import PairPotentials
+from rbsog.potentials import PairPotentials, once_for_all_atoms
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
 
@@ -126,9 +126,15 @@ def active_atoms(term: Term) -> Array:
     """Whether each atom feels the term at all."""
     if isinstance(term, LennardJones):
         return term.epsilon != 0
-    active = np.abs([term.c12, term.c6, dispersion_matrix(term)]).sum(axis=(0, 1)) > 0
-    active[np.array(list(term.curves), int).ravel()] = True
-    return active[term.types]
+    return _active_types(term)[term.types]
+
+
+@once_for_all_atoms
+def _active_types(potentials: PairPotentials) -> Array:
+    matrices = potentials.c12, potentials.c6, dispersion_matrix(potentials)
+    active = np.abs(matrices).sum(axis=(0, 1)) > 0
+    active[np.array(list(potentials.curves), int).ravel()] = True
+    return active
 
 
 def dispersion_matrix(potentials: PairPotentials) -> Array:

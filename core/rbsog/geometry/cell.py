@@ -58,10 +58,7 @@ class Cell:
 
     def stretch_since(self, earlier: "Cell") -> tuple[float, float]:
         """The least and the greatest factor by which any distance has grown."""
-        if earlier is self:
-            return 1.0, 1.0
-        factors = np.linalg.svd(earlier.inverse @ self.matrix, compute_uv=False)
-        return float(factors[-1]), float(factors[0])
+        return (1.0, 1.0) if earlier is self else _stretches(earlier.inverse, self.matrix)
 
     def strain_since(self, earlier: "Cell") -> float:
         """The greatest relative change of any distance."""
@@ -118,6 +115,22 @@ def _shorten(given: Array, basis: Array, n: int) -> bool:
     for d in range(3):
         basis[n, d] -= best[0] * first[d] + best[1] * second[d]
     return best[0] != 0 or best[1] != 0
+
+
+@kernel
+def _stretches(inverse: Array, matrix: Array) -> tuple[float, float]:
+    """The extreme singular values of their product, by Viete's solution of the cubic."""
+    a, b, c = (
+        times(row(inverse, 0), matrix),
+        times(row(inverse, 1), matrix),
+        times(row(inverse, 2), matrix),
+    )
+    mean, xy, xz, yz = (norm2(a) + norm2(b) + norm2(c)) / 3, _dot(a, b), _dot(a, c), _dot(b, c)
+    x, y, z = (norm2(a) - mean, xy, xz), (xy, norm2(b) - mean, yz), (xz, yz, norm2(c) - mean)
+    spread = math.sqrt((norm2(x) + norm2(y) + norm2(z)) / 6) + 1e-100
+    angle = math.acos(max(-1.0, min(1.0, _dot(x, _cross(y, z)) / (2 * spread**3)))) / 3
+    least = mean + 2 * spread * math.cos(angle + 2 * math.pi / 3)
+    return math.sqrt(max(1e-100, least)), math.sqrt(mean + 2 * spread * math.cos(angle))
 
 
 @inline

@@ -14,6 +14,7 @@ from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.region import Region
 from rbsog.pairs import SCALE, pair_keys
 from rbsog.potentials import PairPotentials
+from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
 from rbsog.short_range import Term
@@ -35,9 +36,9 @@ class Barriers:
         if not (isinstance(form, Tabulated) and isinstance(term, PairPotentials)):
             return form
         splines = splines_of(term, self._cutoff, self._tolerance)
-        if splines.plunging.max() < _LOWEST_PRODUCT:
-            return form
         if splines is not self._splines:
+            if splines.plunging.max() < _LOWEST_PRODUCT:
+                return form
             self._splines, self._table = splines, form.table.copy()
             self._products, self._rows = np.zeros_like(splines.plunging), splines.first_rows(0.0)
         self._potentials, self._charges = term, np.empty(0)
@@ -88,8 +89,29 @@ def check_inner_limits(forces: Array, region: Region, frame: Frame, settings: Se
 
 def _greatest_products(potentials: PairPotentials, charges: Array) -> Array:
     """Of two charges, for each pair of types."""
-    extremes = np.zeros((2, len(potentials.c6)))
-    extremes[:, potentials.types] = charges
-    np.minimum.at(extremes[0], potentials.types, charges)
-    np.maximum.at(extremes[1], potentials.types, charges)
-    return np.multiply.outer(extremes, extremes).max(axis=(0, 2))
+    count = len(potentials.c6)
+    assert len(potentials.types) == len(charges)
+    products = np.empty((count, count))
+    _fill_products(potentials.types, charges, np.empty((count, 2)), products)
+    return products
+
+
+@kernel
+def _fill_products(types: Array, charges: Array, extremes: Array, products: Array) -> None:
+    for a in range(len(extremes)):
+        extremes[a, 0] = extremes[a, 1] = 0.0  # for a type that has no atom
+    for atom in range(len(types)):
+        extremes[types[atom], 0] = extremes[types[atom], 1] = charges[atom]
+    for atom in range(len(types)):
+        a = types[atom]
+        extremes[a, 0] = min(extremes[a, 0], charges[atom])
+        extremes[a, 1] = max(extremes[a, 1], charges[atom])
+    for a in range(len(extremes)):
+        for b in range(len(extremes)):
+            low, high = extremes[a, 0], extremes[a, 1]
+            products[a, b] = max(
+                low * extremes[b, 0],
+                low * extremes[b, 1],
+                high * extremes[b, 0],
+                high * extremes[b, 1],
+            )

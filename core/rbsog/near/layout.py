@@ -9,8 +9,6 @@ import math
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from rbsog.settings import Settings
 from rbsog.split import LATTICE_BASE, base_for, solve_split
 
@@ -55,7 +53,7 @@ def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
     if settings.coulomb_cutoff is None and _may_stop_short(settings):
         least = max(cutoff / 2, _SPACINGS * density ** (-1 / 3))
         # In whole angstroms, so that few systems are near the border between two choices.
-        radii += np.arange(math.ceil(least), cutoff - 0.99).tolist()
+        radii += range(math.ceil(least), math.ceil(cutoff - 0.99))
     layouts = [Layout(float(radius), False, base) for radius in radii]
     if radii[0] == cutoff and fraction > 0:
         layouts.append(Layout(cutoff, True, base))

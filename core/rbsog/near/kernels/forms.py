@@ -130,7 +130,7 @@ def form_of(
         form = _mixed(term.mixing, term.sigma / cutoff, term.epsilon / unit, ending, traits)
     elif needs_table(term):
         form, by_type = tabulated(splines_of(term, cutoff, tolerance), unit, dtype)
-        traits[:, [SIZE, DEPTH]] = by_type[term.types]
+        traits[:, SIZE], traits[:, DEPTH] = by_type[term.types].T
     elif rule := _mixing_rule(term, max(1e-13, tolerance / 1000)):
         sigma, epsilon = rule[1][term.types] / cutoff, rule[2][term.types] / unit
         form = _mixed(rule[0], sigma, epsilon, ending, traits)
@@ -157,20 +157,22 @@ def has_own_table(potentials: PairPotentials) -> bool:
 
 def tabulated(splines: Splines, unit: float, dtype: DTypeLike) -> tuple[Tabulated, Array]:
     """The form for uncharged atoms, and each type's two shares of the number of a pair's first row."""
-    count, _, bins, _ = splines.coefficients.shape
-    lowest = np.array(splines.lowest, dtype)
-    first = int(lowest.view(f"i{lowest.itemsize}")) >> np.finfo(lowest.dtype).nmant - splines.bits
-    key = unit, np.dtype(dtype)
-    if key not in splines.scaled:
-        splines.scaled[key] = splines.table(unit, 0.0).astype(dtype)
-    shares = np.outer(np.arange(count), [count * bins, bins]) - [first, 0]
-    breaks = splines.breaks.astype(dtype)
-    return Tabulated(splines.scaled[key], splines.bits, splines.lowest, breaks), shares
+    if (key := (unit, np.dtype(dtype))) not in splines.scaled:
+        count, _, rows, _ = splines.coefficients.shape
+        lowest = np.array(splines.lowest, dtype)
+        first = (
+            int(lowest.view(f"i{lowest.itemsize}")) >> np.finfo(lowest.dtype).nmant - splines.bits
+        )
+        table, breaks = splines.table(unit, 0.0).astype(dtype), splines.breaks.astype(dtype)
+        shares = np.outer(np.arange(count), [count * rows, rows]) - [first, 0]
+        splines.scaled[key] = Tabulated(table, splines.bits, splines.lowest, breaks), shares
+    return splines.scaled[key]
 
 
 def _mixed(rule: str, sigma: Array, epsilon: Array, ending: Ending, traits: Array) -> Form:
     depth = np.sqrt(4 * epsilon)
-    alike = np.ptp(sigma[depth > 0]) == 0 if depth.any() else True  # as the oxygens of water are
+    sizes = sigma[depth > 0]
+    alike = (sizes == sizes[:1]).all()  # as the oxygens of water are
     if rule == "geometric" or alike:
         traits[:, SIZE], traits[:, DEPTH] = depth * sigma**6, depth * sigma**3
         return Geometric(ending)

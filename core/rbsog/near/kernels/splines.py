@@ -39,7 +39,7 @@ class Splines(NamedTuple):
     lowest: float  # r^2 of the first bin, which is NaN
     radii: Array  # (rows,): where each one's bin starts, in angstrom
     plunging: Array  # (types, types): a pair with a lower product of charges has no inner wall
-    scaled: dict[Any, Array]  # the coefficients as the kernels have asked for them
+    scaled: dict[Any, Any]  # the table as the kernels have asked for it
 
     def first_rows(self, products: Array | float) -> Array:
         """Where each pair of types, with this product of charges, is outside its barrier."""
