@@ -11,7 +11,9 @@ from rbsog_openmm import RBSOGReporter, compare_with_pme, replace_pme
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("--steps", type=int, default=2000)
-steps = parser.parse_args().steps
+parser.add_argument("--quick", action="store_true", help="a few steps, and no comparison")
+options = parser.parse_args()
+steps = 8 if options.quick else options.steps
 
 pdb = app.PDBFile(str(Path(app.__file__).parent / "data" / "test.pdb"))
 forcefield = app.ForceField("amber14-all.xml", "amber14/tip3p.xml")
@@ -26,5 +28,6 @@ simulation.context.setVelocitiesToTemperature(300)
 simulation.reporters.append(RBSOGReporter(sys.stdout, max(1, steps // 4)))
 simulation.step(steps)
 
-positions = simulation.context.getState(positions=True).getPositions()
-print(f"\n{compare_with_pme(system, positions, steps=steps // 40)}")
+if not options.quick:
+    positions = simulation.context.getState(positions=True).getPositions()
+    print(f"\n{compare_with_pme(system, positions, steps=steps // 40)}")

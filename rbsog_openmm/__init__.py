@@ -1,6 +1,6 @@
 """Random batch sum-of-Gaussians electrostatics for OpenMM.
 
->>> system = replace_pme(system, P=500)
+>>> replace_pme(system, in_place=True)
 """
 
 from typing import Any

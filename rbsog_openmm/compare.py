@@ -1,18 +1,19 @@
 """PME beside RBSOG on the user's own System: error, noise and time."""
 
+import functools
 import statistics
 import time
 import warnings
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import openmm
 from openmm import unit
 
 from rbsog import NoiseWarning
-from rbsog.hosting import SETTING_NAMES, Array, check_keywords, given_settings
+from rbsog.hosting import SETTING_NAMES, Array, MethodKeywords, check_keywords, shared_keywords
 from rbsog_openmm.access import get_noise, get_summary
 from rbsog_openmm.copying import copy_system
 from rbsog_openmm.model import DEFAULT_NOISE
@@ -49,6 +50,7 @@ class Comparison:
         )
 
 
+@shared_keywords(without=["part"], noise=DEFAULT_NOISE)
 def compare_with_pme(
     system: openmm.System,
     positions: Any,
@@ -59,38 +61,34 @@ def compare_with_pme(
     platform: str | openmm.Platform = "CPU",
     lennard_jones: bool = True,
     comm: Any = None,
-    noise: Measure = DEFAULT_NOISE,
     tolerance: float | None = None,
     cutoff: Measure | None = None,
-    coulomb_cutoff: Measure | None = None,
-    batch_cutoff: Measure | str | None = None,
-    seed: int | None = None,
-    sampler: str = "stratified",
     boundary: str = "tinfoil",
-    slab_axis: int = 2,
-    precision: str = "auto",
-    near_kernel: str = "polynomial",
-    table: Mapping[str, Any] | None = None,
-    far_sum: str = "auto",
-    threads: int | None = None,
-    **unknown: Any,
+    **keywords: Unpack[MethodKeywords[Measure]],
 ) -> Comparison:
     """Evaluate and time a PME System, and its swapped copy at each P, in the System's default box.
 
     The solvers take turns over `steps` Langevin steps at 300 K, so `positions` should be minimised
     and `timestep` stable. Other keywords go to `replace_pme`; `threads` applies to OpenMM too.
     """
-    keywords: dict[str, Any] = given_settings(locals())
-    keywords |= {"lennard_jones": lennard_jones, "comm": comm}
-    del keywords["P"]
-    own = ("steps", "timestep", "platform", "lennard_jones", "comm")
-    check_keywords(unknown, [*SETTING_NAMES, *own])
+    check_keywords(
+        keywords, [*SETTING_NAMES, "steps", "timestep", "platform", "lennard_jones", "comm"]
+    )
+    swap = functools.partial(
+        replace_pme,
+        lennard_jones=lennard_jones,
+        comm=comm,
+        tolerance=tolerance,
+        cutoff=cutoff,
+        boundary=boundary,
+        **keywords,
+    )
     index = find_pme(system)
     sizes: list[Any] = list(P) if isinstance(P, Iterable) and not isinstance(P, str) else [P]
-    systems = [system, *(replace_pme(system, P=size, **keywords) for size in sizes)]
+    systems = [system, *(swap(system, P=size) for size in sizes)]
     energy, forces, energy_scale, force_scale = _reference(system, index, positions)
     platform = platform if isinstance(platform, str) else platform.getName()
-    threads = threads if platform == "CPU" else None
+    threads = keywords["threads"] if platform == "CPU" else None
     chosen = (
         openmm.Platform.getPlatformByName(platform),
         {"Threads": str(threads)} if threads else {},

@@ -1,6 +1,7 @@
 """Copying a System. OpenMM does so by serialising it, which fails for some PythonForces."""
 
 import threading
+from collections.abc import Mapping
 
 import numpy as np
 import openmm
@@ -10,27 +11,39 @@ from rbsog.hosting import Array
 from rbsog_openmm.entry import entry_point
 
 
-def copy_system(system: openmm.System, without: tuple[int, ...] = ()) -> openmm.System:
-    """A copy, less the forces at the indices `without`."""
-    duplicate = _particles_of(system)
+def copy_system(
+    system: openmm.System, instead: Mapping[int, openmm.Force | None] | None = None
+) -> openmm.System:
+    """A copy, with other forces, or none, at the indices of `instead`."""
+    duplicate = openmm.System()
+    duplicate.setDefaultPeriodicBoxVectors(*system.getDefaultPeriodicBoxVectors())
     for n in range(system.getNumParticles()):
+        duplicate.addParticle(_openmm.System_getParticleMass(system, n))  # without a slow Quantity
         if system.isVirtualSite(n):
             site = system.getVirtualSite(n)
             duplicate.setVirtualSite(n, type(site)(site))
     for n in range(system.getNumConstraints()):
         duplicate.addConstraint(*_openmm.System_getConstraintParameters(system, n))
     for n in range(system.getNumForces()):
-        if n not in without:
-            duplicate.addForce(_copy_force(system, system.getForce(n)))
+        force = instead[n] if instead and n in instead else _copy_force(system, system.getForce(n))
+        if force is not None:
+            duplicate.addForce(force)
     return duplicate
 
 
-def _particles_of(system: openmm.System) -> openmm.System:
-    bare = openmm.System()
-    bare.setDefaultPeriodicBoxVectors(*system.getDefaultPeriodicBoxVectors())
-    for n in range(system.getNumParticles()):
-        bare.addParticle(_openmm.System_getParticleMass(system, n))  # without a slow Quantity
-    return bare
+class Borrower(openmm.System):
+    """Holds a force that another System owns. It is never deleted, since it would delete that too."""
+
+
+def context_for(force: openmm.PythonForce, particles: int) -> openmm.Context:
+    """A Context in which to call this force alone, since OpenMM never hands back its function."""
+    borrower = Borrower()
+    borrower.thisown = False
+    for _ in range(particles):
+        borrower.addParticle(1.0)
+    _openmm.System_addForce(borrower, force)
+    platform = openmm.Platform.getPlatformByName("Reference")
+    return openmm.Context(borrower, openmm.VerletIntegrator(0.001), platform)
 
 
 def _copy_force(system: openmm.System, force: openmm.Force) -> openmm.Force:
@@ -47,18 +60,14 @@ def _copy_force(system: openmm.System, force: openmm.Force) -> openmm.Force:
 
 
 class _Relay:
-    """Evaluates a PythonForce that stays in its System, since OpenMM never hands back its function."""
+    """Evaluates a PythonForce that stays in its System."""
 
     def __init__(self, owner: openmm.System, force: openmm.PythonForce) -> None:
         self._owner, self._address = owner, int(force.this)
         self._names = list(force.getGlobalParameters())
         self._periodic = force.usesPeriodicBoundaryConditions()
         self._lock = threading.Lock()
-        borrower = _particles_of(owner)
-        borrower.thisown = False  # a System that is deleted deletes its forces
-        _openmm.System_addForce(borrower, force)
-        platform = openmm.Platform.getPlatformByName("Reference")
-        self._context = openmm.Context(borrower, openmm.VerletIntegrator(0.001), platform)
+        self._context = context_for(force, owner.getNumParticles())
 
     @entry_point
     def __call__(self, state: openmm.State) -> tuple[float, Array]:

@@ -22,7 +22,9 @@ from typing import Any, TypeVar, cast
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_SIGNALS = tuple(map(int, signal.Signals))
+# Those that end a run or ask for a checkpoint, so that their handlers raise
+_NAMES = "INT", "BREAK", "TERM", "HUP", "QUIT", "ALRM", "VTALRM", "XCPU", "USR1", "USR2"
+_SIGNALS = tuple(int(getattr(signal, f"SIG{n}")) for n in _NAMES if hasattr(signal, f"SIG{n}"))
 _handlers: list[Any] = []  # as they were last left
 _held: list[Any] = []  # signal numbers
 
@@ -49,13 +51,11 @@ def entry_point(function: Function) -> Function:
     return cast(Function, entered)
 
 
-def openmm_caller() -> str | None:
-    """The method of OpenMM, such as "step", that called the running entry point, if one did."""
+def openmm_caller() -> FrameType | None:
+    """The frame of OpenMM's method, such as `step`, that called the running entry point, if any."""
     entry = _entry_frame(sys._getframe())
     caller = entry.f_back if entry else None
-    if caller and caller.f_globals.get("__name__") == "openmm.openmm":
-        return caller.f_code.co_name
-    return None
+    return caller if caller and caller.f_globals.get("__name__") == "openmm.openmm" else None
 
 
 @dataclass(frozen=True)

@@ -1,7 +1,7 @@
 """The force, for Systems that are built by hand."""
 
-from collections.abc import Iterable, Mapping, Sized
-from typing import Any
+from collections.abc import Iterable, Sized
+from typing import Any, Unpack
 
 import numpy as np
 import openmm
@@ -10,21 +10,21 @@ from openmm import app, unit
 
 from rbsog.hosting import (
     Array,
+    Keywords,
     boolean,
     check_atom_count,
     finite_array,
-    given_settings,
     index_pairs,
     one_or_each,
     pair_keys,
     positive,
+    shared_keywords,
 )
 from rbsog_openmm.callback import Callback
+from rbsog_openmm.finding import NAME
 from rbsog_openmm.model import DEFAULT_NOISE, Model, engine_settings
 from rbsog_openmm.parallel import serve
 from rbsog_openmm.units import Measure, strip
-
-NAME = "RBSOGForce"
 
 
 class RBSOGForce(openmm.PythonForce):
@@ -37,6 +37,7 @@ class RBSOGForce(openmm.PythonForce):
     particle, charge product, sigma, epsilon). docs/reference.md has the other keywords.
     """
 
+    @shared_keywords(noise=DEFAULT_NOISE, cutoff=1.0)
     def __init__(
         self,
         charges: ArrayLike | unit.Quantity,
@@ -50,29 +51,14 @@ class RBSOGForce(openmm.PythonForce):
         switch: Measure | None = None,
         dispersion_correction: bool = False,
         comm: Any = None,
-        P: int | str = "auto",
-        noise: Measure = DEFAULT_NOISE,
-        tolerance: float = 1e-4,
-        cutoff: Measure = 1.0,
-        coulomb_cutoff: Measure | None = None,
-        batch_cutoff: Measure | str | None = None,
-        seed: int | None = None,
-        sampler: str = "stratified",
-        boundary: str = "tinfoil",
-        slab_axis: int = 2,
-        precision: str = "auto",
-        near_kernel: str = "polynomial",
-        table: Mapping[str, Any] | None = None,
-        far_sum: str = "auto",
-        part: str = "both",
-        threads: int | None = None,
-        **unknown: Any,
+        **keywords: Unpack[Keywords[Measure]],
     ) -> None:
-        keywords = given_settings(locals())
         if comm is not None:
             serve(comm)
         own = ("sigma", "epsilon", "exclusions", "exceptions", "periodic_exceptions", "switch")
-        settings = engine_settings(keywords, (*own, "mixing", "dispersion_correction", "comm"))
+        settings = engine_settings(
+            keywords, (*own, "mixing", "dispersion_correction", "comm"), comm is not None
+        )
         charges = finite_array(
             "charges", strip("charges", charges, unit.elementary_charge), (None,)
         )
@@ -106,26 +92,17 @@ class RBSOGForce(openmm.PythonForce):
             dispersion_correction=boolean("dispersion_correction", dispersion_correction),
             parallel=comm is not None,
         )
-        super().__init__(Callback(model), model.defaults)
+        super().__init__(Callback(model).prepared())
         _label(self)
 
 
-def force_of(model: Model, group: int) -> openmm.PythonForce:
-    force = _label(openmm.PythonForce(Callback(model), model.defaults))
+def force_of(
+    model: Model, group: int, defaults: dict[str, float] | None = None
+) -> openmm.PythonForce:
+    """Its global parameters are declared by other forces, which let tools edit their `defaults`."""
+    force = _label(openmm.PythonForce(Callback(model).prepared(), defaults or {}))
     force.setForceGroup(group)
     return force
-
-
-def is_rbsog(force: openmm.Force) -> bool:
-    """By its name or, if the user has renamed it, by the start of its pickle."""
-    if not isinstance(force, openmm.PythonForce):
-        return False
-    if force.getName() == NAME:
-        return True
-    try:
-        return b"rbsog_openmm".hex() in openmm.XmlSerializer.serialize(force)[:200]
-    except openmm.OpenMMException:  # its function cannot be pickled, and ours can
-        return False
 
 
 def _exception_rows(rows: Any) -> Array:

@@ -16,11 +16,14 @@ import openmm
 from rbsog_openmm.callback import Callback
 from rbsog_openmm.entry import entry_point, openmm_caller
 from rbsog_openmm.storage import decode
+from rbsog_openmm.watching import watch
 
 
 def load(stored: dict[str, Any]) -> "Loaded | Unreadable":
     try:
-        callback = Loaded(decode(stored))
+        callback = Loaded(model := decode(stored))
+        if model.origin or model.tail_follows_defaults:
+            watch()
         callback.leaked = openmm_caller() is not None and _loader_leaks()
     except Exception as error:
         message = (

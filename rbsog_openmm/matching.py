@@ -4,16 +4,16 @@ import dataclasses
 
 import numpy as np
 import openmm
-from openmm import NonbondedForce, unit
+from openmm import NonbondedForce
 
 from rbsog.hosting import Array, finite_array
 from rbsog_openmm.model import Model
 from rbsog_openmm.nonbonded import read_force
-from rbsog_openmm.units import ANGSTROMS_PER_NM
+from rbsog_openmm.units import in_angstroms
 
 
-def kept_lennard_jones(system: openmm.System, model: Model) -> int | None:
-    """The index of the NonbondedForce that `lennard_jones=False` has left, if there is one."""
+def _kept_lennard_jones(system: openmm.System, model: Model) -> int | None:
+    """The index of the NonbondedForce that `lennard_jones=False` left in formats 1 and 2, if any."""
     if model.particles[:, 1:].any() or model.exceptions[:, 1:].any():
         return None
     for index, force in enumerate(system.getForces()):
@@ -24,10 +24,10 @@ def kept_lennard_jones(system: openmm.System, model: Model) -> int | None:
 
 def whole_model(system: openmm.System, model: Model) -> tuple[Model, int | None]:
     """The model with the Lennard-Jones terms that OpenMM has kept, and the index of their force."""
-    if (index := kept_lennard_jones(system, model)) is None:
+    if (index := _kept_lennard_jones(system, model)) is None:
         return model, None
-    force = openmm.System.getForce(system, index)  # past the guard
-    cutoff = force.getCutoffDistance().value_in_unit(unit.nanometer) * ANGSTROMS_PER_NM
+    force = system.getForce(index)
+    cutoff = in_angstroms(force.getCutoffDistance())
     kept = read_force(force, model.settings | {"cutoff": cutoff}, model.parallel)
     charged = kept.particles[:, 0].any() or kept.exceptions[:, 0].any()
     if charged or not _same_structure(kept, model):

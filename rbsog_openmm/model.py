@@ -1,4 +1,4 @@
-"""All that defines the force, as plain data in OpenMM's units, and its translation for the engine."""
+"""All that defines the force, as plain data in OpenMM's units."""
 
 from collections.abc import Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -7,20 +7,29 @@ from typing import Any
 import numpy as np
 from openmm import unit
 
-from rbsog import LennardJones, PairPotentials, SpecialPairs
-from rbsog.hosting import (
-    Array,
-    Settings,
-    coulomb_cutoff_for,
-    pair_keys,
-    positive,
-    tail_shares_with_self_pairs,
-)
-from rbsog_openmm.custom.pairs import CustomPairs
-from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV, strip
+from rbsog.hosting import Array, Settings, pair_keys, positive
+from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, strip
 
 DEFAULT_NOISE = Settings.noise * FORCE_FACTOR
-_TO_ENGINE = np.array([1, ANGSTROMS_PER_NM, 1 / KJ_MOL_PER_EV])
+
+
+@dataclass(frozen=True)
+class Origin:
+    """How to read again the forces that stay in the System, inert."""
+
+    settings: dict[str, Any]  # the engine's keywords, before the split was fixed
+    own_cutoff: bool  # whether their cutoff is the user's, and not the NonbondedForce's
+    in_place: bool
+    method: int  # the NonbondedForce's own
+    # The System's NonbondedForces and CustomNonbondedForces are counted apart, so that other forces
+    # may come and go.
+    counts: list[int]
+    ordinal: int  # of the NonbondedForce
+    groups: dict[
+        int, list[list[Array]]
+    ]  # the interaction groups of each custom force that was taken
+    kept: str | None  # a digest of the Lennard-Jones terms that OpenMM has kept, if any
+    digest: str | None  # of the inert forces, if the model is known to match them
 
 
 @dataclass(frozen=True)
@@ -41,79 +50,33 @@ class Model:
     particle_offsets: dict[str, Array] = field(default_factory=dict)
     exception_offsets: dict[str, Array] = field(default_factory=dict)
     dispersion: bool = False  # LJPME, which ignores the switch and the correction
-    pairs: CustomPairs | None = None
-    pairs_only: bool = False  # the force has no charges, and stands beside the one that has
+    customs: dict[int, str] = field(default_factory=dict)  # the XML of CustomNonbondedForces
+    custom_dispersion: bool = False  # their attraction is summed over the lattice too
+    pairs_only: bool = False  # the force has only `customs`, beside the one that has the charges
     notes: list[str] = field(default_factory=list)  # for the summary
+    origin: Origin | None = None
+
+    @property
+    def tail_follows_defaults(self) -> bool:
+        """As in OpenMM, the dispersion correction is that of the default parameters."""
+        reshaped = any(rows[:, 2:].any() for rows in self.particle_offsets.values())
+        return reshaped and self.dispersion_correction and not self.dispersion
+
+    def with_rows(self, particles: Array, exceptions: Array, origin: Origin | None) -> "Model":
+        """After an update, which may leave other edits of the inert forces waiting."""
+        if self.pairs_only:
+            return self
+        origin = origin and replace(origin, digest=None)
+        return replace(self, particles=particles, exceptions=exceptions, origin=origin)
 
     def exception_keys(self) -> Array:
         """One integer for each exception, whichever way round its particles are."""
         return pair_keys(np.sort(self.exception_pairs, axis=1))
 
-    def with_fixed_split(self) -> "Model":
-        """The same with every setting, and a Coulomb cutoff that later parameters cannot move.
 
-        Users subtract the energies of two lambda states, and another split would shift one of them.
-        """
-        settings = Settings.of(self.settings)
-        lennard_jones = self._lennard_jones(self.resolve(self.defaults)[0])
-        counts = len(self.particles), len(self.exception_pairs)
-        terms = lennard_jones if lennard_jones.epsilon.any() else None, self._potentials()
-        fixed = {"coulomb_cutoff": coulomb_cutoff_for(settings, *counts, *terms)}
-        return replace(self, settings=asdict(settings) | fixed)
-
-    def resolve(self, parameters: Mapping[str, float]) -> tuple[Array, Array]:
-        """The particles' and the exceptions' rows at these global parameters, in engine units."""
-        tables = self.particles.copy(), self.exceptions.copy()
-        for table, offsets in zip(
-            tables, (self.particle_offsets, self.exception_offsets), strict=True
-        ):
-            for name, rows in offsets.items():
-                np.add.at(table, rows[:, 0].astype(int), parameters[name] * rows[:, 1:])
-            table *= _TO_ENGINE
-        return tables
-
-    def interactions(self, particles: Array, exceptions: Array) -> dict[str, Any]:
-        """The arguments of `Engine.set_interactions`, from `resolve`'s rows."""
-        product, sigma, epsilon = exceptions.T
-        special = SpecialPairs(
-            self.exception_pairs,
-            charge_product=product,
-            sigma=sigma,
-            epsilon=epsilon,
-            periodic=self.periodic_exceptions,
-        )
-        lennard_jones = self._lennard_jones(particles)
-        if self.dispersion_correction and not self.dispersion:
-            # As in OpenMM, the correction is that of the default parameters.
-            at_defaults = self._lennard_jones(self.resolve(self.defaults)[0])
-            tail = tail_shares_with_self_pairs(at_defaults, self.settings["cutoff"])
-            lennard_jones = lennard_jones.replace(tail=tail)
-        used = particles[:, 2].any() or np.any(lennard_jones.tail)
-        return {
-            "special_pairs": special,
-            "lennard_jones": lennard_jones if used else None,
-            "pair_potentials": self._potentials(),
-        }
-
-    def _potentials(self) -> PairPotentials | None:
-        return self.pairs.potentials if self.pairs else None
-
-    def _lennard_jones(self, particles: Array) -> LennardJones:
-        sigma = np.where(particles[:, 2] == 0, 0, particles[:, 1])
-        if self.dispersion:  # OpenMM shifts the energy of each pair, to be continuous
-            return LennardJones(
-                sigma, particles[:, 2], mixing=self.mixing, shift=True, dispersion=True
-            )
-        switch, cutoff = self.switch and self.switch * ANGSTROMS_PER_NM, self.settings["cutoff"]
-        if switch and switch >= cutoff and particles[:, 2].any():
-            raise ValueError(
-                f"the switching distance, {self.switch:g} nm, must be less than the cutoff, "
-                f"{cutoff / ANGSTROMS_PER_NM:g} nm"
-            )
-        return LennardJones(sigma, particles[:, 2], mixing=self.mixing, switch=switch)
-
-
-def engine_settings(keywords: Mapping[str, Any], also: tuple[str, ...]) -> dict[str, Any]:
+def engine_settings(
+    keywords: Mapping[str, Any], also: tuple[str, ...], parallel: bool
+) -> dict[str, Any]:
     """Check the shared keywords, and convert those that have units."""
     converted = dict(keywords)
 
@@ -130,4 +93,8 @@ def engine_settings(keywords: Mapping[str, Any], also: tuple[str, ...]) -> dict[
         converted["noise"] = positive("noise", noise) / FORCE_FACTOR
     if isinstance(table := converted.get("table"), Mapping) and "core_radius" in table:
         converted["table"] = {**table, "core_radius": length("core_radius", table["core_radius"])}
-    return asdict(Settings.of(converted, also))
+    settings = asdict(Settings.of(converted, also))
+    exact = settings["P"] == "all" or (settings["P"] == "auto" and not parallel)
+    if exact and converted.get("seed") is None:
+        settings["seed"] = 0  # no batch is ever drawn, and tools compare Systems by their XML
+    return settings

@@ -5,9 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from openmm import NonbondedForce, unit
+from openmm import NonbondedForce, _openmm, unit
 
 from rbsog.hosting import Array
+from rbsog_openmm.custom.reading import defaults_of
 from rbsog_openmm.model import Model
 from rbsog_openmm.units import ANGSTROMS_PER_NM
 
@@ -15,23 +16,18 @@ LATTICE_SUMS = NonbondedForce.Ewald, NonbondedForce.PME, NonbondedForce.LJPME
 
 
 def read_force(force: NonbondedForce, settings: dict[str, Any], parallel: bool) -> Model:
-    def table(get: Callable[[int], Any], count: int, width: int) -> Array:
-        # The getters return OpenMM's own units, and converting each Quantity would take seconds.
-        values = [getattr(x, "_value", x) for n in range(count) for x in get(n)]
-        return np.array(values, float).reshape(count, width)
-
     def offsets(get: Callable[[int], Any], count: int) -> dict[str, Array]:
         rows = [get(n) for n in range(count)]
         return {
             name: np.array([r[1:] for r in rows if r[0] == name], float)
-            for name in {r[0] for r in rows}
+            for name in sorted({r[0] for r in rows})
         }
 
-    exceptions = table(force.getExceptionParameters, force.getNumExceptions(), 5)
+    particles, exceptions = rows_of(force)
     switch = force.getSwitchingDistance().value_in_unit(unit.nanometer)
     return Model(
         settings=settings,
-        particles=table(force.getParticleParameters, force.getNumParticles(), 3),
+        particles=particles,
         exception_pairs=exceptions[:, :2].astype(np.int64),
         exceptions=exceptions[:, 2:],
         periodic_exceptions=force.getExceptionsUsePeriodicBoundaryConditions(),
@@ -40,10 +36,7 @@ def read_force(force: NonbondedForce, settings: dict[str, Any], parallel: bool) 
         dispersion_correction=force.getUseDispersionCorrection(),
         dispersion=force.getNonbondedMethod() == force.LJPME,
         parallel=parallel,
-        defaults={
-            force.getGlobalParameterName(n): force.getGlobalParameterDefaultValue(n)
-            for n in range(force.getNumGlobalParameters())
-        },
+        defaults=defaults_of(force),
         particle_offsets=offsets(
             force.getParticleParameterOffset, force.getNumParticleParameterOffsets()
         ),
@@ -53,14 +46,39 @@ def read_force(force: NonbondedForce, settings: dict[str, Any], parallel: bool) 
     )
 
 
-def pme_force(model: Model) -> NonbondedForce:
-    """The reverse of `read_force`."""
+def rows_of(force: NonbondedForce) -> tuple[Array, Array]:
+    """Its particles, and its exceptions after their pairs. The public getters add slow units."""
+
+    def table(get: Callable[[NonbondedForce, int], Any], count: int, width: int) -> Array:
+        return np.array([get(force, n) for n in range(count)], float).reshape(count, width)
+
+    return (
+        table(_openmm.NonbondedForce_getParticleParameters, force.getNumParticles(), 3),
+        table(_openmm.NonbondedForce_getExceptionParameters, force.getNumExceptions(), 5),
+    )
+
+
+def write_rows(force: NonbondedForce, particles: Array, exceptions: Array) -> None:
+    """Set those that differ."""
+    old_particles, old_exceptions = rows_of(force)
+    for n in np.flatnonzero((particles != old_particles).any(axis=1)).tolist():
+        force.setParticleParameters(n, *particles[n].tolist())
+    for n in np.flatnonzero((exceptions != old_exceptions[:, 2:]).any(axis=1)).tolist():
+        pair = old_exceptions[n, :2].astype(int).tolist()
+        force.setExceptionParameters(n, *pair, *exceptions[n].tolist())
+
+
+def check_expressible(model: Model) -> None:
     needs = {
         "geometric mixing": model.mixing != "lorentz-berthelot",
         f"the {model.settings['boundary']} boundary": model.settings["boundary"] != "tinfoil",
     }
     if lacking := [name for name, needed in needs.items() if needed]:
         raise ValueError(f"this force uses {lacking[0]}, which a NonbondedForce cannot express")
+
+
+def pme_force(model: Model) -> NonbondedForce:
+    """The reverse of `read_force`."""
     force = NonbondedForce()
     force.setNonbondedMethod(NonbondedForce.LJPME if model.dispersion else NonbondedForce.PME)
     force.setCutoffDistance(model.settings["cutoff"] / ANGSTROMS_PER_NM)
@@ -85,39 +103,22 @@ def pme_force(model: Model) -> NonbondedForce:
     return force
 
 
-def discharge(force: NonbondedForce, model: Model) -> None:
-    """Leave OpenMM's force with its Lennard-Jones terms and no mesh."""
-    force.setNonbondedMethod(NonbondedForce.CutoffPeriodic)
-    force.setReciprocalSpaceForceGroup(-1)
-    write_lennard_jones(force, model)
-    for n in range(force.getNumParticleParameterOffsets()):
-        name, index, _, *scales = force.getParticleParameterOffset(n)
-        force.setParticleParameterOffset(n, name, index, 0.0, *scales)
-    for n in range(force.getNumExceptionParameterOffsets()):
-        name, index, _, *scales = force.getExceptionParameterOffset(n)
-        force.setExceptionParameterOffset(n, name, index, 0.0, *scales)
-
-
-def write_lennard_jones(force: NonbondedForce, model: Model) -> None:
-    for n, (_, sigma, epsilon) in enumerate(model.particles.tolist()):
-        force.setParticleParameters(n, 0.0, sigma, epsilon)
-    for n, (pair, row) in enumerate(
-        zip(model.exception_pairs.tolist(), model.exceptions.tolist(), strict=True)
-    ):
-        force.setExceptionParameters(n, *pair, 0.0, *row[1:])
-
-
 def coulomb_only(model: Model) -> Model:
+    return dataclasses.replace(_masked(model, [1, 0, 0]), switch=None, dispersion_correction=False)
+
+
+def without_charges(model: Model) -> Model:
+    return _masked(model, [0, 1, 1])
+
+
+def _masked(model: Model, kept: list[int]) -> Model:
+    def offsets(table: dict[str, Array]) -> dict[str, Array]:
+        return {name: np.where([1, *kept], rows, 0.0) for name, rows in table.items()}
+
     return dataclasses.replace(
         model,
-        particles=model.particles * [1, 0, 0],
-        exceptions=model.exceptions * [1, 0, 0],
-        switch=None,
-        dispersion_correction=False,
-        particle_offsets={
-            name: rows * [1, 1, 0, 0] for name, rows in model.particle_offsets.items()
-        },
-        exception_offsets={
-            name: rows * [1, 1, 0, 0] for name, rows in model.exception_offsets.items()
-        },
+        particles=np.where(kept, model.particles, 0.0),
+        exceptions=np.where(kept, model.exceptions, 0.0),
+        particle_offsets=offsets(model.particle_offsets),
+        exception_offsets=offsets(model.exception_offsets),
     )

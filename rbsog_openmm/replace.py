@@ -1,22 +1,24 @@
 """Swapping a System's PME for RBSOG."""
 
 import dataclasses
-from collections.abc import Mapping
-from typing import Any
+from typing import Any, Unpack
 from xml.etree import ElementTree
 
 import openmm
 from openmm import NonbondedForce
 
-from rbsog.hosting import boolean, given_settings
+from rbsog.hosting import MethodKeywords, boolean, shared_keywords
 from rbsog_openmm.copying import copy_system
-from rbsog_openmm.custom.takeover import Takeover, take_over
-from rbsog_openmm.force import force_of, is_rbsog
-from rbsog_openmm.guard import guard_charges
+from rbsog_openmm.custom.takeover import take_over
+from rbsog_openmm.finding import is_rbsog
+from rbsog_openmm.force import force_of
+from rbsog_openmm.inert import keep_inert, placeholder
 from rbsog_openmm.model import DEFAULT_NOISE, engine_settings
-from rbsog_openmm.nonbonded import LATTICE_SUMS, coulomb_only, discharge, read_force
+from rbsog_openmm.nonbonded import LATTICE_SUMS, read_force
 from rbsog_openmm.parallel import serve
+from rbsog_openmm.parts import parts_of
 from rbsog_openmm.units import Measure
+from rbsog_openmm.watching import watch
 
 # The force error grows as cutoff^-3. Below this many angstroms, the default tolerance makes up for it.
 _SHORT_CUTOFF = 8.0
@@ -28,33 +30,28 @@ _OTHER_ELECTROSTATICS = {
 }
 
 
+@shared_keywords(without=["part"], noise=DEFAULT_NOISE)
 def replace_pme(
     system: openmm.System,
     *,
+    in_place: bool = False,
     lennard_jones: bool = True,
     dispersion: bool = False,
     comm: Any = None,
     P: int | str = "auto",
-    noise: Measure = DEFAULT_NOISE,
     tolerance: float | None = None,
     cutoff: Measure | None = None,
-    coulomb_cutoff: Measure | None = None,
-    batch_cutoff: Measure | str | None = None,
-    seed: int | None = None,
-    sampler: str = "stratified",
     boundary: str = "tinfoil",
-    slab_axis: int = 2,
-    precision: str = "auto",
-    near_kernel: str = "polynomial",
-    table: Mapping[str, Any] | None = None,
-    far_sum: str = "auto",
-    threads: int | None = None,
-    **unknown: Any,
+    **keywords: Unpack[MethodKeywords[Measure]],
 ) -> openmm.System:
-    """A copy of a PME, LJPME or Ewald System in which RBSOG does the work of the NonbondedForce,
-    and of each CustomNonbondedForce that it can reproduce.
+    """Have RBSOG do the work of a PME, LJPME or Ewald System's NonbondedForce, and of each
+    CustomNonbondedForce that it can reproduce.
 
-    >>> system = replace_pme(system)
+    >>> replace_pme(system, in_place=True)
+
+    In place, every force keeps its index and its handle. Those that are replaced stay, inert, and
+    can be read and edited as before. Otherwise the result is a copy, which no edit of the original
+    reaches.
 
     With ``lennard_jones=False`` OpenMM keeps all but Coulomb's term, which suits a GPU. With
     ``dispersion=True`` the r^-6 attraction is summed over the lattice, with NBFIX too, in place of
@@ -63,51 +60,52 @@ def replace_pme(
     Values are Quantities, or numbers in OpenMM's units. By default `cutoff` is the System's, and
     `tolerance` is 1e-4, or 1e-5 for a cutoff under 0.8 nm. docs/reference.md has the other keywords.
     """
-    keywords = given_settings(locals())
     if comm is not None:
         serve(comm)
-    index, lennard_jones = find_pme(system), boolean("lennard_jones", lennard_jones)
+    index = find_pme(system)
+    nonbonded = system.getForce(index)
+    in_place, dispersion = boolean("in_place", in_place), boolean("dispersion", dispersion)
     for name in _FROM_THE_SYSTEM.keys() & keywords:
         raise TypeError(
             f"replace_pme takes {name} from the NonbondedForce: use its {_FROM_THE_SYSTEM[name]}"
         )
-    if cutoff is None:
-        keywords["cutoff"] = system.getForce(index).getCutoffDistance()
-    if tolerance is None:
-        del keywords["tolerance"]
-    settings = engine_settings(keywords, ("lennard_jones", "dispersion", "comm"))
+    given: dict[str, Any] = {**keywords, "P": P, "boundary": boundary}
+    given["cutoff"] = nonbonded.getCutoffDistance() if cutoff is None else cutoff
+    given |= {} if tolerance is None else {"tolerance": tolerance}
+    own = "in_place", "lennard_jones", "dispersion", "comm"
+    settings = engine_settings(given, own, comm is not None)
     if tolerance is None and settings["cutoff"] < _SHORT_CUTOFF:
         settings["tolerance"] /= 10
-    swapped = copy_system(system)
-    nonbonded = swapped.getForce(index)
-    model = read_force(nonbonded, settings, parallel=comm is not None)
-    if boolean("dispersion", dispersion):
-        model = dataclasses.replace(model, dispersion=True)
-    if model.dispersion and not lennard_jones:
+
+    model = read_force(nonbonded, settings, comm is not None)
+    model = dataclasses.replace(
+        model, dispersion=model.dispersion or dispersion, custom_dispersion=dispersion
+    )
+    taken: dict[int, str] = {}
+    if boolean("lennard_jones", lennard_jones):
+        taken, notes = take_over(system, settings["tolerance"], dispersion)
+        model = dataclasses.replace(model, notes=notes)
+    elif model.dispersion:
         raise ValueError(
             "RBSOG sums dispersion on its own mesh, so with LJPME or dispersion=True it must have "
             "the Lennard-Jones term: drop lennard_jones=False"
         )
-    groups, takeover = _groups(nonbonded), Takeover(model, [], [])
-    if lennard_jones:
-        takeover = take_over(swapped, model, nonbonded.getForceGroup(), bool(dispersion))
-    model, others, replaced = takeover
+    epsilons = [model.particles[:, 2], *(rows[:, 3] for rows in model.particle_offsets.values())]
+    leaves_pairs = not lennard_jones and any(each.any() for each in epsilons)
 
-    offsets = model.particle_offsets.values()
-    has_pairs = model.particles[:, 2].any() or any(rows[:, 3].any() for rows in offsets)
-    if has_pairs and not lennard_jones:
-        discharge(nonbonded, model)
-        guard_charges(swapped, index)
-        model = coulomb_only(model)
+    if in_place or leaves_pairs:
+        swapped = system if in_place else copy_system(system)
+        keep_inert(swapped, model, index, taken, leaves_pairs, in_place, cutoff is not None)
     else:
-        replaced.append(index)
-    for gone in sorted(replaced, reverse=True):
-        swapped.removeForce(gone)
-    for other, group in others:
-        swapped.addForce(force_of(other, group))
-    for part, group in groups.items():
-        own = dataclasses.replace(model, settings=settings | {"part": part})
-        swapped.addForce(force_of(own, group))
+        customs = {n: (xml, system.getForce(n).getForceGroup()) for n, xml in taken.items()}
+        forces = [force_of(*part) for part in parts_of(model, nonbonded, customs)]
+        swapped = copy_system(system, {n: placeholder(system.getForce(n)) for n in (index, *taken)})
+        for force in forces:
+            swapped.addForce(force)
+    if not in_place:
+        swapped._original = system  # it owns the forces to which the script may still hold handles
+    if in_place or leaves_pairs or model.tail_follows_defaults:
+        watch()
     return swapped
 
 
@@ -145,6 +143,11 @@ def find_pme(system: openmm.System) -> int:
         )
     if len(periodic) > 1:
         raise ValueError(f"the System has {len(periodic)} PME or Ewald forces: merge them into one")
+    if not forces[periodic[0]].getIncludeDirectSpace():
+        raise ValueError(
+            "this NonbondedForce leaves direct space to another force, which assumes Ewald's "
+            "splitting. RBSOG splits differently: use setIncludeDirectSpace(True), or keep PME."
+        )
     return periodic[0]
 
 
@@ -154,15 +157,3 @@ def _wraps_lattice_sum(force: openmm.Force) -> bool:
         node.get("type") == "NonbondedForce" and int(node.attrib["method"]) in LATTICE_SUMS
         for node in ElementTree.fromstring(openmm.XmlSerializer.serialize(force)).iter()
     )
-
-
-def _groups(force: NonbondedForce) -> dict[str, int]:
-    """The force group of each part. Direct and reciprocal space become the near and far field."""
-    near, far = force.getForceGroup(), force.getReciprocalSpaceForceGroup()
-    far = near if far < 0 else far
-    if not force.getIncludeDirectSpace():
-        raise ValueError(
-            "this NonbondedForce leaves direct space to another force, which assumes Ewald's "
-            "splitting. RBSOG splits differently: use setIncludeDirectSpace(True), or keep PME."
-        )
-    return {"both": near} if near == far else {"near": near, "far": far}

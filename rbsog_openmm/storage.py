@@ -5,25 +5,24 @@ that upgrades the last format, and keep a sample of each in tests/data. A new sh
 no new version: a force that was stored without it gets its default.
 """
 
-import dataclasses
+import sys
 import zlib
 from typing import Any
 
 import numpy as np
 
-from rbsog_openmm.custom.pairs import CustomPairs
-from rbsog_openmm.model import Model
+from rbsog_openmm.model import Model, Origin
 
-VERSION = 2
-_NEW_IN_2: dict[str, Any] = {"dispersion": False, "pairs": None, "pairs_only": False, "notes": []}
+VERSION = 3
 
 
 def encode(model: Model) -> dict[str, Any]:
-    fields = dict(vars(model))
-    if model.pairs:
-        fields["pairs"] = dataclasses.asdict(model.pairs)
-        fields["pairs"]["sources"] = [zlib.compress(xml.encode(), 1) for xml in model.pairs.sources]
-    return {"version": VERSION, "model": _pack(fields)}
+    customs = {n: zlib.compress(xml.encode(), 1) for n, xml in model.customs.items()}
+    origin = model.origin and vars(model.origin)
+    return {
+        "version": VERSION,
+        "model": _pack(vars(model) | {"customs": customs, "origin": origin}),
+    }
 
 
 def decode(stored: dict[str, Any]) -> Model:
@@ -32,24 +31,40 @@ def decode(stored: dict[str, Any]) -> Model:
             f"it has format {stored['version']}, and this release reads up to {VERSION}"
         )
     fields = _unpack(stored["model"])
-    if stored["version"] == 1:
-        fields |= _NEW_IN_2
-    if pairs := fields["pairs"]:
-        pairs["sources"] = [zlib.decompress(xml).decode() for xml in pairs["sources"]]
-        fields["pairs"] = CustomPairs(**pairs)
+    pairs = fields.pop("pairs", None)  # format 2 held samples of the curves beside their forces
+    if pairs and (fields["settings"]["part"] != "far" or pairs["dispersion"]):
+        fields |= {
+            "customs": dict(enumerate(pairs["sources"])),
+            "custom_dispersion": pairs["dispersion"],
+        }
+    fields["customs"] = {
+        n: zlib.decompress(xml).decode() for n, xml in fields.get("customs", {}).items()
+    }
+    if fields.get("origin"):
+        fields["origin"] = Origin(**fields["origin"])
     return Model(**fields)
 
 
 def _pack(value: Any) -> Any:
-    """An array becomes the tuple (little-endian dtype, shape, deflated bytes)."""
+    """An array becomes the tuple (little-endian dtype, shape, deflated bytes).
+
+    Pickle notes which objects are one and the same. So that equal forces give equal bytes, equal
+    strings are made one object, and all containers are new.
+    """
     if isinstance(value, np.ndarray):
-        dtype = "<i8" if value.dtype.kind == "i" else "<f8"
+        dtype = sys.intern("<i8" if value.dtype.kind == "i" else "<f8")
         return dtype, list(value.shape), zlib.compress(value.astype(dtype).tobytes(), 1)
-    return {key: _pack(item) for key, item in value.items()} if isinstance(value, dict) else value
+    if isinstance(value, dict):
+        return {_pack(key): _pack(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_pack(item) for item in value]
+    return sys.intern(str(value)) if isinstance(value, str) else value
 
 
 def _unpack(value: Any) -> Any:
     if isinstance(value, tuple):
         dtype, shape, data = value
         return np.frombuffer(zlib.decompress(data), dtype).reshape(shape).copy()
-    return {key: _unpack(item) for key, item in value.items()} if isinstance(value, dict) else value
+    if isinstance(value, dict):
+        return {key: _unpack(item) for key, item in value.items()}
+    return [_unpack(item) for item in value] if isinstance(value, list) else value

@@ -24,3 +24,7 @@ def strip(name: str, value: Any, expected: Any) -> Any:
     if not value.unit.is_compatible(expected):
         raise TypeError(f"{name} must be in {expected} or a compatible unit, not in {value.unit}")
     return value.value_in_unit(expected)
+
+
+def in_angstroms(length: unit.Quantity) -> float:
+    return length.value_in_unit(unit.nanometer) * ANGSTROMS_PER_NM

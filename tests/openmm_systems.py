@@ -11,6 +11,9 @@ from reference import rms
 from systems import CELLS, disordered, neighbour_pairs
 
 DATA = Path(app.__file__).parent / "data"
+MIXED = "; s=(sigma1+sigma2)/2; e=4*sqrt(epsilon1*epsilon2)"
+TWELVE_SIX = "e*((s/r)^12 - (s/r)^6)" + MIXED
+EXPONENTIAL = "e*(exp(13*(1 - r/s)) - (s/r)^6/(1 + (0.8*s/r)^12))" + MIXED
 
 
 @functools.cache
@@ -54,6 +57,29 @@ def mixture():
     force.addExceptionParameterOffset("lambda", 0, -0.4, 0.01, 0.6)
     system.addForce(force)
     return system, positions / 10
+
+
+def with_custom(expression=TWELVE_SIX, keep_lennard_jones=False):
+    """The charged, triclinic mixture with three types in a custom force, which is returned too."""
+    system, positions = mixture()
+    plain, force = nonbonded(system), openmm.CustomNonbondedForce(expression)
+    force.setNonbondedMethod(force.CutoffPeriodic)
+    force.addPerParticleParameter("sigma")
+    force.addPerParticleParameter("epsilon")
+    for n in range(len(positions)):
+        force.addParticle([(0.22, 0.5), (0.3, 1.5), (0.25, 0)][n % 3])
+        if not keep_lennard_jones:
+            plain.setParticleParameters(n, plain.getParticleParameters(n)[0], 1, 0)
+    if not keep_lennard_jones:
+        plain.setParticleParameterOffset(0, "lambda", 3, 0.7, 0, 0)
+    for n in range(plain.getNumExceptions()):
+        force.addExclusion(*plain.getExceptionParameters(n)[:2])
+    system.addForce(force)
+    return system, positions, force
+
+
+def through_xml(system):
+    return openmm.XmlSerializer.deserialize(openmm.XmlSerializer.serialize(system))
 
 
 def nonbonded(system):

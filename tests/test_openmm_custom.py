@@ -1,17 +1,27 @@
 """CustomNonbondedForces and LJPME, against OpenMM's Reference platform."""
 
 import copy
-import gzip
-import pickle
 import re
-from pathlib import Path
 
 import numpy as np
 import openmm
 import pytest
 from openmm import CustomNonbondedForce, NonbondedForce, app, unit
 
-from openmm_systems import DATA, assert_agree, context_of, evaluate, mixture, nonbonded, tight_pme
+from openmm_systems import (
+    DATA,
+    EXPONENTIAL,
+    MIXED,
+    TWELVE_SIX,
+    assert_agree,
+    context_of,
+    evaluate,
+    mixture,
+    nonbonded,
+    tight_pme,
+    with_custom,
+)
+from rbsog.formulas.graph import DISTANCE
 from rbsog_openmm import (
     get_summary,
     get_virial,
@@ -20,12 +30,9 @@ from rbsog_openmm import (
     set_charges,
     updated_system,
 )
-from reference import rms
+from rbsog_openmm.custom import syntax
 
 FINE, TIGHT = {"tolerance": 1e-7}, {"energy": 3e-6, "force": 1e-5}  # about PME's own error
-MIXED = "; s=(sigma1+sigma2)/2; e=4*sqrt(epsilon1*epsilon2)"
-TWELVE_SIX = "e*((s/r)^12 - (s/r)^6)" + MIXED
-EXPONENTIAL = "e*(exp(13*(1 - r/s)) - (s/r)^6/(1 + (0.8*s/r)^12))" + MIXED
 # An expression, and what the summary says of it
 FORMS = {
     "lorentz-berthelot": (TWELVE_SIX, "C12 and C6 for 3 types$"),
@@ -45,25 +52,6 @@ FORMS = {
     "exponential": (EXPONENTIAL, "tables"),
     "a narrow well": ("-3*exp(-((r - 0.412)/0.02)^2) + " + TWELVE_SIX, "tables"),
 }
-
-
-def with_custom(expression=TWELVE_SIX, keep_lennard_jones=False):
-    """The charged, triclinic mixture with three types in a custom force, which is returned too."""
-    system, positions = mixture()
-    plain, force = nonbonded(system), CustomNonbondedForce(expression)
-    force.setNonbondedMethod(force.CutoffPeriodic)
-    force.addPerParticleParameter("sigma")
-    force.addPerParticleParameter("epsilon")
-    for n in range(len(positions)):
-        force.addParticle([(0.22, 0.5), (0.3, 1.5), (0.25, 0)][n % 3])
-        if not keep_lennard_jones:
-            plain.setParticleParameters(n, plain.getParticleParameters(n)[0], 1, 0)
-    if not keep_lennard_jones:
-        plain.setParticleParameterOffset(0, "lambda", 3, 0.7, 0, 0)
-    for n in range(plain.getNumExceptions()):
-        force.addExclusion(*plain.getExceptionParameters(n)[:2])
-    system.addForce(force)
-    return system, positions, force
 
 
 def pair_loops(system):
@@ -139,7 +127,7 @@ def test_a_second_force_keeps_what_is_its_own(change):
         second.setSwitchingDistance(0.6)
     system.addForce(second)
     ours, theirs = taken(system, positions), tight_pme(system, positions)
-    assert ours.getSystem().getNumForces() == 1 + (change != "nothing")
+    assert ours.getSystem().getNumForces() == system.getNumForces() + 1 + (change == "group")
     assert evaluate(ours, {4})[0] == pytest.approx(evaluate(theirs, {4})[0], rel=1e-6)
 
     charges = np.linspace(-0.5, 0.5, len(positions))
@@ -161,20 +149,23 @@ def test_a_separate_reciprocal_group_leaves_the_pairs_in_the_near_one():
 
 
 OBSTACLES = {
-    "interaction groups": lambda f: f.addInteractionGroup(range(9), range(9, 40)),
-    "global parameters": lambda f: f.addGlobalParameter("scale", 1),
+    "parameter derivatives": lambda f: [
+        f.addGlobalParameter("scale", 1),
+        f.addEnergyParameterDerivative("scale"),
+    ],
     "not periodic": lambda f: f.setNonbondedMethod(f.CutoffNonPeriodic),
     "types of particle": lambda f: [
         f.setParticleParameters(n, [0.2 + 1e-4 * n, 1]) for n in range(f.getNumParticles())
     ],
     "order of the two": lambda f: f.setEnergyFunction("sigma1*(0.3/r)^12"),
     "not smooth": lambda f: f.setEnergyFunction("step(0.5 - r) + " + TWELVE_SIX),
+    "near 4.52 A": lambda f: f.setEnergyFunction("-exp(-((r - 0.4521)/1e-5)^2) + " + TWELVE_SIX),
 }
 
 
 @pytest.mark.parametrize("reason", OBSTACLES)
 def test_what_cannot_be_taken_stays_and_is_named(reason, monkeypatch):
-    monkeypatch.setattr("rbsog_openmm.custom.reading.MOST_TYPES", 20)
+    monkeypatch.setattr("rbsog.formulas.tables.MOST_TYPES", 20)
     system, positions, force = with_custom()
     system.addForce(copy.deepcopy(force))
     OBSTACLES[reason](force)
@@ -259,14 +250,88 @@ def test_nbfix_with_dispersion_is_ljpme_and_a_shifted_correction():
     assert abs(evaluate(ours)[0] / unsummed[0] - 1) > 10 * TIGHT["energy"]
 
 
-def test_format_2_opens():
-    """The sample is `replace_pme(with_custom(EXPONENTIAL)[0], seed=3, **FINE)`."""
-    system, positions, _ = with_custom(EXPONENTIAL)
-    with gzip.open(Path(__file__).parent / "data" / "system-2.xml.gz", "rt") as stream:
-        stored = openmm.XmlSerializer.deserialize(stream.read())
-    theirs = tight_pme(system, positions)
-    for each in (stored, pickle.loads(pickle.dumps(stored))):
-        context = context_of(each, positions)
-        assert_agree(context, theirs, **TIGHT)
-        assert get_summary(context).seed == 3
-    assert rms(evaluate(tight_pme(restore_pme(stored), positions))[1] - evaluate(theirs)[1]) < 1e-8
+def test_a_wrong_reading_is_caught_at_the_swap(monkeypatch):
+    system, positions, _ = with_custom("tanh(r)*" + TWELVE_SIX)
+    monkeypatch.setitem(syntax._FUNCTIONS, "tanh", syntax.node(np.arctan))
+    context = context_of(replace_pme(system, **FINE), positions)
+    assert "differs from OpenMM's" in get_summary(context).notes[0]
+    assert_agree(context, tight_pme(system, positions), **TIGHT)
+
+
+def grid(*shape):
+    values = np.random.default_rng(1).random(shape)
+    for axis in range(len(shape)):  # so that it may be periodic
+        values.swapaxes(0, axis)[-1] = values.swapaxes(0, axis)[0]
+    return values.ravel(order="F")
+
+
+TABULATED = {
+    "c1": lambda: openmm.Continuous1DFunction(grid(7), 0.2, 0.8),
+    "p1": lambda: openmm.Continuous1DFunction(grid(7), 0.1, 0.5, True),
+    "c2": lambda: openmm.Continuous2DFunction(5, 4, grid(5, 4), 0, 0.9, 0.1, 0.4),
+    "p2": lambda: openmm.Continuous2DFunction(5, 4, grid(5, 4), 0, 0.4, 0.1, 0.2, True),
+    "c3": lambda: openmm.Continuous3DFunction(4, 5, 6, grid(4, 5, 6), 0, 1, 0, 0.5, 0, 2),
+    "p3": lambda: openmm.Continuous3DFunction(4, 5, 6, grid(4, 5, 6), 0, 0.3, 0, 0.2, 0, 1, True),
+    "d1": lambda: openmm.Discrete1DFunction(grid(12)),
+    "d2": lambda: openmm.Discrete2DFunction(12, 5, grid(12, 5)),
+    "d3": lambda: openmm.Discrete3DFunction(12, 5, 4, grid(12, 5, 4)),
+}
+SYNTAX = [
+    "-r^2 + 2^-r^2 - -r*3/2/r^0.5 + r^s + r^-3*1e-3 - .5E+0*r + r^r - 2.*r",
+    "sqrt(r) + exp(-r) + log(r) + square(r) + cube(r) + recip(r) + abs(r - 0.5)",
+    "sin(r) + 2*cos(r) + 3*tan(r) + 4*sec(r) + 5*csc(r) + 6*cot(r)",
+    "asin(r/2) + 2*acos(r/3) + atan(r) + atan2(r - 0.5, s - r^2) + sinh(r) + cosh(r) + tanh(r)",
+    "erf(2*r) + 3*erfc(r) + min(r, 0.6)*max(r^2, 0.2) + floor(4*r)*r + ceil(3*r)",
+    "step(r - 0.4)*r + delta(floor(2*r))*r^2 + select(step(r - 0.7), r^3, 1/r)",
+    "lambda*if + import.os; if = r*x; x = x + 1; import.os = x^2; x = 2*r; unused = nothing;; ",
+    "c1(r) + 2*p1(r) + c2(r, s) + p2(r, s*r)",
+    "c3(r, s, 2*r) + p3(r, s, r^2)",
+    "r*(d1(10*r) + d2(10*r, k1 + k2) + d3(10*r, k1 + k2, 3*r))",
+]
+
+
+@pytest.mark.parametrize("expression", SYNTAX)
+def test_the_whole_syntax(expression):
+    system, positions, force = with_custom(f"{expression}; s = (sigma1 + sigma2)/2")
+    force.addGlobalParameter("lambda", 0.25)
+    force.addComputedValue("k", "step(sigma - limit) + step(lambda - 0.5); limit = 0.26")
+    for name, make in TABULATED.items():
+        force.addTabulatedFunction(name, make())
+    force.addInteractionGroup(range(4), range(len(positions)))
+    force.setForceGroup(1)
+    ours, theirs = context_of(replace_pme(system), positions), context_of(system, positions)
+    assert not pair_loops(ours.getSystem()), get_summary(ours).notes
+    for value in (0.25, 0.75):
+        for context in (ours, theirs):
+            context.setParameter("lambda", value)
+        for found, expected in zip(evaluate(ours, {1}), evaluate(theirs, {1}), strict=True):
+            assert found == pytest.approx(expected, rel=1e-9, abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    "text", ["", "r +", "(r", "r)", "r r", "(r, r)", "x", "f(r)", "min(r)", "+r"]
+)
+def test_bad_expressions_are_named(text):
+    with pytest.raises(ValueError, match="its expression"):
+        syntax.parse(text, {"r": DISTANCE}, {})
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        [(range(5), range(5, 60))],
+        [(range(6), range(3, 60)), (range(2), range(40))],  # overlapping, and some pairs twice
+        [(range(60), range(30, 90))],  # too many to sum one by one
+        [((), range(9))],
+    ],
+)
+def test_interaction_groups_with_their_switch_and_correction(groups):
+    system, positions, force = with_custom()
+    force.setUseSwitchingFunction(True)
+    force.setSwitchingDistance(0.75)
+    force.setUseLongRangeCorrection(True)
+    force.setForceGroup(1)
+    for sets in groups:
+        force.addInteractionGroup(*sets)
+    ours, theirs = taken(system, positions), context_of(system, positions)
+    assert evaluate(ours, {1})[0] == pytest.approx(evaluate(theirs, {1})[0], rel=1e-6, abs=1e-4)

@@ -2,7 +2,6 @@
 
 import copy
 import inspect
-import pickle
 from pathlib import Path
 
 import numpy as np
@@ -10,7 +9,16 @@ import openmm
 import pytest
 from openmm import unit
 
-from openmm_systems import assert_agree, context_of, evaluate, mixture, nonbonded, tight_pme, water
+from openmm_systems import (
+    assert_agree,
+    context_of,
+    evaluate,
+    mixture,
+    nonbonded,
+    through_xml,
+    tight_pme,
+    water,
+)
 from rbsog.hosting import SETTING_NAMES, Settings
 from rbsog_openmm import (
     RBSOGForce,
@@ -28,12 +36,8 @@ TIGHT = {"energy": 2e-6, "force": 1e-5}  # about PME's own error
 SAME = {"energy": 1e-9, "force": 1e-9}
 
 
-def through_xml(system):
-    return openmm.XmlSerializer.deserialize(openmm.XmlSerializer.serialize(system))
-
-
 def settings_of(system):
-    return one_force(system, False)[0].model.settings
+    return one_force(system)[0].model.settings
 
 
 def system_of(force, particles):
@@ -210,38 +214,3 @@ def test_new_charges_are_saved():
 def test_what_pme_cannot_express_is_not_restored(keywords):
     with pytest.raises(ValueError, match="cannot express"):
         restore_pme(system_of(RBSOGForce([1, -1], **keywords), 2))
-
-
-@pytest.mark.parametrize("copied", [lambda s: s, copy.deepcopy, updated_system])
-@pytest.mark.parametrize(
-    "edit",
-    [
-        scale_solute,
-        lambda f: copy.deepcopy(f).setParticleParameters(0, 0.0, 0.3, 0),  # as openmmtools does
-        lambda f: f.setExceptionParameters(0, 0, 1, 0.1, 0.3, 0),
-        lambda f: f.addException(0, 1, 0, 1, 0, True),
-        lambda f: f.addParticleParameterOffset("lambda", 0, 1, 0, 0),
-    ],
-)
-def test_edits_of_the_charges_that_openmm_has_lost_raise(edit, copied):
-    system = copied(replace_pme(mixture()[0], lennard_jones=False))
-    before = openmm.XmlSerializer.serialize(system)
-    with pytest.raises(openmm.OpenMMException, match="update_parameters"):
-        edit(nonbonded(system))
-    assert openmm.XmlSerializer.serialize(system) == before
-
-
-def test_the_lennard_jones_that_openmm_has_kept_can_be_edited():
-    pme, positions = mixture()
-    system = replace_pme(pme, lennard_jones=False, tolerance=1e-10)
-    context = context_of(system, positions)
-    for force in (nonbonded(system), nonbonded(pme)):
-        force.setParticleParameters(5, force.getParticleParameters(5)[0], 0.33, 9)
-    nonbonded(system).updateParametersInContext(context)
-    assert_agree(context, tight_pme(pme, positions), **TIGHT)
-
-    loaded = pickle.loads(pickle.dumps(system))
-    assert type(loaded) is openmm.System  # so that no pickle names the guard
-    nonbonded(loaded).setParticleParameters(0, 1, 0.3, 0)
-    with pytest.raises(ValueError, match="has charges"):
-        restore_pme(loaded)

@@ -61,7 +61,7 @@ def test_offsets_switching_and_dispersion(lennard_jones):
         tight_pme(system, positions),
     )
     assert openmm.XmlSerializer.serialize(system) == before
-    assert ours.getSystem().getNumForces() == 2 - lennard_jones
+    assert ours.getSystem().getNumForces() == 3 - lennard_jones
     assert_agree(ours, theirs, **TIGHT)
     for value in (0.0, 1.0):
         ours.setParameter("lambda", value)

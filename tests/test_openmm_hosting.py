@@ -19,11 +19,12 @@ from openmm_systems import (
     mixture,
     nonbonded,
     positions_of,
+    through_xml,
     water,
 )
 from rbsog import Engine, NoiseWarning
 from rbsog_openmm import replace_pme, set_charges, storage, update_parameters
-from rbsog_openmm.access import one_force
+from rbsog_openmm.finding import callbacks_of
 from test_mpi import assert_passes
 
 RANDOM = {"P": 20, "noise": 1e4, "seed": 1}
@@ -91,10 +92,6 @@ def test_a_signal_that_waits_when_openmm_calls_arrives_as_itself():
         signal.signal(signal.SIGALRM, before)
 
 
-def through_xml(system):
-    return openmm.XmlSerializer.deserialize(openmm.XmlSerializer.serialize(system))
-
-
 @pytest.mark.parametrize(
     "copied", [copy.deepcopy, through_xml, lambda s: pickle.loads(pickle.dumps(s))]
 )
@@ -104,11 +101,11 @@ def test_a_copy_keeps_its_engine_as_long_as_it_lives(copied):
     context = context_of(copied(copied(original)), positions)
     gc.collect()
     assert evaluate(context)[0] == evaluate(context_of(original, positions))[0]
-    callback = one_force(context, True)[0]
+    callback = callbacks_of(context.getSystem())[1]
     unpickled = weakref.ref(plain := pickle.loads(pickle.dumps(callback)))
     pickle.dumps(plain)
     assert unpickled() is plain  # only OpenMM's loader has a reference to spare
-    engine = weakref.ref(callback.engine)
+    engine = weakref.ref(callback.latest.engine)
     del context, callback
     gc.collect()
     assert engine() is None
@@ -117,7 +114,7 @@ def test_a_copy_keeps_its_engine_as_long_as_it_lives(copied):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda s: s | {"version": storage.VERSION + 1}, "format 3.*Upgrade rbsog"),
+        (lambda s: s | {"version": storage.VERSION + 1}, "format 4.*Upgrade rbsog"),
         (lambda s: s | {"model": s["model"] | {"particles": ("<f8", [1], b"?")}}, "damaged"),
         (lambda s: s | {"model": s["model"] | {"settings": {"novelty": 1}}}, "novelty"),
         (lambda s: {}, "cannot be read"),

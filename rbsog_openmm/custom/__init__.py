@@ -1,1 +1,1 @@
-"""Taking over CustomNonbondedForces. No expression is parsed: OpenMM is asked for each curve."""
+"""Taking over CustomNonbondedForces: their syntax, their terms, and a check against OpenMM."""

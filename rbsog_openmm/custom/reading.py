@@ -1,110 +1,126 @@
-"""Reading some CustomNonbondedForces as one potential, and checking it against OpenMM."""
+"""A CustomNonbondedForce as a term of the engine, and several as its bundles."""
 
-import math
+import collections
+import functools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import openmm
-from openmm import CustomNonbondedForce, unit
+from openmm import CustomNonbondedForce
 
-from rbsog.hosting import CLOSEST, Array, ended_energy
-from rbsog_openmm.custom import probes
-from rbsog_openmm.custom.pairs import CustomPairs
-from rbsog_openmm.custom.powers import fit_powers
-from rbsog_openmm.units import ANGSTROMS_PER_NM
-
-MOST_TYPES = 128
-_SPACING = 0.01  # of a table's samples, in ln r
-_CHECKS = 12  # random distances for each pair of types, in each order
-
-
-def read_custom(forces: Sequence[CustomNonbondedForce], tolerance: float) -> CustomPairs:
-    """They share a cutoff and a switch. A ValueError gives the reason why they cannot be read."""
-    cutoff, rows = probes.cutoff_of(forces[0]), [_parameters(force) for force in forces]
-    _, firsts, types = np.unique(np.hstack(rows), axis=0, return_index=True, return_inverse=True)
-    if (count := len(firsts)) > MOST_TYPES:
-        raise ValueError(f"it has {count} types of particle, and the limit is {MOST_TYPES}")
-    by_type, pairs = [each[firsts] for each in rows], np.column_stack(np.triu_indices(count))
-
-    def sample(radii: Array) -> Array:
-        parts = zip(forces, by_type, strict=True)
-        return np.sum([probes.sample(f, own[pairs], radii) for f, own in parts], axis=0)
-
-    def matrix(values: Any) -> Array:
-        full = np.empty((count, count), np.asarray(values).dtype)
-        full[*pairs.T] = full[*pairs.T[::-1]] = values
-        return full
-
-    last = cutoff * (1 - 1e-9)  # an expression may have its own step at the cutoff
-    radii = np.concatenate([np.geomspace(0.01, 0.09, 4), np.linspace(0.1, 1, 61)]) * last
-    fit, switch = fit_powers(radii, sample(radii), cutoff), switch_of(forces[0])
-    curves, curve_of = np.empty((0, 0)), np.full(len(pairs), -1)
-    if fit and not (switch and fit[2]):
-        (c12, c6, ending), radii = fit, radii[:0]
-    else:
-        radii = np.geomspace(CLOSEST, last, math.ceil(math.log(last / CLOSEST) / _SPACING))
-        energies, (c12, c6), ending = sample(radii), np.zeros((2, len(pairs))), {}
-        felt = energies.any(axis=1)
-        curves, rows_of = np.unique(energies[felt], axis=0, return_inverse=True)
-        curve_of[felt] = rows_of.ravel()
-    ending.setdefault("switch", switch)
-    read = CustomPairs(
-        sources=[openmm.XmlSerializer.serialize(force) for force in forces],
-        types=types.ravel(),
-        c12=matrix(c12),
-        c6=matrix(c6),
-        radii=radii,
-        curves=curves,
-        curve_of=matrix(curve_of),
-        tail=sum(map(probes.long_range_correction, forces)),
-        **ending,
-    )
-    _check(read, forces, by_type, tolerance)
-    return read
+from rbsog.formulas.bundle import Bundle
+from rbsog.formulas.graph import DISTANCE, Formula, variable
+from rbsog.formulas.lookups import Discrete, Interpolated
+from rbsog.formulas.tail import Tail
+from rbsog.formulas.term import PairTerm, trait
+from rbsog.hosting import Array
+from rbsog_openmm.custom.syntax import Function, node, parse
+from rbsog_openmm.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_angstroms
 
 
-def switch_of(force: CustomNonbondedForce) -> float | None:
-    start = force.getSwitchingDistance().value_in_unit(unit.nanometer) * ANGSTROMS_PER_NM
-    return max(start, 1e-11) if force.getUseSwitchingFunction() else None
+class Custom(NamedTuple):
+    term: PairTerm
+    tail: Tail | None
+    defaults: dict[str, float]
 
 
-def _parameters(force: CustomNonbondedForce) -> Array:
-    return np.array([force.getParticleParameters(n) for n in range(force.getNumParticles())], float)
+@functools.lru_cache(maxsize=8)  # tools copy a System many times
+def custom_from(xml: str) -> Custom:
+    return read_custom(openmm.XmlSerializer.deserialize(xml))
 
 
-def _check(
-    read: CustomPairs,
-    forces: Sequence[CustomNonbondedForce],
-    by_type: list[Array],
-    tolerance: float,
-) -> None:
-    """Compare with the untouched forces at new distances, and with the particles in either order."""
-    cutoff, potentials = probes.cutoff_of(forces[0]), read.potentials
-    pairs = np.indices(read.c6.shape).reshape(2, -1).T
-    least = np.maximum(0.1 * cutoff, 1.01 * potentials.inner[*pairs.T])
-    strata = np.arange(_CHECKS)[:, None] + np.random.default_rng(0).random((_CHECKS, len(pairs)))
-    distances = least + (0.999 * cutoff - least) * strata / _CHECKS
-    found = [
-        probes.evaluate(f, own[pairs], distances) for f, own in zip(forces, by_type, strict=True)
+def read_custom(force: CustomNonbondedForce) -> Custom:
+    """A ValueError gives the reason why it cannot be read."""
+    if force.getNumEnergyParameterDerivatives():
+        raise ValueError("its parameter derivatives are requested, which a PythonForce cannot give")
+    names = [
+        force.getPerParticleParameterName(n) for n in range(force.getNumPerParticleParameters())
     ]
-    energy, pushes = (np.sum(each, axis=0) for each in zip(*found, strict=True))
-
-    steps = 1 + np.array([[-1e-6], [0], [1e-6]])
-    nearer, energies, further = np.stack(
-        [
-            ended_energy(potentials, a, b, steps * r, cutoff)
-            for (a, b), r in zip(pairs, distances.T, strict=True)
-        ],
-        axis=-1,
+    rows = [force.getParticleParameters(n) for n in range(force.getNumParticles())]
+    if any(len(row) != len(names) for row in rows):
+        raise ValueError("a particle has the wrong number of parameters")
+    exclusions = [force.getExclusionParticles(n) for n in range(force.getNumExclusions())]
+    cutoff, switch = in_angstroms(force.getCutoffDistance()), None
+    if force.getUseSwitchingFunction():
+        switch = in_angstroms(force.getSwitchingDistance()) or 1e-11
+        if not 0 < switch < cutoff:
+            raise ValueError("its switching distance is not within its cutoff")
+    term = PairTerm(
+        _energy(force, names),
+        dict(zip(names, np.reshape(rows, (len(rows), len(names))).T, strict=True)),
+        len(rows),
+        cutoff=cutoff,
+        switch=switch,
+        exclusions=np.array(exclusions, np.int64).reshape(-1, 2),
+        groups=groups_of(force),
     )
-    slopes, allowed = (nearer - further) / (2e-6 * distances), max(1e-6, tolerance / 10)
-    # Each scale has a floor, since a steep curve may pass through zero.
-    force_scale = abs(pushes) + abs(energies) / distances + 1e-3
-    right = abs(slopes - pushes) <= allowed * force_scale
-    right &= (abs(energies.sum(1) - energy) <= allowed * (abs(energies).sum(1) + 1e-3))[:, None]
-    if not right.all():
-        raise ValueError(
-            f"its energy near {distances[~right][0] / ANGSTROMS_PER_NM:.2f} nm is not smooth, or "
-            "depends on the order of the two particles"
-        )
+    term.check_symmetry(defaults := defaults_of(force))
+    return Custom(term, Tail(term) if force.getUseLongRangeCorrection() else None, defaults)
+
+
+def defaults_of(force: Any) -> dict[str, float]:
+    """Of its global parameters."""
+    count = force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0
+    return {
+        force.getGlobalParameterName(n): force.getGlobalParameterDefaultValue(n)
+        for n in range(count)
+    }
+
+
+def groups_of(force: CustomNonbondedForce) -> list[list[Array]]:
+    groups = map(force.getInteractionGroupParameters, range(force.getNumInteractionGroups()))
+    return [[np.array(sorted(members), np.int64) for members in sets] for sets in groups]
+
+
+def bundles_of(
+    customs: Sequence[Custom], tolerance: float, lattice: bool
+) -> tuple[list[Bundle], dict[PairTerm, str]]:
+    """Ready for their default parameters. Also the terms that no table can hold, with the reason."""
+    alike = collections.defaultdict(list)
+    for custom in customs:
+        alike[custom.term.cutoff, custom.term.switch, custom.term.excluded.tobytes()].append(custom)
+    bundles, untabulated, waiting = [], {}, list(alike.values())
+    while waiting:
+        some = waiting.pop(0)
+        bundle = Bundle([custom.term for custom in some], tolerance, lattice)
+        try:
+            bundle.prepare({name: x for custom in some for name, x in custom.defaults.items()})
+        except ValueError as error:
+            if len(some) > 1:
+                waiting += [[custom] for custom in some]
+                continue
+            untabulated[some[0].term] = str(error)
+        bundles.append(bundle)
+    return bundles, untabulated
+
+
+def _energy(force: CustomNonbondedForce, per_particle: list[str]) -> Formula:
+    functions = {
+        force.getTabulatedFunctionName(n): _tabulated(force.getTabulatedFunction(n))
+        for n in range(force.getNumTabulatedFunctions())
+    }
+    shared = {name: variable(name) for name in defaults_of(force)}
+    variables = shared | {"r": DISTANCE * (1 / ANGSTROMS_PER_NM)}
+    for side in (0, 1):
+        own = {name: trait(name, side) for name in per_particle}
+        computed = map(force.getComputedValueParameters, range(force.getNumComputedValues()))
+        own |= {name: parse(text, shared | own, functions) for name, text in computed}
+        variables |= {f"{name}{side + 1}": value for name, value in own.items()}
+    try:
+        return parse(force.getEnergyFunction(), variables, functions) * (1 / KJ_MOL_PER_EV)
+    except RecursionError:
+        raise ValueError("its expression is nested too deeply") from None
+
+
+def _tabulated(function: openmm.TabulatedFunction) -> Function:
+    """Their parameters are the sizes if there are several, the values, and then any ranges."""
+    kind, parameters = type(function).__name__, function.getFunctionParameters()
+    dimensions = int(kind[-10])  # as in Discrete2DFunction
+    if dimensions == 1:
+        parameters = [-1, parameters] if kind.startswith("Discrete") else [-1, *parameters]
+    values = np.reshape(parameters[dimensions], parameters[:dimensions], order="F")
+    if kind.startswith("Discrete"):
+        return node(Discrete(values), dimensions)
+    ranges = np.reshape(parameters[dimensions + 1 :], (dimensions, 2))
+    return node(Interpolated(values, ranges, function.getPeriodic()), dimensions)

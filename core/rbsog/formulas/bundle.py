@@ -1,0 +1,106 @@
+"""Which pairs of some terms go into an engine's tables, and which are summed one by one.
+
+The pairs of a few atoms are summed one by one if they are all that a term has, or all that one of its
+parameters moves. A change of that parameter then touches nothing else. The rest is tabulated.
+
+New tables cost as much as dozens of evaluations. So when a parameter moves the tabulated pairs, they
+too are summed one by one, until it has kept its value for a while.
+"""
+
+import collections
+import contextlib
+import functools
+from collections.abc import Sequence
+
+import numpy as np
+
+from rbsog.formulas.pairs import GroupPairs
+from rbsog.formulas.tables import tabulate
+from rbsog.formulas.term import PairTerm, Values, is_few
+from rbsog.geometry.cell import Cell
+from rbsog.potentials import PairPotentials
+from rbsog.runtime.memory import Array
+from rbsog.settings import Settings
+from rbsog.short_range import ShortRange
+from rbsog.step.share import check_short_range
+from rbsog.sums import Sums
+
+PATIENCE = 50  # evaluations at the same values, before they get tables
+_REMEMBERED = 1000  # sets of values
+
+
+class Bundle:
+    """Terms that share a cutoff, a switch and their exclusions. `lattice` is that of `tabulate`."""
+
+    def __init__(self, terms: Sequence[PairTerm], tolerance: float, lattice: bool) -> None:
+        self.terms, self._options = tuple(terms), (tolerance, lattice)
+        bulk = [(term, _bulk(term, lattice)) for term in terms]
+        self._loose = [GroupPairs(term, ~kinds) for term, kinds in bulk if not kinds.all()]
+        self._bulk = [(term, kinds) for term, kinds in bulk if kinds.any()]
+        self._parameters = sorted(
+            {name for term, on in self._bulk for name, by in term.moved_by.items() if by[on].any()}
+        )
+        self._uses: collections.Counter[tuple[float, ...]] = collections.Counter()
+        self._tables: dict[tuple[float, ...], PairPotentials] = {}
+        self.potentials: PairPotentials | None = None
+
+    @property
+    def needs_engine(self) -> bool:
+        return bool(self._bulk)
+
+    def prepare(self, values: Values) -> None:
+        """Make the tables for these values now. A ValueError says why there can be none."""
+        if self._bulk:
+            key = self._key(values)
+            others = {name: 1.0 for term in self.terms for name in term.parameters}  # immaterial
+            at = others | dict(zip(self._parameters, key, strict=True))
+            self.potentials = _tables(self.terms, tuple(at.items()), *self._options)
+            self._tables = dict([*self._tables.items(), (key, self.potentials)][-4:])
+
+    def follow(self, values: Values) -> None:
+        """Before each evaluation: choose the `potentials` that an engine must sum, if any."""
+        key = self._key(values)
+        self.potentials = self._tables.get(key)
+        if self._bulk and self.potentials is None:
+            if len(self._uses) > _REMEMBERED:
+                self._uses.clear()
+            self._uses[key] += 1
+            if self._uses[key] == PATIENCE:
+                with contextlib.suppress(ValueError):  # one by one is slower, and as right
+                    self.prepare(values)
+                    del self._uses[key]
+
+    def add_to(self, sums: Sums, positions: Array, cell: Cell, values: Values) -> None:
+        """All that the `potentials` leave out."""
+        for pairs in self._loose if self.potentials else self._loose + self._untabulated:
+            pairs.add_to(sums, positions, cell, values)
+
+    def _key(self, values: Values) -> tuple[float, ...]:
+        return tuple([values[name] for name in self._parameters])
+
+    @functools.cached_property
+    def _untabulated(self) -> list[GroupPairs]:
+        return [GroupPairs(term, kinds) for term, kinds in self._bulk]
+
+
+def _bulk(term: PairTerm, lattice: bool) -> Array:
+    """Whether each kind belongs in a table."""
+    everything = np.ones(term.kinds.shape[1], bool)
+    if lattice:
+        return everything
+    loose = np.zeros(len(term.counts), bool)
+    for kinds in (everything, *term.moved_by.values()):
+        if is_few(term.counts[wider := loose | term.cover(kinds)].sum(), len(term.types)):
+            loose = wider
+    return ~(loose[term.kinds[0]] | loose[term.kinds[1]])
+
+
+@functools.lru_cache(maxsize=4)  # hosts copy their systems, and make several engines for one
+def _tables(
+    terms: tuple[PairTerm, ...], at: tuple[tuple[str, float], ...], tolerance: float, lattice: bool
+) -> PairPotentials:
+    marked = [(term, kinds) for term in terms if (kinds := _bulk(term, lattice)).any()]
+    potentials = tabulate(marked, dict(at), tolerance, lattice)
+    settings = Settings(cutoff=terms[0].cutoff, tolerance=tolerance)
+    check_short_range(ShortRange(None, potentials), settings)
+    return potentials

@@ -1,0 +1,162 @@
+"""Formulas as graphs of array functions, and their derivatives."""
+
+import functools
+import math
+from collections.abc import Callable, Hashable, Iterable
+from typing import Any, TypeAlias
+
+import numpy as np
+from scipy import special
+
+from rbsog.runtime.memory import Array
+
+Operand: TypeAlias = "Formula | float"
+
+
+class Formula:
+    """A number, a variable, or a function of other formulas. Arithmetic builds larger ones."""
+
+    def __init__(self, function: Any, *arguments: Operand, leaf: Hashable = None) -> None:
+        self.function, self.leaf = function, leaf
+        self.arguments: tuple[Formula, ...] = tuple(map(formula, arguments))
+
+    def equals(self, number: float) -> bool:
+        return self.function is float and self.leaf == number
+
+    def __add__(self, other: Operand) -> "Formula":
+        other = formula(other)
+        return (
+            other if self.equals(0) else self if other.equals(0) else Formula(np.add, self, other)
+        )
+
+    def __sub__(self, other: Operand) -> "Formula":
+        other = formula(other)
+        if self.equals(0) or other.equals(0):
+            return self if other.equals(0) else -other
+        return Formula(np.subtract, self, other)
+
+    def __mul__(self, other: Operand) -> "Formula":
+        other = formula(other)
+        if self.equals(0) or other.equals(1):
+            return self
+        return other if other.equals(0) or self.equals(1) else Formula(np.multiply, self, other)
+
+    def __truediv__(self, other: Operand) -> "Formula":
+        return self if self.equals(0) else Formula(np.divide, self, other)
+
+    def __pow__(self, other: Operand) -> "Formula":
+        return Formula(power, self, other)
+
+    def __neg__(self) -> "Formula":
+        return self if self.equals(0) else Formula(np.negative, self)
+
+    def __rsub__(self, other: float) -> "Formula":
+        return formula(other) - self
+
+    def __rtruediv__(self, other: float) -> "Formula":
+        return formula(other) / self
+
+    __radd__, __rmul__ = __add__, __mul__
+
+
+def formula(value: Operand) -> Formula:
+    return value if isinstance(value, Formula) else Formula(float, leaf=float(value))
+
+
+def variable(name: Hashable) -> Formula:
+    return Formula(None, leaf=name)
+
+
+DISTANCE = variable(("distance",))
+
+
+def nodes_of(formulas: Iterable[Formula]) -> list[Formula]:
+    """Each once, and after its arguments."""
+    found: dict[Formula, None] = {}
+    waiting = list(formulas)
+    while waiting:
+        if missing := [each for each in waiting[-1].arguments if each not in found]:
+            waiting += missing
+        else:
+            found[waiting.pop()] = None
+    return list(found)
+
+
+def slope_of(whole: Formula) -> Formula:
+    """The derivative by the distance."""
+    slopes: dict[Formula, Formula] = {}
+    for node in nodes_of([whole]):
+        inner = [slopes[each] for each in node.arguments]
+        if all(each.equals(0) for each in inner):
+            slopes[node] = formula(node is DISTANCE)
+        elif node.function in _RULES:
+            slopes[node] = _RULES[node.function](node, *node.arguments, *inner)
+        else:
+            partials = node.function.partials(node.arguments)
+            slopes[node] = sum((p * d for p, d in zip(partials, inner, strict=True)), formula(0))
+    return slopes[whole]
+
+
+def power(base: Array, exponent: Any) -> Array:
+    """A small whole exponent is multiplied out, which is several times faster."""
+    if isinstance(exponent, np.ndarray) or not (abs(exponent) <= 32 and exponent % 1 == 0):
+        return np.power(base, exponent)
+    if exponent <= 0:
+        return 1 / power(base, -exponent) if exponent else np.power(base, 0)
+    result = base
+    for digit in f"{int(exponent):b}"[1:]:
+        result = result * result * base if digit == "1" else result * result
+    return result
+
+
+def step(x: Array) -> Array:
+    return (x >= 0) * 1.0
+
+
+def delta(x: Array) -> Array:
+    return (x == 0) * 1.0
+
+
+def select(condition: Array, chosen: Array, otherwise: Array) -> Array:
+    return np.where(condition != 0, chosen, otherwise)[()]
+
+
+def _of(function: Any) -> Callable[..., Formula]:
+    return functools.partial(Formula, function)
+
+
+def _power_rule(f: Formula, x: Formula, y: Formula, dx: Formula, dy: Formula) -> Formula:
+    return y * x ** (y - 1) * dx + f * Formula(np.log, x) * dy
+
+
+_step, _select, _sqrt, _exp = map(_of, (step, select, np.sqrt, np.exp))
+_GAUSSIAN = 2 / math.sqrt(math.pi)
+# From a node f, its arguments and their slopes, to its own slope.
+_RULES: dict[Any, Callable[..., Formula]] = {
+    np.add: lambda f, x, y, dx, dy: dx + dy,
+    np.subtract: lambda f, x, y, dx, dy: dx - dy,
+    np.multiply: lambda f, x, y, dx, dy: dx * y + x * dy,
+    np.divide: lambda f, x, y, dx, dy: (dx - f * dy) / y,
+    np.negative: lambda f, x, dx: -dx,
+    power: _power_rule,
+    np.sqrt: lambda f, x, dx: 0.5 * dx / f,
+    np.exp: lambda f, x, dx: f * dx,
+    np.log: lambda f, x, dx: dx / x,
+    np.sin: lambda f, x, dx: Formula(np.cos, x) * dx,
+    np.cos: lambda f, x, dx: -Formula(np.sin, x) * dx,
+    np.tan: lambda f, x, dx: (1 + f * f) * dx,
+    np.arcsin: lambda f, x, dx: dx / _sqrt(1 - x * x),
+    np.arccos: lambda f, x, dx: -dx / _sqrt(1 - x * x),
+    np.arctan: lambda f, x, dx: dx / (1 + x * x),
+    np.arctan2: lambda f, y, x, dy, dx: (x * dy - y * dx) / (x * x + y * y),
+    np.sinh: lambda f, x, dx: Formula(np.cosh, x) * dx,
+    np.cosh: lambda f, x, dx: Formula(np.sinh, x) * dx,
+    np.tanh: lambda f, x, dx: (1 - f * f) * dx,
+    special.erf: lambda f, x, dx: _exp(-x * x) * (_GAUSSIAN * dx),
+    special.erfc: lambda f, x, dx: _exp(-x * x) * (-_GAUSSIAN * dx),
+    np.absolute: lambda f, x, dx: _select(_step(x), dx, -dx),
+    np.minimum: lambda f, x, y, dx, dy: _select(_step(x - y), dy, dx),
+    np.maximum: lambda f, x, y, dx, dy: _select(_step(x - y), dx, dy),
+    select: lambda f, c, x, y, dc, dx, dy: _select(c, dx, dy),
+    **dict.fromkeys((step, delta, np.floor, np.ceil), lambda *_: formula(0)),
+}

@@ -1,0 +1,102 @@
+"""Terms as the engine's `PairPotentials`: C12 and C6 where they have that form, or else curves."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from rbsog.formulas.features import check_resolved, grid_to
+from rbsog.formulas.powers import fit_powers
+from rbsog.formulas.program import Constants, Program, of_pairs
+from rbsog.formulas.term import PairTerm, Values
+from rbsog.potentials import PairPotentials
+from rbsog.runtime.memory import Array
+
+MOST_TYPES = 128
+_KINDS_AT_ONCE = 128
+
+
+@dataclass(frozen=True, eq=False)
+class _Curve:
+    parts: list[tuple[Program, Constants]]
+    last: float
+
+    def __call__(self, r: Array) -> Array:
+        within = np.minimum(r, self.last)
+        return np.sum([program.energy(constants, within) for program, constants in self.parts], 0)
+
+
+def tabulate(
+    terms: Sequence[tuple[PairTerm, Array]], values: Values, tolerance: float, lattice: bool
+) -> PairPotentials:
+    """The sum of the terms' marked kinds, or a ValueError with the reason why tables cannot hold it.
+
+    The terms share a cutoff and a switch. With `lattice` they must be of the 12-6 form, and their
+    attraction is summed over the lattice in place of any switch.
+    """
+    cutoff, switch = terms[0][0].cutoff, terms[0][0].switch
+    types, firsts, kinds = _joint_types(terms)
+    pairs = np.array(np.triu_indices(len(firsts)))
+    grid = grid_to(cutoff * (1 - 1e-9))  # a formula may have its own step at the cutoff
+    parts = [
+        (term.bare, term.constants(term.bare, values), own[*pairs])
+        for (term, _), own in zip(terms, kinds, strict=True)
+    ]
+    for program, constants, own in parts:
+        used = np.unique(own[own >= 0])
+        for start in range(0, len(used), _KINDS_AT_ONCE):
+            some = of_pairs(constants, used[start : start + _KINDS_AT_ONCE])
+            check_resolved(program, some, grid, tolerance)
+
+    def sample(rows: Array, r: Array) -> Array:
+        energies = np.zeros((len(rows), len(r)))
+        for program, constants, own in parts:
+            felt = own[rows] >= 0
+            energies[felt] += program.energy(of_pairs(constants, own[rows][felt, None]), r)
+        return energies
+
+    def matrix(by_pair: Any) -> Array:
+        full = np.empty((len(firsts), len(firsts)))
+        full[*pairs] = full[*pairs[::-1]] = by_pair
+        return full
+
+    names = [f"of particle {first}" for first in firsts]
+    fit = fit_powers(sample, pairs.shape[1], grid, cutoff)
+    if fit and not (switch and fit[2]):
+        c12, c6, ending = fit
+        ending = {"shift": True, "dispersion": True} if lattice and c6.any() else ending
+        ending = ending or {"switch": switch}
+        return PairPotentials(types, c12=matrix(c12), c6=matrix(c6), names=names, **ending)
+    if lattice:
+        raise ValueError("it is not of the 12-6 form")
+    curves, inner = {}, np.zeros(pairs.shape[1])
+    for n, (a, b) in enumerate(pairs.T.tolist()):
+        if felt := [(p, of_pairs(c, own[n])) for p, c, own in parts if own[n] >= 0]:
+            curves[a, b] = _Curve(felt, grid[-1])
+            inner[n] = _first_finite(grid, curves[a, b](grid))
+    return PairPotentials(types, curves=curves, inner=matrix(inner), switch=switch, names=names)
+
+
+def _joint_types(terms: Sequence[tuple[PairTerm, Array]]) -> tuple[Array, Array, list[Array]]:
+    """Each atom's type, each type's first atom, and each term's marked kind for two types, or -1."""
+    kinds = [term.among(on) for term, on in terms]
+    labels = [
+        np.where(own.max(axis=0)[term.types] >= 0, term.types, -1)
+        for (term, _), own in zip(terms, kinds, strict=True)
+    ]
+    _, firsts, types = np.unique(labels, axis=1, return_index=True, return_inverse=True)
+    if len(firsts) > MOST_TYPES:
+        raise ValueError(f"it has {len(firsts)} types of particle, and the limit is {MOST_TYPES}")
+    among = [np.ix_(term.types[firsts], term.types[firsts]) for term, _ in terms]
+    return types.ravel(), firsts, [own[each] for own, each in zip(kinds, among, strict=True)]
+
+
+def _first_finite(grid: Array, energies: Array) -> float:
+    overflowing = np.flatnonzero(~(abs(energies) < 1e60))
+    if not len(overflowing):
+        return 0.0
+    if grid[overflowing[-1]] > grid[-1] / 2:
+        raise ValueError("its energy is not finite")
+    return math.nextafter(grid[overflowing[-1] + 1], math.inf)

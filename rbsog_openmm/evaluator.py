@@ -1,0 +1,203 @@
+"""Evaluating one model: its engines, and what they have last been told and asked."""
+
+import dataclasses
+import functools
+import os
+import warnings
+from typing import Any
+
+import numpy as np
+
+from rbsog import Engine, NoiseWarning, PairPotentials, Result
+from rbsog.formulas.bundle import Bundle
+from rbsog.hosting import Array, Cell, wake
+from rbsog.sums import Sums
+from rbsog_openmm import parallel
+from rbsog_openmm.entry import openmm_caller
+from rbsog_openmm.interactions import Interactions, Values
+from rbsog_openmm.model import Model
+from rbsog_openmm.schedule import Choice, Schedule
+from rbsog_openmm.units import FORCE_FACTOR
+
+_COMPARED = (
+    "positions or parameters were set after a step's random batch, so noisy energies are being "
+    "compared or minimised. That biases Monte Carlo moves, exchanges and free energies. Pass "
+    'P="all" for exact energies; in one process the default, P="auto", is exact too.'
+)
+
+
+class Evaluator:
+    """Nothing is built until it is needed, since tools copy Systems that they never run."""
+
+    def __init__(self, model: Model) -> None:
+        self.model = model
+        self.result: Result | None = None  # its forces are in OpenMM's units
+        self._schedule, self._warned = Schedule(), False
+        self._values: Values | None = None
+        self._asked: tuple[Any, Array] | None = None  # the last call's batch and box, and positions
+        self._current = False  # whether the `result` has the present parameters
+        self._of_engine: Result | None = None  # its share of the result, while that holds
+        self._held: tuple[tuple[Any, ...], dict[str, Any], PairPotentials | None] | None = None
+        self._others: dict[Bundle, tuple[Any, PairPotentials]] = {}
+        self._cell: Cell | None = None
+
+    @functools.cached_property
+    def interactions(self) -> Interactions:
+        return Interactions(self.model)
+
+    @functools.cached_property
+    def engine(self) -> Any:
+        return self._new_engine(self.interactions.settings)
+
+    def wake(self) -> None:
+        wake(vars(self).get("engine"))
+
+    def prepare(self) -> None:
+        """Raise now what the first evaluation would."""
+        self._follow(self.interactions.defaults)
+
+    def adopt(self, model: Model) -> None:
+        """Change the model, and keep what still serves. If it is refused, nothing changes."""
+        before = dict(vars(self))
+        try:
+            if model.settings != self.model.settings:
+                vars(self).pop("engine", None)
+                self._held = None
+            self.model, self.interactions = model, Interactions(model)
+            self._values, self._others = None, {}
+            self.prepare()
+        except BaseException:
+            self.__dict__ = before
+            raise
+
+    def evaluate(
+        self, positions: Array, box: Array, values: Values, count: int, time: float
+    ) -> Result:
+        if len(positions) != len(self.model.particles):
+            raise ValueError(
+                f"the RBSOG force has {len(self.model.particles)} charges and the System "
+                f"{len(positions)} particles: give one charge per particle, and add "
+                "particles before replace_pme"
+            )
+        if values != self._values:
+            self._follow(values)
+        choice = self._schedule.choose(count, time, box, positions)
+        request, last, before = (choice, box.tobytes()), self._asked, self.result
+        if not (last and last[0] == request and _same(last[1], positions)):
+            self._of_engine = None
+        elif before and self._current:
+            return before
+        changed, self._asked = not self._current, None
+        self.result = result = self._compute(positions, box, values, choice)
+        self._asked, self._current = (request, positions), True
+        if before and (before.noise or result.noise) and not self._warned:
+            self._warn_if_compared(noisy_change=changed and result.noise > 0)
+        return result
+
+    def _follow(self, values: Values) -> None:
+        """Take on global parameters. Only a new model costs more than the particles that they touch."""
+        interactions, new = self.interactions, self._values is None
+        charges = interactions.particles.at(values)[:, 0]
+        if (new or interactions.engine_follows) and not self.model.pairs_only:
+            self._load(values)
+        if new:
+            self._charges, self._of_engine = interactions.particles.base[:, 0].copy(), None
+        if (self._charges[interactions.particles.touched] != charges).any():
+            self._charges[interactions.particles.touched], self._of_engine = charges, None
+        self._values, self._current = values, False
+
+    def _load(self, values: Values) -> None:
+        """Give the Engine its pairs, unless it has them. New charges alone cost no new pair list."""
+        model, interactions = self.model, self.interactions
+        particles, exceptions = interactions.for_engine(values)
+        flags = model.periodic_exceptions, model.dispersion_correction, model.dispersion
+        at_defaults = interactions.particles.all_at(interactions.defaults)
+        rows = particles[:, 1:], at_defaults[:, 1:], exceptions, model.exception_pairs
+        content: tuple[Any, ...] = *rows, (*flags, model.switch or 0)
+        if not (self._held and all(map(np.array_equal, content, self._held[0]))):
+            self._hold(content, interactions.engine_arguments(particles, exceptions))
+
+    def _hold(self, content: tuple[Any, ...], arguments: dict[str, Any]) -> None:
+        potentials = self.interactions.shared_potentials
+        self.engine.set_interactions(**arguments, pair_potentials=potentials)
+        self._held, self._of_engine = (content, arguments, potentials), None
+
+    def _compute(self, positions: Array, box: Array, values: Values, choice: Choice) -> Result:
+        interactions = self.interactions
+        for bundle in interactions.bundles:
+            bundle.follow(values)
+        if self._held and self._held[2] is not self.interactions.shared_potentials:
+            self._hold(*self._held[:2])
+        if self.model.pairs_only:
+            result = Result(
+                0.0, np.zeros_like(positions), np.zeros((3, 3)), 0.0, True, choice.step, 0
+            )
+        else:
+            result = self._of_engine or self.engine.compute(
+                positions=positions,
+                cell=box,
+                charges=self._charges,
+                step=choice.step,
+                exact=choice.exact,
+            )
+        if interactions.has_more:
+            self._of_engine, result = result, self._with_more(result, positions, box, values)
+        np.multiply(result.forces, FORCE_FACTOR, out=result.forces)
+        return result
+
+    def _with_more(self, result: Result, positions: Array, box: Array, values: Values) -> Result:
+        sums, self._cell = Sums(len(positions)), Cell.of(box, self._cell)
+        sums.forces[:] = result.forces
+        sums.add(result.energy, result.virial)
+        self.interactions.add_more(sums, positions, self._cell, values)
+        for bundle in self.interactions.bundles:
+            if bundle.potentials and bundle is not self.interactions.shared:
+                charges = np.zeros(len(positions))
+                own = self._engine_of(bundle).compute(
+                    positions=positions, cell=box, charges=charges
+                )
+                sums.forces += own.forces
+                sums.add(own.energy, own.virial)
+        return dataclasses.replace(
+            result, energy=sums.energy, forces=sums.forces, virial=sums.virial
+        )
+
+    def _engine_of(self, bundle: Bundle) -> Any:
+        """For tables with a cutoff or exclusions of their own."""
+        engine, potentials = self._others.get(bundle, (None, None))
+        if engine is None:
+            kept = {
+                n: self.model.settings[n] for n in ("tolerance", "seed", "precision", "threads")
+            }
+            part = "both" if self.model.custom_dispersion else "near"
+            engine = self._new_engine(
+                kept | {"cutoff": bundle.terms[0].cutoff, "P": "all", "part": part}
+            )
+        if bundle.potentials and potentials is not bundle.potentials:
+            exclusions = bundle.terms[0].exclusions
+            engine.set_interactions(exclusions=exclusions, pair_potentials=bundle.potentials)
+            self._others[bundle] = engine, bundle.potentials
+        return engine
+
+    def _new_engine(self, settings: dict[str, Any]) -> Any:
+        threads = os.environ.get("OPENMM_CPU_THREADS", "")
+        if settings["threads"] is None and threads.isdigit():
+            settings = settings | {"threads": int(threads) or None}
+        return parallel.engine(**settings) if self.model.parallel else Engine(**settings)
+
+    def _warn_if_compared(self, noisy_change: bool) -> None:
+        """`noisy_change` says that new parameters have just been evaluated on a batch.
+
+        An integrator may move the atoms, or switch a parameter, many times without comparing.
+        """
+        schedule = self._schedule
+        if not (noisy_change or schedule.moved):
+            return
+        asked = (caller := openmm_caller()) and caller.f_code.co_name in ("getState", "minimize")
+        if asked or (noisy_change and schedule.repeated):
+            self._warned = True
+            warnings.warn(_COMPARED, NoiseWarning, stacklevel=1)
+
+
+def _same(a: Array, b: Array) -> bool:
+    return a.item(0) == b.item(0) and np.array_equal(a, b)  # the first nearly always tells
