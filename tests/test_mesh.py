@@ -40,7 +40,7 @@ def test_the_fft_is_numpys(shape, dtype, rounding):
         Convolution(shape, [], 6, dtype, 3),
         np.random.default_rng(0).normal(size=shape),
     )
-    convolution.charges[:, :, : shape[2]] = box
+    convolution.box[:, :, : shape[2]] = box
     run([convolution.planes], 3)
     run([convolution.columns], 3)
     found = convolution.spectrum[..., 0, :] + 1j * convolution.spectrum[..., 1, :]

@@ -1,5 +1,7 @@
 """The direct sum over modes: O(atoms x families), for any batch."""
 
+from __future__ import annotations  # or every step would evaluate those of the inner functions
+
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -24,6 +26,7 @@ class DirectSum:
     def __init__(self, dtype: DTypeLike, team: Team) -> None:
         self._dtype, self._width, self._team = dtype, lane_count(dtype), team
         self._workspace, self._room = Workspace(), (0, 0)
+        self._slots = np.empty(0, np.int32)
 
     def structure_factors(self, frame: Frame, families: Array) -> Strand[Array]:
         """rho = sum q exp(i k.r) for each mode (Eq. 3.4), shape (families, 4)."""
@@ -31,7 +34,7 @@ class DirectSum:
         def own() -> Strand[Array]:
             self._families, self._offsets = families, np.zeros(4, np.int64)
             self._columns = np.empty(len(families) + 1, np.int64)
-            self._columns = self._columns[: _index(families, self._offsets, self._columns)]
+            self._columns = self._columns[: index_families(families, self._offsets, self._columns)]
             self._make_room(frame.threads, self._offsets.item(3))
             sums = np.zeros((frame.threads, len(families), 8))
             atoms = frame.fractional, frame.charges
@@ -43,6 +46,8 @@ class DirectSum:
     def add_to(self, sums: Sums, frame: Frame, terms: ModeTerms) -> Strand[None]:
         rows = self._workspace.array("rows", self._dtype, len(frame.charges), 4)
         atoms = frame.fractional, frame.charges, frame.cell.reciprocal
+        if len(self._slots) != len(rows):
+            self._slots = np.arange(len(rows), dtype=np.int32)
 
         def field(axes: Axes) -> Strand[Array]:
             amplitudes = products_of(terms.coefficients(axes)).astype(self._dtype)
@@ -51,7 +56,7 @@ class DirectSum:
             return rows
 
         terms.add_totals(sums, 1 / self._team.size)
-        return add_field(sums, frame.charges, field, None)
+        return add_field(sums, frame.charges, field, self._slots)
 
     def _make_room(self, shares: int, harmonics: int) -> None:
         if shares == self._room[0] and harmonics <= self._room[1]:
@@ -75,7 +80,7 @@ class DirectSum:
 
 
 @kernel
-def _index(families: Array, offsets: Array, columns: Array) -> int:
+def index_families(families: Array, offsets: Array, columns: Array) -> int:
     """Fill the `offsets` of the axes' harmonics and the edges of the `columns`, and count those."""
     count = 0
     for n in range(len(families)):

@@ -53,16 +53,15 @@ class ModeTerms(NamedTuple):
         return 2 / self.volume * self.batch.weights * factors * self.rho
 
 
-def add_field(sums: Sums, strengths: Array, field: Field, slots: Array | None) -> Strand[None]:
+def add_field(sums: Sums, strengths: Array, field: Field, slots: Array) -> Strand[None]:
     """Add the forces and, if they are wanted, the per-atom results."""
     rows = yield from field(None)
-    if not sums.per_atom:
-        yield [sums.add_rows(rows, slots)]
-        return
-    yield [sums.add_rows(rows, slots), sums.tally_field(rows, slots, strengths, _ENERGY)]
-    for axes, each in zip(zip(*VOIGT, strict=True), _TALLIED[1:], strict=True):
-        rows = yield from field(axes)
-        yield [sums.tally_field(rows, slots, strengths, each)]
+    sums.add_rows(rows.copy() if sums.per_atom else rows, slots)
+    if sums.per_atom:
+        yield [sums.tally_field(rows, slots, strengths, _ENERGY)]
+        for axes, each in zip(zip(*VOIGT, strict=True), _TALLIED[1:], strict=True):
+            rows = yield from field(axes)
+            yield [sums.tally_field(rows, slots, strengths, each)]
 
 
 def summed(

@@ -11,6 +11,7 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
 
 _TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
+_NO_AIMS = np.empty((0, 3))
 
 
 def nearest_images(
@@ -29,7 +30,7 @@ def nearest_images(
 
 def aims_of(separations: Array | None, cell: Cell) -> Array:
     """Separations in fractional coordinates. Without any, no rows."""
-    return np.empty((0, 3)) if separations is None else transform(separations, cell.inverse)
+    return _NO_AIMS if separations is None else transform(separations, cell.inverse)
 
 
 @task

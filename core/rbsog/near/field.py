@@ -21,7 +21,7 @@ from rbsog.near.pair_loop import Variant
 from rbsog.near.passes import PairPass, PassPlan
 from rbsog.near.region import Clouds, Region
 from rbsog.near.sites import FIELDS, SIZE
-from rbsog.near.special import PairWalk
+from rbsog.near.special import SpecialSum
 from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Workspace
 from rbsog.settings import Settings
@@ -84,17 +84,18 @@ class NearField:
         assert self._passes is not None
         self._barriers.follow(frame.charges)
         stages = [each.stages(sums) for each in self._passes]
-        yield (summing := [job for each in stages for job in each.summing])
-        if not (sums.with_potentials or all(each.is_finite() for each in self._passes)):
-            yield from self.follow(with_idle_atoms_aside(self._region, frame))
-            yield summing
-        walking = [walk.job(sums, frame) for walk in self._walks]
-        yield [job for each in stages for job in each.collecting] + walking
-        with np.errstate(invalid="ignore", over="ignore"):  # overlaps are diagnosed later
-            adding = [job for each in self._passes for job in each.add_to(sums)]
-            for walk in self._walks:
-                walk.add_totals(sums)
-        yield adding
+        yield [job for each in stages for job in each.summing]
+        yield [job for each in stages for job in each.collecting] + self._special.add_to(
+            sums, frame
+        )
+        yield [job for each in self._passes for job in each.add_to(sums)]
+
+    def sum_again(self, sums: Sums, frame: Frame) -> Strand[None]:
+        """The pair loop, with the atoms that feel nothing out of the others' way."""
+        assert self._passes is not None
+        yield from self.follow(with_idle_atoms_aside(self._region, frame))
+        for stage in zip(*(each.stages(sums) for each in self._passes), strict=True):
+            yield [job for jobs in stage for job in jobs]
 
     def _arrange(self, region: Region, frame: Frame) -> list[PairPass]:
         self._plan(region, frame.threads)
@@ -114,11 +115,8 @@ class NearField:
             return
         self._planned_for = None
         self._plans = list(self._plan_passes(region))
-        self._walks = [
-            PairWalk(region.special, np.flatnonzero(rows), term, len(region.names), shares)
-            for term, rows in listed_terms(region, self._split, self._settings)
-            if rows.any()
-        ]
+        terms = listed_terms(region, self._split, self._settings)
+        self._special = SpecialSum(region.special, terms, len(region.names), shares, self._dtype)
         self._planned_for = region, shares
 
     def _plan_passes(self, region: Region) -> Iterator[PassPlan]:

@@ -18,7 +18,7 @@ from rbsog.near.prune import SLACK, allocate_rows, prune
 from rbsog.near.region import Region
 from rbsog.near.search import search
 from rbsog.near.sites import FAR_AWAY, FIELDS, copy_sites, place, remember
-from rbsog.runtime.crew import Job
+from rbsog.runtime.crew import Job, Kept
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
 
@@ -65,6 +65,7 @@ class PairLists:
         self._matrix, self._strain = np.empty((3, 3)), np.empty((3, 3), dtype)
         self._moves = np.empty((threads, 2))
         radius = self._inner_radius + ROUNDING
+        self._place = Kept(place)
         self._copying = copy_sites(copies, self._matrix, FAR_AWAY, sites)
         self._pruning = [
             remember(sites, self._before),
@@ -87,7 +88,7 @@ class PairLists:
             )
             self._scaled_for = cells
         atoms = frame.fractional, frame.charges, self._matrix, self.atoms
-        return place(*atoms, self._before, self._strain, self.sites, self._moves)
+        return self._place(*atoms, self._before, self._strain, self.sites, self._moves)
 
     def refresh(self, cell: Cell) -> list[Job]:
         """The jobs that follow: copying, and pruning unless the inner list still serves."""

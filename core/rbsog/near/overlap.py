@@ -1,7 +1,5 @@
 """Finding out why a force is absurd: usually two atoms are in the same place."""
 
-import math
-
 import numpy as np
 
 from rbsog.geometry.frame import Frame
@@ -11,13 +9,10 @@ from rbsog.near.clusters import Tree
 from rbsog.near.region import Region
 from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SCALE, pair_keys
 from rbsog.potentials import CLOSEST
-from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
-from rbsog.sums import Sums
-
-_SUSPICIOUS = 100.0  # eV per angstrom: two charges of 0.03 e that overlap
+from rbsog.sums import SUSPICIOUS, Sums
 
 
 def check_crowding(tree: Tree, width: int, cutoff: float) -> None:
@@ -28,20 +23,12 @@ def check_crowding(tree: Tree, width: int, cutoff: float) -> None:
 
 
 def check_overlap(sums: Sums, region: Region, frame: Frame, settings: Settings) -> None:
-    """Raise if two atoms that interact overlap, or if the sums are not finite."""
-    forces, counts = sums.forces.reshape(-1), np.empty(frame.threads, np.int64)
-    run([_count_large(forces, counts)], frame.threads)
-    large = any(counts.tolist())
-    finite = math.isfinite(sum(sums.virial.ravel().tolist(), sums.energy)) and (
-        not large or np.isfinite(forces).all()
-    )
-    if finite and not large:
-        return
-
+    """Of suspicious sums: raise if two atoms that interact overlap, or if they are not finite."""
+    finite = is_finite(sums)
     from scipy.spatial import KDTree  # slow to import
 
     fractional, charges, cell = frame.fractional, frame.charges, frame.cell
-    suspects = np.flatnonzero(~(abs(sums.forces) < _SUSPICIOUS / 10).all(axis=1))
+    suspects = np.flatnonzero(~(abs(sums.forces) < SUSPICIOUS / 10).all(axis=1))
     tree = KDTree(fractional[suspects] % 1 % 1, boxsize=1)  # -1e-20 % 1 is 1
     distances, nearest = tree.query(
         tree.data, k=8, distance_upper_bound=CLOSEST / cell.heights.min()
@@ -76,13 +63,8 @@ def check_overlap(sums: Sums, region: Region, frame: Frame, settings: Settings) 
         )
 
 
-@task
-def _count_large(share: Share, values: Array, counts: Array) -> None:
-    """NaN counts too."""
-    (first, last), count = share.of(len(values)), 0
-    for n in range(np.uint64(first), np.uint64(last)):
-        count += not abs(values[n]) < _SUSPICIOUS
-    counts[share.number] = count
+def is_finite(sums: Sums) -> bool:
+    return all(np.isfinite(each).all() for each in (sums.energy, sums.virial, sums.forces))
 
 
 def with_idle_atoms_aside(region: Region, frame: Frame) -> Frame:

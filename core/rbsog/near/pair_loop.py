@@ -35,11 +35,11 @@ from rbsog.runtime.vector import (
     zeros,
 )
 from rbsog.smearing import Smearing, correction
+from rbsog.sums import ENERGY, SHORT_RANGE
 
 Vectors = tuple[Vector, Vector, Vector]
 Atom = tuple[np.uint64, np.uint64]  # its cluster and its lane
 
-COULOMB_ENERGY, SHORT_RANGE = 8, 9  # where a share's totals have its energies
 # No more rows are begun after so many entries, to stay in the first cache.
 BATCH = 2560 // VECTOR_BYTES
 # The vectors that are staged for an entry. Once evaluated, the first three hold its results.
@@ -100,7 +100,8 @@ def sum_pairs(
         for lane in range(width):
             for field in range(3 if potentials is None else 4):
                 reactions[i, field, lane] += own[lane, field]
-    totals[share.number, COULOMB_ENERGY], totals[share.number, SHORT_RANGE] = electric, short_range
+    totals[share.number, ENERGY] = electric + short_range
+    totals[share.number, SHORT_RANGE] = short_range
 
 
 @inline

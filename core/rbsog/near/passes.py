@@ -6,12 +6,11 @@ import numpy as np
 
 from rbsog.near.buffers import Slack
 from rbsog.near.lists import PairLists
-from rbsog.near.pair_loop import BATCH, COULOMB_ENERGY, SHORT_RANGE, STAGED, Variant, sum_pairs
+from rbsog.near.pair_loop import BATCH, STAGED, Variant, sum_pairs
 from rbsog.near.sites import clear, collect, copy_sites, place_traits, sum_virial
-from rbsog.result import FROM_VOIGT
 from rbsog.runtime.crew import Job, run
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.sums import Sums
+from rbsog.sums import TOTALS, Sums
 from rbsog.units import COULOMB
 
 
@@ -36,7 +35,7 @@ class PairPass:
     def __init__(self, plan: PassPlan, lists: PairLists, workspace: Workspace) -> None:
         self.plan, self.lists, self._workspace = plan, lists, workspace
         self._unit = COULOMB / plan.cutoff  # of energy
-        self._traits, self._totals = lists.sites, np.zeros((lists.shares, 16))
+        self._traits, self._totals = lists.sites, np.zeros((lists.shares, TOTALS))
         self._stages: dict[tuple[bool, bool], Stages] = {}
         if plan.traits is not None:
             self._traits = self._like_sites("traits")
@@ -50,19 +49,12 @@ class PairPass:
             self._stages[wanted] = self._bind(*wanted)
         return self._stages[wanted]
 
-    def is_finite(self) -> bool:
-        """Whether what was just summed is."""
-        return bool(np.isfinite(self._totals).all())
-
     def add_to(self, sums: Sums) -> list[Job]:
-        """Add the totals, and return the jobs that add the rest."""
-        totals, slots = self._unit * self._totals.sum(axis=0), self.lists.slots
-        coulomb, short_range = totals.item(COULOMB_ENERGY), totals.item(SHORT_RANGE)
-        sums.add(coulomb + short_range, totals[FROM_VOIGT], short_range)
-        jobs = [sums.add_rows(self._rows[0], slots)]
-        if sums.per_atom:
-            jobs += [sums.tally_rows(rows, slots, 4 * n) for n, rows in enumerate(self._rows[1:])]
-        return jobs
+        """Return the jobs that add any per-atom results, once those are collected."""
+        sums.add_totals(self._totals)
+        sums.add_rows(self._rows[0], self.lists.slots)
+        tallied = enumerate(self._rows[1:] * sums.per_atom)
+        return [sums.tally_rows(rows, self.lists.slots, 4 * n) for n, rows in tallied]
 
     def _bind(self, potentials: bool, per_atom: bool) -> Stages:
         lists, unit, dtype = self.lists, self._unit, self.lists.sites.dtype
@@ -87,7 +79,7 @@ class PairPass:
             [
                 *(clear(*edges, array) for array, _ in outputs),
                 sum_pairs(*inputs, *scratch, reactions, potentials or None, tallies, self._totals),
-                sum_virial(*edges, lists.sites, reactions, self._totals),
+                sum_virial(*edges, lists.sites, reactions, unit, self._totals),
             ],
             [
                 collect(lists.copies, owned, array, units, rows)

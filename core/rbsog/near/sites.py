@@ -18,6 +18,7 @@ from rbsog.runtime.vector import (
     lanes,
     load,
     max_lanes,
+    prefetch,
     store,
     sum_each,
     sum_lanes,
@@ -59,6 +60,9 @@ def place(
     for cluster in range(np.uint64(first), np.uint64(last)):
         for lane in range(width):
             atom = atoms[np.int64(cluster) * width + lane]
+            ahead = atoms[min((np.int64(cluster) + 2) * width + lane, len(atoms) - 1)]
+            prefetch(fractional, 3 * ahead)
+            prefetch(charges, ahead)
             position, charge = (FAR_AWAY, FAR_AWAY, FAR_AWAY), 0.0
             if atom >= 0:
                 position = times(minus(row(fractional, atom), (0.5, 0.5, 0.5)), matrix)
@@ -123,10 +127,16 @@ def clear(share: Share, owned: Array, copied: Array, reactions: Array) -> None:
 
 @task
 def sum_virial(
-    share: Share, owned: Array, copied: Array, sites: Array, reactions: Array, totals: Array
+    share: Share,
+    owned: Array,
+    copied: Array,
+    sites: Array,
+    reactions: Array,
+    unit: float,
+    totals: Array,
 ) -> None:
-    """Images are explicit, so it is the sum of r f. It goes into the first six of the share's
-    `totals`, in Voigt order."""
+    """Images are explicit, so it is the sum of r f. It completes the share's `totals`, and puts
+    them in eV."""
     size, nothing, virial = FIELDS * lanes(sites), zeros(sites), totals[share.number]
     for n in range(6):
         virial[n] = 0
@@ -138,6 +148,8 @@ def sum_virial(
                 straight = plus(straight, (x * f[0], y * f[1], z * f[2]))
                 crossed = plus(crossed, (y * f[2], x * f[2], x * f[1]))
             add_to(virial, 0, sum_each((*straight, *crossed, nothing, nothing)))
+    for n in range(len(virial)):
+        virial[n] *= unit
 
 
 @task

@@ -1,57 +1,85 @@
 """Excluded and special pairs, which the pair loop skips: a walk over a list of pairs."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import aims_of, nearest_shift
 from rbsog.near.copies import own_range
 from rbsog.pairs import PairTable
-from rbsog.result import FROM_VOIGT
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job, Share, task
+from rbsog.runtime.crew import Job, Kept, Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
-from rbsog.sums import Sums
+from rbsog.sums import TOTALS, Sums
 
 _UNIT = np.eye(3)
 _BLOCK = 64  # pairs
 
 
-class PairWalk:
-    """Sums a `term` of `kernels.listed` over the `chosen` rows of a table.
+class SpecialSum:
+    """Of the `terms` of `kernels.listed`, each over its own rows of a table."""
 
-    Each share has its range of the atoms, and takes the pairs that touch it. So a pair across two
-    ranges is computed twice, and no two threads write to one atom.
-    """
+    def __init__(
+        self,
+        table: PairTable,
+        terms: Iterable[tuple[Any, Array]],
+        atoms: int,
+        shares: int,
+        dtype: DTypeLike,
+    ) -> None:
+        self._table = table
+        self._walks = [
+            _PairWalk(table, np.flatnonzero(rows), term, atoms, shares)
+            for term, rows in terms
+            if rows.any()
+        ]
+        atoms *= bool(self._walks)
+        self._values, self._slots = np.empty((atoms, 4), dtype), np.arange(atoms, dtype=np.int32)
+        self._clearing = _clear(self._values)
 
-    def __init__(self, table: PairTable, chosen: Array, term: Any, atoms: int, shares: int) -> None:
-        self._table, self._term = table, term
-        self._rows, self._edges = chosen, np.array([0, len(chosen)])
-        if shares > 1:
-            first, second = ((table.pairs[chosen].T + 1) * shares - 1) // atoms
-            owners = np.concatenate([first, second[first != second]]).astype(np.uint16)
-            order = np.argsort(owners, kind="stable")
-            self._rows = np.concatenate([chosen, chosen[first != second]])[order]
-            self._edges = np.append(0, np.cumsum(np.bincount(owners, minlength=shares)))
-        self._blocks, self._totals = np.empty((shares, 7, _BLOCK)), np.empty((shares, 8))
-
-    def job(self, sums: Sums, frame: Frame) -> Job:
-        """It adds to the atoms' sums. `add_totals` follows it."""
-        table, cell = self._table, frame.cell
+    def add_to(self, sums: Sums, frame: Frame) -> list[Job]:
+        """Return the jobs that do it."""
+        if not self._walks:
+            return []
+        table, cell, jobs = self._table, frame.cell, [self._clearing]
         space: tuple[Array, Array, float] = (
             (frame.fractional, cell.matrix, cell.safe)
             if table.periodic
             else (frame.positions, _UNIT, 0.0)
         )
-        pairs = table.pairs, aims_of(table.separations, cell), self._term, self._rows, self._edges
-        outputs = sums.forces, sums.potentials, sums.tallies, self._totals
-        return _walk(*space, frame.charges, *pairs, self._blocks, *outputs)
+        atoms = *space, frame.charges, table.pairs, aims_of(table.separations, cell)
+        sums.add_rows(self._values, self._slots)
+        for walk in self._walks:
+            sums.add_totals(walk.totals)
+            jobs.append(walk.bind(*atoms, *walk.own, self._values, sums.tallies, walk.totals))
+        return jobs
 
-    def add_totals(self, sums: Sums) -> None:
-        totals = self._totals.sum(axis=0)
-        sums.add(totals.item(6), totals[FROM_VOIGT], totals.item(7))
+
+class _PairWalk:
+    """Each share has its range of the atoms, and takes the `chosen` pairs that touch it. So a pair
+    across two ranges is computed twice, and no two threads write to one atom."""
+
+    def __init__(self, table: PairTable, chosen: Array, term: Any, atoms: int, shares: int) -> None:
+        listed, edges = chosen, np.array([0, len(chosen)])
+        if shares > 1:
+            first, second = ((table.pairs[chosen].T + 1) * shares - 1) // atoms
+            owners = np.concatenate([first, second[first != second]]).astype(np.uint16)
+            order = np.argsort(owners, kind="stable")
+            listed = np.concatenate([chosen, chosen[first != second]])[order]
+            edges = np.append(0, np.cumsum(np.bincount(owners, minlength=shares)))
+        self.own = term, listed, edges, np.empty((shares, 7, _BLOCK))
+        self.totals, self.bind = np.empty((shares, TOTALS)), Kept(_walk)
+
+
+@task
+def _clear(share: Share, values: Array) -> None:
+    first, last = share.of(len(values))
+    for n in range(np.uint64(4 * first), np.uint64(4 * last)):
+        values[0, n] = 0
 
 
 @task
@@ -67,18 +95,16 @@ def _walk(
     listed: Array,
     edges: Array,
     blocks: Array,
-    forces: Array,
-    potentials: Array,
+    values: Array,
     tallies: Array,
     totals: Array,
 ) -> None:
-    """Add to the share's `forces`, and any `potentials` and `tallies`. Its `totals` are the virial
-    in Voigt order, the energy, and the part of that which is not Coulomb's.
+    """Add to the rows of `values` and any `tallies` of the share's atoms, and write its `totals`.
 
     ``points @ matrix`` are positions. With ``safe = 0`` they are taken as they are; otherwise
     `safe` is half the cell's least height, and the nearest image is taken.
     """
-    (first, last), (begin, end) = share.of(len(forces)), own_range(share, edges)
+    (first, last), (begin, end) = share.of(len(values)), own_range(share, edges)
     rows, block = listed[begin:end], blocks[share.number]
     energy = short_range = xx = yy = zz = yz = xz = xy = 0.0
     for start in range(0, len(rows), _BLOCK):  # in three loops, so that the pairs overlap in time
@@ -98,16 +124,12 @@ def _walk(
             u, push = block[3, k] + block[4, k], (f * x, f * y, f * z)
             parts = u, push[0] * x, push[1] * y, push[2] * z, push[1] * z, push[0] * z, push[0] * y
             if first <= i < last:
-                _add(forces, i, minus((0.0, 0.0, 0.0), push))
+                _add(values, i, minus((0.0, 0.0, 0.0), push), charges[np.uint64(j)] * block[6, k])
                 energy, short_range = energy + u, short_range + block[4, k]
                 xx, yy, zz = xx + parts[1], yy + parts[2], zz + parts[3]
                 yz, xz, xy = yz + parts[4], xz + parts[5], xy + parts[6]
             if first <= j < last:
-                _add(forces, j, push)
-            if len(potentials) and first <= i < last:
-                potentials[i] += charges[j] * block[6, k]
-            if len(potentials) and first <= j < last:
-                potentials[j] += charges[i] * block[6, k]
+                _add(values, j, push, charges[np.uint64(i)] * block[6, k])
             if len(tallies):
                 for atom in (i, j):
                     if first <= atom < last:
@@ -129,6 +151,7 @@ def _separation(apart: Triple, matrix: Array, safe: float, aims: Array, n: np.ui
 
 
 @inline
-def _add(forces: Array, atom: int, force: Triple) -> None:
+def _add(values: Array, atom: int, force: Triple, potential: float) -> None:
     at = np.uint64(atom)
-    forces[at, 0], forces[at, 1], forces[at, 2] = plus(row(forces, at), force)
+    values[at, 0], values[at, 1], values[at, 2] = plus(row(values, at), force)
+    values[at, 3] += potential

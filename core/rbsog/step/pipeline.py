@@ -1,5 +1,6 @@
 """One step of one process, serial or under MPI: near field, far field, corrections, result."""
 
+import math
 import time
 from typing import Any
 
@@ -16,11 +17,11 @@ from rbsog.geometry.tracking import Tracker
 from rbsog.near.field import NearField
 from rbsog.near.layout import Layout
 from rbsog.near.limits import check_workload
-from rbsog.near.overlap import check_overlap
+from rbsog.near.overlap import check_overlap, is_finite
 from rbsog.near.region import Region
 from rbsog.near.tail import add_tail
 from rbsog.result import Request, Result
-from rbsog.runtime.crew import Strand, timed, weave
+from rbsog.runtime.crew import Strand, complete, timed, weave
 from rbsog.runtime.target import INSTRUCTION_SET, lane_count
 from rbsog.runtime.team import Team
 from rbsog.settings import SINGLE_PRECISION_LIMIT, Settings
@@ -31,6 +32,7 @@ from rbsog.sums import Sums
 from rbsog.units import COULOMB, NEUTRAL
 
 _INTO_THE_VACUUM = 2.0  # angstrom that a slab may spread before its vacuum is measured again
+_NO_DIPOLE = np.zeros(3)
 
 
 class Pipeline:
@@ -49,11 +51,16 @@ class Pipeline:
         self._region: Region | None = None
         self._last: tuple[Result, Census, Region, int] | None = None
         self._seconds = dict.fromkeys(("list", "near", "far", "other"), 0.0)
-        self._evaluations = 0
+        self._evaluations, self._resolved = 0, cell
 
     def resolves(self, cell: Cell) -> bool:
         """Whether our precision is still enough."""
-        return self._dtype in (np.float64, _working_dtype(self._settings, cell))
+        if cell is not self._resolved and self._dtype in (
+            np.float64,
+            _working_dtype(self._settings, cell),
+        ):
+            self._resolved = cell
+        return cell is self._resolved
 
     def expired(self, tracker: Tracker) -> bool:
         """Whether this process's atoms, or the cell, have moved too far for their arrangement."""
@@ -127,38 +134,41 @@ class Pipeline:
         self, region: Region, frame: Frame, request: Request, seconds: dict[str, float]
     ) -> tuple[Sums, Sampling]:
         """The near and the far field go through their stages side by side."""
-        near, team, plain = self._near, self._team, not region.special.periodic
+        near, plain = self._near, not region.special.periodic
         around = region.halo.with_ghosts(frame, plain) if near else frame
         sums = Sums(len(around.charges), request.potentials, request.per_atom)
-
-        def clear() -> Strand[None]:
-            yield [sums.clear()]
-
-        def near_field(near: NearField) -> Strand[None]:
-            with team.deferring():
-                yield from timed(near.follow(around), seconds, "list")
-                yield from timed(near.add_to(sums, around), seconds, "near")
-
-        def far_field() -> Strand[Sampling]:
-            """Its parts take turns, so that all ranks send their messages in one order."""
-            sampling = (
-                (yield from self._far.add_to(sums, frame, request)) if self._far else Sampling()
-            )
-            for each in self._dispersion:
-                yield from each.add_to(sums, frame, request.step)
-            return sampling
-
-        strands = [
-            clear(),
-            timed(far_field(), seconds, "far"),
-            *([near_field(near)] if near else []),
-        ]
-        sampling = weave(strands, frame.threads)[1]
+        strands: list[Strand[Any]] = [timed(self._far_field(sums, frame, request), seconds, "far")]
         if near:
-            with team.deferring():
-                check_overlap(sums, region, around, self._settings)
+            strands.append(self._near_field(near, sums, around, seconds))
+        sampling = weave(strands, frame.threads)[0]
+        with self._team.deferring():
+            self._assemble(sums, region, around)
+        if near:
             region.halo.send_home(sums)
         return sums, sampling
+
+    def _near_field(
+        self, near: NearField, sums: Sums, frame: Frame, seconds: dict[str, float]
+    ) -> Strand[None]:
+        with self._team.deferring():
+            yield from timed(near.follow(frame), seconds, "list")
+            yield from timed(near.add_to(sums, frame), seconds, "near")
+
+    def _far_field(self, sums: Sums, frame: Frame, request: Request) -> Strand[Sampling]:
+        """Its parts take turns, so that all ranks send their messages in one order."""
+        sampling = (yield from self._far.add_to(sums, frame, request)) if self._far else Sampling()
+        for each in self._dispersion:
+            yield from each.add_to(sums, frame, request.step)
+        return sampling
+
+    def _assemble(self, sums: Sums, region: Region, frame: Frame) -> None:
+        sound = sums.assemble(frame.threads)
+        if self._near and not (sound or sums.with_potentials or is_finite(sums)):
+            complete(self._near.sum_again(sums, frame), frame.threads)
+            sound = sums.assemble(frame.threads)
+        sums.settle()
+        if self._near and not (sound and math.isfinite(sums.energy)):
+            check_overlap(sums, region, frame, self._settings)
 
     def _add_corrections(self, sums: Sums, region: Region, frame: Frame) -> None:
         if self._near and region.tail_shares is not None:
@@ -172,18 +182,20 @@ class Pipeline:
 
     def _total(self, sums: Sums, sampling: Sampling, frame: Frame, request: Request) -> Result:
         """Add up the totals of all processes."""
-        own = np.zeros(15)
-        own[:3], own[6:] = (sums.energy, sums.short_range, sums.tail), sums.virial.ravel()
-        if request.dipole:
-            own[3:6] = np.einsum("i,ij->j", frame.charges, frame.unwrapped())
-        totals = self._team.sum(own)
-        (energy, short_range, tail), virial = totals[:3].tolist(), totals[6:].reshape(3, 3)
+        dipole = (
+            np.einsum("i,ij->j", frame.charges, frame.unwrapped()) if request.dipole else _NO_DIPOLE
+        )
+        energies, virial = [sums.energy, sums.short_range, sums.tail], sums.virial
+        if self._team.size > 1:
+            totals = self._team.sum(np.concatenate([energies, dipole, virial.ravel()]))
+            energies, dipole, virial = totals[:3].tolist(), totals[3:6], totals[6:].reshape(3, 3)
+        energy, short_range, tail = map(float, energies)
         return Result(
             energy=energy,
             forces=sums.forces,
             virial=(virial + virial.T) / 2,
             step=request.step,
-            dipole=totals[3:6] if request.dipole else None,
+            dipole=dipole if request.dipole else None,
             short_range_energy=short_range,
             tail_energy=tail,
             **sampling._asdict(),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.far.direct import _index
+from rbsog.far.direct import index_families
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.modes import SIGNS, Spectrum, _fill_spectrum
 from rbsog.far.products import TO_PRODUCTS, TO_WAVES, add_product
@@ -90,7 +90,7 @@ def sum_all_modes(
         families, weights = scratch.families[own][:count], by_mode[0][:count]
         products, waves = scratch.products[own][:count], scratch.waves[own][:count]
         offsets[:], products[:], waves[:] = 0, 0, 0
-        edges = columns[: _index(families, offsets, columns)]
+        edges = columns[: index_families(families, offsets, columns)]
         _fill_spectrum(families, reciprocal, gaussians, spectrum)
 
         sum_products(fractional, charges, families, offsets, *for_products, products)

@@ -78,9 +78,10 @@ class CompactConvolution:
         """The energy and virial of `own` in the field of `every`, from their correlation."""
         small = self._small
         kept = [offsets % points for offsets, points in zip(self._offsets, self._box, strict=True)]
-        small.charges[self._in_small] = self._invert(own.conj() * every, kept)
-        run([small.planes, small.columns, small.totals(self._unit)], 1)
-        small.add_totals(sums, 1.0)
+        small.box[:] = 0
+        small.box[self._in_small] = self._invert(own.conj() * every, kept)
+        run([small.planes, small.columns, small.totals(self._unit, 1.0)], 1)
+        sums.add_totals(small.summed)
 
     def field(self, every: Array, axes: Axes, corner: Shape) -> Array:
         """On a corner of the box with this shape."""
@@ -95,7 +96,7 @@ class CompactConvolution:
     def _stencil(self, axes: Axes) -> Array:
         self._small.spectrum[:] = self._unit
         run([self._small.invert(axes), self._small.last_planes], 1)
-        return self._small.field[self._in_small]
+        return self._small.box[self._in_small]
 
     def _factors_for(self, axes: Axes) -> Array:
         stencil = self._stencil(axes)

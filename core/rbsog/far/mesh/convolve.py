@@ -17,19 +17,17 @@ from rbsog.far.mesh.spectrum import (
 )
 from rbsog.far.mesh.window import Shape, inverse_power
 from rbsog.far.terms import Axes
-from rbsog.result import FROM_VOIGT
-from rbsog.runtime.crew import Job, Share, task
+from rbsog.result import FROM_VOIGT, VOIGT
+from rbsog.runtime.crew import Job, Kept, Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
 from rbsog.runtime.triples import norm2, times
-from rbsog.runtime.vector import add_to, lanes, load, sum_each, zeros
-from rbsog.sums import Sums
-
-_IDENTITY = np.eye(3)
+from rbsog.runtime.vector import add_to, lanes, load, load_numbers, sum_each, zeros
+from rbsog.sums import ENERGY, TOTALS
 
 
 class Convolution:
-    """With the sum of some `kernels`, from the box `charges` to the box `field`. It makes the jobs,
+    """With the sum of some `kernels`, in its `box`. It makes the jobs,
     which run in this order: `planes`; `fit`, `columns`, `totals` and `invert`; `last_planes`."""
 
     def __init__(
@@ -43,8 +41,8 @@ class Convolution:
             return array
 
         blocks, padded = ny // 2 // count + 1, -(-nz // count) * count
-        self.charges, self.field = (blank(name, nx, ny, padded) for name in ("charges", "field"))
-        self.spectrum, self._scaled = (blank(name, nz, blocks, nx, 2, count) for name in "ab")
+        self.box = blank("box", nx, ny, padded)
+        self.spectrum = blank("spectrum", nz, blocks, nx, 2, count)
         # For each mode, what multiplies the charges' transform, and its derivative by k^2.
         self._factors = blank("factors", 2, nz, blocks, nx, count)
         longest = max(nx, ny, padded, blocks * count)
@@ -60,13 +58,13 @@ class Convolution:
         a, c = (np.rint(np.fft.fftfreq(points) * points).astype(dtype) for points in (nx, nz))
         self._indices = a, along_y.astype(dtype), c
         self._reciprocal: Array | None = None
-        self._counts, self._totals = np.zeros(shares, np.int64), np.zeros((shares, 16))
+        self._counts, self.summed = np.zeros(shares, np.int64), np.zeros((shares, TOTALS))
+        self._sum_modes = Kept(_sum_modes)
 
-        self.planes = transform_planes(lines, self.charges, self.spectrum)
+        self.planes = transform_planes(lines, self.box, self.spectrum)
         self.columns = transform_columns(lines, self.spectrum)
-        self.last_planes = invert_planes(lines, self._scaled, self.field)
-        self._invert = invert_columns(lines, self.spectrum, self._factors[0], self._scaled)
-        self._own_totals = self.totals(self.spectrum)
+        self.last_planes = invert_planes(lines, self.spectrum, self.box)
+        self._invert = invert_columns(lines, self.spectrum, self._factors[0])
 
     @property
     def modes(self) -> int:
@@ -87,19 +85,15 @@ class Convolution:
         y = (self._twice * y).reshape(self._factors.shape[2], -1)
         return float(np.einsum("zbxl,x,bl,z", self._factors[0], x, y, z))
 
-    def totals(self, other: Array | None = None) -> Job:
-        """The energy and virial of the charges in their own field, or that of an `other` spectrum."""
-        if other is None:
-            return self._own_totals
-        return _sum_modes(self.spectrum, other, self._factors, self._indices, self._totals)
-
-    def add_totals(self, sums: Sums, fraction: float) -> None:
+    def totals(self, other: Array, fraction: float) -> Job:
+        """A `fraction` of the energy and virial of the charges in the field of a spectrum, which
+        may be their own. They are left in `summed`."""
         assert self._reciprocal is not None
-        totals = fraction * self._totals.sum(axis=0)
-        energy, moments = totals.item(6) / 2, totals[FROM_VOIGT]
-        sums.add(energy, energy * _IDENTITY + self._reciprocal.T @ moments @ self._reciprocal)
+        modes = self._factors, self._indices, self._reciprocal
+        return self._sum_modes(self.spectrum, other, *modes, fraction, self.summed)
 
     def invert(self, axes: Axes) -> Job:
+        """It spends the spectrum."""
         if axes is None:
             return self._invert
         assert self._reciprocal is not None
@@ -107,7 +101,7 @@ class Convolution:
         x, y, z = x[:, None], y.reshape(self._factors.shape[2], 1, -1), z[:, None, None, None]
         a, b = (x * k[0] + y * k[1] + z * k[2] for k in self._reciprocal.T[list(axes)])
         factors = (self._factors[1] * a * b).astype(self._factors.dtype)
-        return invert_columns(self._lines, self.spectrum, factors, self._scaled)
+        return invert_columns(self._lines, self.spectrum, factors)
 
 
 @task
@@ -150,13 +144,15 @@ def _sum_modes(
     every: Array,
     factors: Array,
     indices: tuple[Array, ...],
+    reciprocal: Array,
+    fraction: float,
     totals: Array,
 ) -> None:
-    """The share's `totals` are sums over the modes m of their power: times the slope and m m, in
-    Voigt order, and times the value."""
+    """The virial needs the sum of each mode's power, slope and k k. It is taken over the indices."""
     (_, blocks, nx, _, _), width, nothing = own.shape, lanes(own), zeros(own)
-    for n in range(8):
-        totals[share.number, n] = 0
+    summed = totals[share.number]
+    for n in range(TOTALS):
+        summed[n] = 0
     for column in columns_of(share, own):
         y, z = load(indices[1], column % blocks * width), indices[2][column // blocks]
         energy = plain = by_x = by_x2 = nothing
@@ -171,4 +167,13 @@ def _sum_modes(
             (by_x2, plain * y * y, plain * z * z),
             (plain * y * z, by_x * z, by_x * y),
         )
-        add_to(totals[share.number], 0, sum_each((*straight, *crossed, energy, nothing)))
+        add_to(summed, 0, sum_each((*straight, *crossed, energy, nothing)))
+    moments, half = load_numbers(summed, 0, VOIGT[0]), summed[ENERGY] / 2
+    for n in range(6):
+        a, b = VOIGT[0][n], VOIGT[1][n]
+        virial = half * (a == b)
+        for i in range(3):
+            for j in range(3):
+                virial += reciprocal[i, a] * moments[FROM_VOIGT[i, j]] * reciprocal[j, b]
+        summed[n] = fraction * virial
+    summed[ENERGY] = fraction * half

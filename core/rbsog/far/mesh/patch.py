@@ -19,7 +19,7 @@ from rbsog.far.mesh.window import Shape, make_window
 from rbsog.geometry.boxes import box_around
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Job, Strand, run
+from rbsog.runtime.crew import Job, Kept, Strand, run
 from rbsog.runtime.memory import Array, Workspace
 
 _MARGIN = 1.75  # angstrom that atoms may move before a patch around them is outgrown
@@ -64,6 +64,7 @@ class Patch:
             workspace.array("weights", dtype, frame.threads, BLOCK, 3, 2, width + spare),
         )
         self._strayed, self._to_cartesian = np.zeros(frame.threads, bool), np.empty((3, 3))
+        self._locate, self._fold, self._unfold = Kept(locate), Kept(fold), Kept(unfold)
         self._scaled_for: Cell | None = None
         self._sort(frame)
 
@@ -75,29 +76,31 @@ class Patch:
 
     def spread(self, frame: Frame) -> Strand[None]:
         """Each share spreads a slab of the atoms."""
-
-        def jobs() -> list[Job]:
-            grid = self._placement, self._window, self._slabs, self._stencils
-            return [locate(frame.fractional, frame.charges, *grid, self._strayed), self._spreading]
-
-        yield jobs()
+        yield self._locate_and_spread(frame)
         if any(self._strayed.tolist()):
             self._sort(frame)
-            run(jobs(), frame.threads)
+            run(self._locate_and_spread(frame), frame.threads)
 
     def fold_into(self, box: Array, period: int | None = None) -> Job:
         """Overwrite a periodic box with the charges that were spread, from its first point on."""
-        return fold(self._slabs, period or box.shape[2], box)
+        return self._fold(self._slabs, period or box.shape[2], box)
 
     def cut_from(self, box: Array, period: int | None = None, afresh: bool = True) -> Job:
         """Replace the charges by the field in a periodic box, or add another."""
-        return unfold(box, period or box.shape[2], afresh, self._slabs)
+        return self._unfold(box, period or box.shape[2], afresh, self._slabs)
 
     def gather(self, frame: Frame) -> Job:
         """Write the `rows` of the field that was cut. An atom's is at its place in `slots`."""
         if self._scaled_for is not frame.cell:
             self._to_cartesian[:], self._scaled_for = (frame.cell.inverse * self.grid).T, frame.cell
         return self._gathering
+
+    def _locate_and_spread(self, frame: Frame) -> list[Job]:
+        grid = self._placement, self._window, self._slabs, self._stencils
+        return [
+            self._locate(frame.fractional, frame.charges, *grid, self._strayed),
+            self._spreading,
+        ]
 
     def _sort(self, frame: Frame) -> None:
         """Divide the atoms into slabs, and give each the sheets that it needs."""

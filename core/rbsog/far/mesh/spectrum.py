@@ -77,8 +77,8 @@ def transform_columns(share: Share, lines: Lines, spectrum: Array) -> None:
 
 
 @task
-def invert_columns(share: Share, lines: Lines, spectrum: Array, factors: Array, out: Array) -> None:
-    """Of the spectrum times the real `factors`. Real and imaginary parts come `out` exchanged."""
+def invert_columns(share: Share, lines: Lines, spectrum: Array, factors: Array) -> None:
+    """Of the spectrum times the real `factors`, in place. It exchanges real and imaginary parts."""
     scratch, width, length = (
         lines.scratch[share.number],
         lanes(spectrum),
@@ -89,7 +89,13 @@ def invert_columns(share: Share, lines: Lines, spectrum: Array, factors: Array, 
             real, imaginary = get(spectrum, column * length + at)
             factor = load(factors, (column * length + at) // 2)
             put(scratch, at, (imaginary * factor, real * factor))
-        _copy(scratch, transform(lines.x, scratch, 0, _room(scratch)), out, column * length, length)
+        _copy(
+            scratch,
+            transform(lines.x, scratch, 0, _room(scratch)),
+            spectrum,
+            column * length,
+            length,
+        )
 
 
 @inline

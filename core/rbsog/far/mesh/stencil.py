@@ -10,7 +10,15 @@ from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import row, times
-from rbsog.runtime.vector import Vector, load_numbers, load_row, row_length, store, sum_each
+from rbsog.runtime.vector import (
+    Vector,
+    load_numbers,
+    load_row,
+    prefetch,
+    row_length,
+    store,
+    sum_each,
+)
 
 BLOCK = 16  # atoms whose weights are found together, so that their chains of arithmetic overlap
 STRIP = 16  # grid lines whose atoms are spread together
@@ -51,7 +59,9 @@ def locate(
     base, period = slabs.planes[sheet], int(placement.wraps[0] * placement.points[0])
     lost = False
     for n in range(np.uint64(first), np.uint64(last)):
-        atom = stencils.atoms[n]
+        atom, ahead = stencils.atoms[n], stencils.atoms[min(np.int64(n) + 24, last - 1)]
+        prefetch(fractional, 3 * ahead)
+        prefetch(charges, ahead)
         (x, y, z), offset = _locate(fractional, atom, placement)
         x -= base
         x += period * ((x < 0) - (x >= period))

@@ -10,7 +10,19 @@ strands that do not depend on each other, so that they wait for the threads toge
 """
 
 from rbsog.runtime.crew.strands import Strand, complete, timed, weave
-from rbsog.runtime.crew.tasks import Job, Share, task
+from rbsog.runtime.crew.tasks import Job, Kept, Share, task
 from rbsog.runtime.crew.workers import rest, run, wake
 
-__all__ = ["Job", "Share", "Strand", "complete", "rest", "run", "task", "timed", "wake", "weave"]
+__all__ = [
+    "Job",
+    "Kept",
+    "Share",
+    "Strand",
+    "complete",
+    "rest",
+    "run",
+    "task",
+    "timed",
+    "wake",
+    "weave",
+]

@@ -4,7 +4,7 @@ import time
 from collections.abc import Generator
 from typing import Any, TypeVar
 
-from rbsog.runtime.crew.tasks import Job
+from rbsog.runtime.crew.tasks import NANOSECONDS, Job
 from rbsog.runtime.crew.workers import run
 
 T = TypeVar("T")
@@ -45,4 +45,4 @@ def timed(strand: Strand[T], seconds: dict[str, float], account: str) -> Strand[
         spent += time.perf_counter()
         yield stage
         for job in stage:
-            spent += job.seconds
+            spent += 1e-9 * job.words[NANOSECONDS]

@@ -1,8 +1,9 @@
 """Kernels that any thread can call. A job is a record of words: a C function, and its arguments."""
 
 import functools
+import operator
 from collections.abc import Callable, Sequence
-from typing import Any, Concatenate, NamedTuple, ParamSpec
+from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec
 
 import numpy as np
 from llvmlite import ir
@@ -16,7 +17,8 @@ from rbsog.runtime.vector.kind import intrinsic
 
 Arguments = ParamSpec("Arguments")
 
-_ENTRY, _NEXT, _NANOSECONDS, _ARGUMENTS = 0, 1, 8, 16  # of a record, with the time in its own line
+# The words of a record. The time that its first share last took has a cache line of its own.
+_ENTRY, _NEXT, NANOSECONDS, _ARGUMENTS = 0, 1, 8, 16
 _WORDS = 320
 _CALL = ir.FunctionType(WORD, [WORD] * 3)  # of the arguments' address and the share; 1 if it raised
 
@@ -34,16 +36,24 @@ class Share(NamedTuple):
 class Job:
     """It keeps its arguments alive, and may be run again and again."""
 
-    __slots__ = ("_arguments", "_record", "address", "name")
+    __slots__ = ("address", "arguments", "name", "words")
 
     def __init__(self, name: str, bind: Callable[..., int], *arguments: Any) -> None:
-        self.name, self._arguments, self._record = name, arguments, np.empty(_WORDS, np.int64)
-        self.address = bind(self._record, *arguments)
+        self.name, self.arguments, record = name, arguments, np.empty(_WORDS, np.int64)
+        self.address, self.words = bind(record, *arguments), record.data
 
-    @property
-    def seconds(self) -> float:
-        """That the first share last took."""
-        return 1e-9 * self._record.item(_NANOSECONDS)
+
+class Kept(Generic[Arguments]):
+    """A task that is called at every step. It gives its last job again for the same objects."""
+
+    def __init__(self, task: Callable[Arguments, Job]) -> None:
+        self._task = task
+        self._job: Job | None = None
+
+    def __call__(self, *arguments: Arguments.args, **unused: Arguments.kwargs) -> Job:
+        if self._job is None or not all(map(operator.is_, arguments, self._job.arguments)):
+            self._job = self._task(*arguments, **unused)
+        return self._job
 
 
 def task(function: Callable[Concatenate[Share, Arguments], None]) -> Callable[Arguments, Job]:
@@ -61,7 +71,7 @@ def link(jobs: Sequence[Job]) -> int:
     """Chain the jobs, and return the address of the first."""
     following = 0
     for job in reversed(jobs):
-        job._record[_NEXT], following = following, job.address
+        job.words[_NEXT], following = following, job.address
     return following
 
 
@@ -74,7 +84,7 @@ def do_share(job: int, number: int, total: int) -> int:
             return job
         if not number:
             before, now = now, nanoseconds()
-            exchange(job + 8 * _NANOSECONDS, now - before)
+            exchange(job + 8 * NANOSECONDS, now - before)
         job = peek(job + 8 * _NEXT)
     return 0
 

@@ -51,6 +51,19 @@ def load(typer: Any, array: Any, index: Any) -> Any:
 
 
 @intrinsic
+def prefetch(typer: Any, array: Any, index: Any) -> Any:
+    """Ask for an element that will soon be read. It need not exist."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer = address(context, builder, signature, values, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(function, [pointer, INT32(0), INT32(3), INT32(1)])
+
+    return types.none(array, index), emit
+
+
+@intrinsic
 def row_length(typer: Any, span: Any) -> Any:
     """How many elements `load_row` reads: a compile-time constant."""
     count = 1 << (span.count - 1).bit_length()
