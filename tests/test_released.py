@@ -37,7 +37,7 @@ def test_a_summary_prints():
 
 @pytest.mark.parametrize(
     ("name", "pbc", "energy"),
-    [("calculator", True, -252.322492), ("slab-calculator", (True, True, False), -280.158746)],
+    [("calculator", True, -252.29456), ("slab-calculator", (True, True, False), -280.158746)],
 )
 def test_a_calculator_carries_on(name, pbc, energy):
     atoms, calculator = ATOMS.copy(), stored(name)

@@ -11,11 +11,13 @@ from typing import Any
 from rbsog.engine import Engine
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
+from rbsog.geometry.molecules import Molecules
 from rbsog.geometry.vacuum import pad_slab
+from rbsog.geometry.windings import Windings
 from rbsog.host import HostAtoms, Model, Order, Water
 from rbsog.lennard_jones import LennardJones, mix
 from rbsog.near.kernels.endings import ended_energy
-from rbsog.near.layout import choose_layout
+from rbsog.near.layout import choose_layout, for_lattices
 from rbsog.near.recognise import Curves
 from rbsog.near.tail import missing_by_type, tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
@@ -46,6 +48,7 @@ from rbsog.short_range import ShortRange
 from rbsog.step.share import check_short_range, makeup_of
 from rbsog.structures.solver import StructureSolver
 from rbsog.structures.values import Derivatives, Structures
+from rbsog.terms import Term, as_table, checked_term, potentials_from
 from rbsog.units import COULOMB
 
 __all__ = [
@@ -63,20 +66,26 @@ __all__ = [
     "Keywords",
     "MethodKeywords",
     "Model",
+    "Molecules",
     "Order",
     "Settings",
     "StructureSolver",
     "Structures",
+    "Term",
     "Water",
+    "Windings",
+    "as_table",
     "boolean",
     "cache_folder",
     "check_atom_count",
     "check_choice",
     "check_keywords",
     "check_pair_potentials",
+    "checked_term",
     "coulomb_cutoff_for",
     "ended_energy",
     "finite_array",
+    "for_lattices",
     "given_settings",
     "hosted_engine",
     "index_pairs",
@@ -87,6 +96,7 @@ __all__ = [
     "pad_slab",
     "pair_keys",
     "positive",
+    "potentials_from",
     "shared_keywords",
     "start_workers",
     "tail_shares_with_self_pairs",
@@ -118,11 +128,11 @@ def start_workers(comm: Any) -> Any:
     return Workers(comm, Engine)
 
 
-def hosted_engine(comm: Any, keywords: Mapping[str, Any], *model: Model) -> Any:
+def hosted_engine(comm: Any, keywords: Mapping[str, Any], model: Model) -> Any:
     """An `rbsog.mpi.hosted.HostedEngine`, for a host that divides the atoms itself."""
     from rbsog.mpi.hosted import HostedEngine
 
-    return HostedEngine(comm, keywords, *model)
+    return HostedEngine(comm, keywords, model)
 
 
 def coulomb_cutoff_for(

@@ -18,7 +18,7 @@ from rbsog.runtime.crew import Strand
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
-from rbsog.split import Split, solve_split
+from rbsog.split import Split, base_for, solve_split
 from rbsog.sums import Sums
 
 
@@ -34,7 +34,7 @@ class FarField:
     def check_workload(self, cell: Cell) -> None:
         """The limit is that of `cutoff`, so that our choice of a shorter one refuses nothing."""
         radius = min(self._settings.longest_cutoff, 2 * self._split.cutoff)
-        asked = solve_split(radius, self._split.base)
+        asked = solve_split(radius, base_for(self._settings.tolerance))
         check_mode_count(cell, coulomb_gaussians(asked, self._settings.tolerance).limit)
 
     def expired(self, fractional: Array) -> bool:
