@@ -61,9 +61,13 @@ def frame_of(atoms):
     return Frame(atoms.positions.copy(), atoms.cell.array.copy(), atoms.get_initial_charges())
 
 
-def python(code, **environment):
+def with_tests_on_the_path(environment):
     path = os.pathsep.join(filter(None, [str(Path(__file__).parent), os.getenv("PYTHONPATH")]))
-    environment = os.environ | {"PYTHONPATH": path} | environment
+    return os.environ | {"PYTHONPATH": path} | environment
+
+
+def python(code, **environment):
+    environment = with_tests_on_the_path(environment)
     done = subprocess.run(
         [sys.executable, "-c", code], env=environment, capture_output=True, text=True
     )

@@ -8,6 +8,8 @@ from pathlib import Path
 
 import pytest
 
+from systems import with_tests_on_the_path
+
 TESTS = Path(__file__).parent
 
 
@@ -16,7 +18,7 @@ def mpiexec(ranks, script, *arguments, **environment):
     command = [shutil.which("mpiexec", path=path), "-n", str(ranks), sys.executable]
     command += [str(TESTS / "mpi" / script), *arguments]
     # MPIEXEC_TIMEOUT turns a hang into a failure, with no ranks left behind.
-    environment = os.environ | {"PYTHONPATH": str(TESTS), "MPIEXEC_TIMEOUT": "280"} | environment
+    environment = with_tests_on_the_path({"MPIEXEC_TIMEOUT": "280"} | environment)
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
 
 

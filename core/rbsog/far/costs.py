@@ -9,6 +9,8 @@ import math
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rbsog.far.mesh.division import is_worth_dividing
+
 _VECTOR_BYTES = 32
 _PER_POINT = 7.0  # of one real FFT in single precision, with its share of the passes over the grid
 _PER_BYTE = 0.4  # that is sent and received
@@ -22,7 +24,8 @@ def direct_cost(atoms: float, modes: float, dtype: DTypeLike) -> float:
 
 def whole_mesh_cost(atoms: float, points: float, width: int, dtype: DTypeLike, ranks: int) -> float:
     size = np.dtype(dtype).itemsize
-    per_point = 2 * _PER_POINT * size / 4 + (ranks > 1) * 2 * size * _PER_BYTE
+    transforms = 2 * _PER_POINT * size / 4 / (ranks if is_worth_dividing(points, ranks) else 1)
+    per_point = transforms + (ranks > 1) * 2 * size * _PER_BYTE
     return 1e5 + _stencil_cost(atoms, width, dtype) + points * per_point
 
 

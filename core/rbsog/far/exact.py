@@ -28,8 +28,8 @@ class ExactSum:
         self, gaussians: Gaussians, settings: Settings, dtype: DTypeLike, team: Team
     ) -> None:
         self._gaussians, self._far_sum, self._dtype = gaussians, settings.far_sum, dtype
-        self._width = width_for(settings.tolerance)
-        self._mesh = WholeMesh(gaussians, self._width, dtype, team)
+        self._width, self._team = width_for(settings.tolerance), team
+        self._mesh: WholeMesh | None = None
         self._direct = DirectSum(dtype, team)
         self._listing: Listing | None = None
         self._chosen: tuple[Cell, int] | None = None
@@ -37,13 +37,16 @@ class ExactSum:
         self.grid: Shape | None = None  # None for the direct sum
 
     def forget_atoms(self) -> None:
-        self._mesh.forget_atoms()
+        if self._mesh:
+            self._mesh.forget_atoms()
 
     def add_to(self, sums: Sums, frame: Frame, step: int) -> Strand[Sampling]:
         self._choose(frame, step)
-        return (
-            self._mesh.add_to(sums, frame, self.grid) if self.grid else self._directly(sums, frame)
-        )
+        if self.grid is None:
+            return self._directly(sums, frame)
+        if self._mesh is None or self._mesh.grid != self.grid:
+            self._mesh = WholeMesh(self._gaussians, self.grid, self._width, self._dtype, self._team)
+        return self._mesh.add_to(sums, frame)
 
     def _choose(self, frame: Frame, step: int) -> None:
         """The grid follows from the cell alone. But a barostat subtracts two energies of one step,

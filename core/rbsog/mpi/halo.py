@@ -7,6 +7,7 @@ from rbsog.mpi.team import MPITeam, rows_by_rank
 from rbsog.near.region import Halo
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.triples import plus, row
 from rbsog.sums import Sums
 
 
@@ -26,18 +27,22 @@ class MPIHalo(Halo):
         self._order = np.argsort(~clustered, kind="stable")
         self._arrival = np.argsort(self._order)
         self._shifts = shifts[self._order]
-        self.clustered = owned + int(clustered.sum())
+        self.clustered, count = owned + int(clustered.sum()), owned + len(clustered)
+        # They last, so that the jobs that read them stay bound.
+        self._fractional, self._charges = np.empty((count, 3)), np.empty(count)
+        self._sent, self._received = np.empty((len(atoms), 4)), np.zeros((len(clustered), 4))
 
     def with_ghosts(self, frame: Frame, positions: bool) -> Frame:
-        columns = frame.fractional, frame.charges, *[frame.positions] * positions
-        ghosts = self._ghost_values(np.column_stack([c.take(self._atoms, 0) for c in columns]))
-        return frame._replace(
-            fractional=np.concatenate([frame.fractional, ghosts[:, :3] + self._shifts]),
-            charges=np.concatenate([frame.charges, ghosts[:, 3]]),
-            positions=np.concatenate([frame.positions, ghosts[:, 4:]])
-            if positions
-            else frame.positions,
+        _pack(frame.fractional, frame.charges, self._atoms, self._sent)
+        wait = self._team.start_exchange(
+            lambda: self._sent, self._outgoing, self._incoming, self._received
         )
+        owned, fractional, charges = self._owned, self._fractional, self._charges
+        fractional[:owned], charges[:owned] = frame.fractional, frame.charges
+        wait()
+        _unpack(self._received, self._order, self._shifts, fractional[owned:], charges[owned:])
+        given = self.extend(frame.positions) if positions else frame.positions
+        return frame._replace(fractional=fractional, charges=charges, positions=given)
 
     def send_home(self, sums: Sums) -> None:
         sums.forces = self._fold(sums.forces)
@@ -67,6 +72,20 @@ class MPIHalo(Halo):
         received = np.zeros((count, *sent.shape[1:]), sent.dtype)
         self._team.start_exchange(lambda: sent, targets, sources, received)()
         return received
+
+
+@kernel
+def _pack(fractional: Array, charges: Array, atoms: Array, packed: Array) -> None:
+    for n, atom in enumerate(atoms):
+        packed[n, 0], packed[n, 1], packed[n, 2] = row(fractional, atom)
+        packed[n, 3] = charges[atom]
+
+
+@kernel
+def _unpack(packed: Array, order: Array, shifts: Array, fractional: Array, charges: Array) -> None:
+    for n, at in enumerate(order):
+        fractional[n, 0], fractional[n, 1], fractional[n, 2] = plus(row(packed, at), row(shifts, n))
+        charges[n] = packed[at, 3]
 
 
 @kernel

@@ -22,7 +22,7 @@ from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private[0].Free())
-_POST = 10  # and 11: the tags of `deliver`
+_SWAP, _POST = 1, 10  # tags. `deliver` takes the next one too.
 _DIGITS = 14  # bits per number of a fingerprint, so that sums of squares are exact
 
 
@@ -119,6 +119,12 @@ class MPITeam(Team):
         self.count("neighbour", sent.nbytes, len(outgoing))
         self._unfinished += requests
         return functools.partial(MPI.Request.Waitall, requests)
+
+    def swap(self, sent: dict[int, Array], received: dict[int, Array]) -> None:
+        requests = [self.comm.Irecv(array, rank, _SWAP) for rank, array in received.items()]
+        requests += [self.comm.Isend(array, rank, _SWAP) for rank, array in sent.items()]
+        self.count("grid", sum(array.nbytes for array in sent.values()), len(sent))
+        MPI.Request.Waitall(requests)
 
     def deliver(self, ranks: Array, *arrays: Array) -> list[Array]:
         """Send row n of each array to ``ranks[n]``. Rows arrive in order of sender, then of n."""

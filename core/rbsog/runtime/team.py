@@ -48,6 +48,9 @@ class Team:
         `received` from theirs. Return the function that waits for it."""
         return lambda: None
 
+    def swap(self, sent: dict[int, Array], received: dict[int, Array]) -> None:
+        """Send other processes an array each, and fill one from each."""
+
     def deferring(self) -> AbstractContextManager[None]:
         """Hold back an error in this block until the next sum."""
         return contextlib.nullcontext()

@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.far.gaussians import Gaussians, transform_at
+from rbsog.far.mesh.division import Division
 from rbsog.far.mesh.fourier import get, line_of
 from rbsog.far.mesh.spectrum import (
     Lines,
@@ -31,9 +32,16 @@ class Convolution:
     which run in this order: `planes`; `fit`, `columns`, `totals` and `invert`; `last_planes`."""
 
     def __init__(
-        self, shape: Shape, kernels: Sequence[Gaussians], width: int, dtype: DTypeLike, shares: int
+        self,
+        shape: Shape,
+        kernels: Sequence[Gaussians],
+        width: int,
+        dtype: DTypeLike,
+        shares: int,
+        division: Division | None = None,
     ) -> None:
-        self.shape, self.shares, self._kernels = shape, shares, tuple(kernels)
+        """With a `division`, planes and columns are this rank's, and so are the `modes`."""
+        self._kernels = tuple(kernels)
         (nx, ny, nz), count, workspace = shape, lane_count(dtype), Workspace()
 
         def blank(name: str, *shape: int) -> Array:
@@ -42,9 +50,16 @@ class Convolution:
 
         blocks, padded = ny // 2 // count + 1, -(-nz // count) * count
         self.box = blank("box", nx, ny, padded)
-        self.spectrum = blank("spectrum", nz, blocks, nx, 2, count)
+        own, depths = (
+            (self.box[division.planes], division.depths) if division else (self.box, slice(nz))
+        )
+        self.spectrum = self.by_planes = blank(
+            "spectrum", len(range(nz)[depths]), blocks, nx, 2, count
+        )
+        if division:
+            self.by_planes = blank("by planes", nz, blocks, len(own), 2, count)
         # For each mode, what multiplies the charges' transform, and its derivative by k^2.
-        self._factors = blank("factors", 2, nz, blocks, nx, count)
+        self._factors = blank("factors", 2, len(self.spectrum), blocks, nx, count)
         longest = max(nx, ny, padded, blocks * count)
         scratch = blank("scratch", shares, 2 + blocks, longest, 2, count)
         x, y, z = (line_of(points, np.dtype(dtype)) for points in shape)
@@ -54,22 +69,22 @@ class Convolution:
         along_y = np.arange(blocks * count)
         self._twice = np.where(along_y > 0, 2, 1) * (2 * along_y < ny)
         undo = [inverse_power(width, points) for points in shape]
-        self._undo = undo[0], self._twice * np.resize(undo[1], len(along_y)), undo[2]
+        self._undo = undo[0], self._twice * np.resize(undo[1], len(along_y)), undo[2][depths]
         a, c = (np.rint(np.fft.fftfreq(points) * points).astype(dtype) for points in (nx, nz))
-        self._indices = a, along_y.astype(dtype), c
+        self._indices = a, along_y.astype(dtype), c[depths]
         self._reciprocal: Array | None = None
         self._counts, self.summed = np.zeros(shares, np.int64), np.zeros((shares, TOTALS))
         self._sum_modes = Kept(_sum_modes)
 
-        self.planes = transform_planes(lines, self.box, self.spectrum)
+        self.planes = transform_planes(lines, own, self.by_planes)
         self.columns = transform_columns(lines, self.spectrum)
-        self.last_planes = invert_planes(lines, self.spectrum, self.box)
+        self.last_planes = invert_planes(lines, self.by_planes, own)
         self._invert = invert_columns(lines, self.spectrum, self._factors[0])
 
     @property
     def modes(self) -> int:
-        """That matter."""
-        return sum(self._counts.tolist()) // 2
+        """That matter, with k and -k as two."""
+        return sum(self._counts.tolist())
 
     def fit(self, reciprocal: Array, volume: float, zero_mode: float = 0.0) -> list[Job]:
         """Follow the box's shape in space. `zero_mode` is the kernel's integral over it."""
@@ -116,7 +131,6 @@ def _fit(
     factors: Array,
     counts: Array,
 ) -> None:
-    """The share's count is that of its modes that matter, with k and -k as two."""
     (_, _, blocks, nx, width), modes = factors.shape, 0
     for column in columns_of(share, factors[0]):
         z, block = divmod(column, blocks)

@@ -1,14 +1,18 @@
-"""The sum over every mode on the whole grid. Under MPI each rank repeats the FFTs."""
+"""The sum over every mode on the whole grid. Ranks divide a large one's FFT, and repeat a small one's."""
 
 import functools
+import math
 
+import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.mesh.convolve import Convolution
+from rbsog.far.mesh.division import Division, is_worth_dividing
 from rbsog.far.mesh.patch import Patch
 from rbsog.far.mesh.window import Shape
 from rbsog.far.terms import Axes, Sampling, add_field, summed
+from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
 from rbsog.runtime.crew import Job, Strand
 from rbsog.runtime.memory import Array, Workspace
@@ -17,43 +21,59 @@ from rbsog.sums import Sums
 
 
 class WholeMesh:
-    def __init__(self, gaussians: Gaussians, width: int, dtype: DTypeLike, team: Team) -> None:
-        self._gaussians, self._width, self._dtype, self._team = gaussians, width, dtype, team
-        self._workspace, self._fraction = Workspace(), 1 / team.size
-        self._convolution: Convolution | None = None
+    def __init__(
+        self, gaussians: Gaussians, grid: Shape, width: int, dtype: DTypeLike, team: Team
+    ) -> None:
+        self.grid, self._team, self._shares = grid, team, 0
+        divided = is_worth_dividing(math.prod(grid), team.size)
+        self._division = Division(grid, team) if divided else None
+        self._fraction = 1.0 if divided else 1 / team.size  # of the totals that it finds
+        self._new_convolution = functools.partial(Convolution, grid, [gaussians], width, dtype)
+        self._new_patch = functools.partial(
+            Patch, grid=grid, width=width, dtype=dtype, workspace=Workspace()
+        )
         self._patch: Patch | None = None
+        self._counted: tuple[Cell, int] | None = None
 
     def forget_atoms(self) -> None:
         self._patch = None
 
-    def add_to(self, sums: Sums, frame: Frame, grid: Shape) -> Strand[Sampling]:
-        convolution = self._convolution
-        if convolution is None or (convolution.shape, convolution.shares) != (grid, frame.threads):
-            arguments = [self._gaussians], self._width, self._dtype, frame.threads
-            self._patch, self._convolution = None, (convolution := Convolution(grid, *arguments))
+    def add_to(self, sums: Sums, frame: Frame) -> Strand[Sampling]:
+        patch = self._patch or self._arrange(frame)
+        convolution, division, box = self._convolution, self._division, self._convolution.box
         if self._team.size == 1:
-            yield from self._spread(frame, convolution, [convolution.planes])
-        else:
-            box, own = convolution.box, self._spread(frame, convolution, [])
-            box[:] = yield from summed(self._team, own, box.shape, box.dtype)
+            yield from self._spread(frame, patch, [convolution.planes])
+        elif division is None:
+            box[:] = yield from summed(
+                self._team, self._spread(frame, patch, []), box.shape, box.dtype
+            )
             yield [convolution.planes]
-        assert self._patch is not None
-        field = functools.partial(self._field, sums, frame, convolution, self._patch)
-        yield from add_field(sums, frame.charges, field, self._patch.slots)
+        else:
+            yield from self._spread(frame, patch, [])
+            division.sum_planes(box)
+            yield [convolution.planes]
+            division.to_columns(convolution.by_planes, convolution.spectrum)
+        field = functools.partial(self._field, sums, frame, patch)
+        yield from add_field(sums, frame.charges, field, patch.slots)
         sums.add_totals(convolution.summed)
-        return Sampling(modes=convolution.modes)
+        return Sampling(modes=self._modes(frame.cell) // 2)
 
-    def _spread(self, frame: Frame, convolution: Convolution, then: list[Job]) -> Strand[Array]:
-        if self._patch is None:
-            self._patch = Patch(frame, convolution.shape, self._width, self._dtype, self._workspace)
-        yield from self._patch.spread(frame)
-        yield [self._patch.fold_into(convolution.box, convolution.shape[2]), *then]
-        return convolution.box
+    def _arrange(self, frame: Frame) -> Patch:
+        with self._team.together():
+            if frame.threads != self._shares:
+                self._convolution = self._new_convolution(frame.threads, self._division)
+                self._shares = frame.threads
+            patch = self._new_patch(frame)
+        self._patch = patch
+        return patch
 
-    def _field(
-        self, sums: Sums, frame: Frame, convolution: Convolution, patch: Patch, axes: Axes
-    ) -> Strand[Array]:
-        jobs = []
+    def _spread(self, frame: Frame, patch: Patch, then: list[Job]) -> Strand[Array]:
+        yield from patch.spread(frame)
+        yield [patch.fold_into(self._convolution.box, self.grid[2]), *then]
+        return self._convolution.box
+
+    def _field(self, sums: Sums, frame: Frame, patch: Patch, axes: Axes) -> Strand[Array]:
+        convolution, division, jobs = self._convolution, self._division, []
         if axes is None:  # which comes first
             jobs = convolution.fit(frame.cell.reciprocal, frame.cell.volume)
             jobs += convolution.columns, convolution.totals(convolution.spectrum, self._fraction)
@@ -63,6 +83,17 @@ class WholeMesh:
         else:
             convolution.spectrum[:] = self._spectrum
         yield [*jobs, convolution.invert(axes)]
+        if division:
+            division.to_planes(convolution.spectrum, convolution.by_planes)
         yield [convolution.last_planes]
-        yield [patch.cut_from(convolution.box, convolution.shape[2]), patch.gather(frame)]
+        if division:
+            division.gather_planes(convolution.box)
+        yield [patch.cut_from(convolution.box, self.grid[2]), patch.gather(frame)]
         return patch.rows
+
+    def _modes(self, cell: Cell) -> int:
+        if self._division is None:
+            return self._convolution.modes
+        if self._counted is None or self._counted[0] is not cell:
+            self._counted = cell, int(self._team.sum(np.array([self._convolution.modes], float))[0])
+        return self._counted[1]
