@@ -18,7 +18,7 @@ from numpy.typing import DTypeLike
 
 import water
 from common import alternate, print_table, seconds, use_cores
-from rbsog.far import sampled
+from rbsog.far.batch import sampled
 from rbsog.far.direct import DirectSum
 from rbsog.far.field import FarField
 from rbsog.far.modes import SIGNS, list_modes

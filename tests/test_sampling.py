@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from rbsog import Engine, NoiseWarning
+from rbsog.far.batch.metropolis import Metropolis
+from rbsog.far.batch.stratified import EPOCH
 from rbsog.far.gaussians import Gaussians
-from rbsog.far.metropolis import Metropolis
 from rbsog.far.modes import SIGNS, list_modes, spectrum_of
-from rbsog.far.stratified import EPOCH
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.team import Team
 from rbsog.split import base_for, solve_split

@@ -6,8 +6,17 @@ from ase.md import VelocityVerlet
 from mpi4py import MPI
 
 from rbsog import Engine, PairPotentials, SpecialPairs
-from rbsog.hosting import hosted_engine
+from rbsog.far.mesh import division
+from rbsog.geometry.cell import Cell
 from rbsog.mpi import Domain
+from rbsog.mpi.links import Links
+from rbsog.mpi.shares import Resident
+from rbsog.mpi.team import MPITeam
+from rbsog.result import Request
+from rbsog.settings import Settings
+from rbsog.short_range import ShortRange
+from rbsog.step.driver import Driver
+from rbsog.step.share import Call
 from rbsog_ase import RBSOGCalculator
 from systems import (
     CELLS,
@@ -50,7 +59,7 @@ def replicated(frame, steps, comm=WORLD, per_atom=False, rounding=1e-11, **keywo
         found, expected = (
             e.compute(*now, per_atom=per_atom, dipole=True) for e in (parallel, serial)
         )
-        for name in ["energy", "forces", "virial", "dipole", "noise"] + per_atom * [
+        for name in ["energy", "forces", "virial", "dipole", "noise", "modes"] + per_atom * [
             "potentials",
             "virials",
             "energies",
@@ -97,17 +106,22 @@ def hosted(frame):
     lj, links = random_lennard_jones(count, tail=True), np.vstack([pairs, pairs[:, ::-1]])
     special = SpecialPairs(pairs, coulomb=0.8, lennard_jones=0.5)
     serial = Engine(P=40, lennard_jones=lj, special_pairs=special, **DOUBLE)
-    engine = hosted_engine(WORLD, {"P": 40, **DOUBLE})
+    driver = Driver(Settings.of({"P": 40, **DOUBLE}), MPITeam(WORLD))
     slices = ((frame.positions @ np.linalg.inv(frame.cell))[:, 1] + 0.3) % 1 * WORLD.size // 1
     for turn, homes in enumerate(
         (slices, np.random.default_rng(0).integers(WORLD.size, size=count))
     ):
         ids = np.flatnonzero(homes == WORLD.rank)
         own = lj.replace(sigma=lj.sigma[ids], epsilon=lj.epsilon[ids])
-        engine.set_atoms(ids + 1, links[homes[links[:, 0]] == WORLD.rank] + 1, 0.8, 0.5, own)
+        ends = links[homes[links[:, 0]] == WORLD.rank].T.copy() + 1
+        terms = np.tile(special.terms()[0], (ends.shape[1], 1))
+        share = Resident(driver.team, ids + 1, Links(*ends, terms), ShortRange(own), 10.0)
+        driver.take(share, exchanged=True)
         for step in range(3 * turn, 3 * turn + 3):
             positions = frame.positions + 0.6 * step
-            found = engine.compute(positions[ids], frame.cell, frame.charges[ids], step=step)
+            cell, request = Cell.of(frame.cell, driver.cell), Request(step, False, False, False)
+            call = Call(positions[ids], cell, frame.charges[ids], request)
+            found = driver.step(lambda call=call: call)
             expected = serial.compute(positions, *frame[1:])
             assert_close(found.energy, expected.energy)
             assert_close(found.forces, expected.forces[ids])
@@ -144,7 +158,11 @@ walls = PairPotentials(
     types, curves={(0, 1): lambda r: 50 / r**8}, c6=np.eye(2), dispersion=np.eye(2)
 )
 replicated(large, 2, per_atom=True, **model(large) | {"pair_potentials": walls})
+replicated(large, 2, per_atom=True, widths=0.3 + types, **model(large))
 hosted(large)
+division._WORTH_DIVIDING = 0
+replicated(large, 3, per_atom=True, far_sum="mesh", **model(large))
+replicated(tiny, 1, far_sum="mesh")
 ase_dynamics()
 assert len(set(WORLD.allgather(Engine(comm=WORLD).seed))) == 1
 print("passed")

@@ -4,13 +4,13 @@ from typing import Any
 
 from numpy.typing import DTypeLike
 
+from rbsog.far.batch.sampled import SampledSum
+from rbsog.far.batch.watch import noise_warning
 from rbsog.far.exact import ExactSum
 from rbsog.far.gaussians import coulomb_gaussians
 from rbsog.far.modes import check_mode_count
 from rbsog.far.route import choose_route
-from rbsog.far.sampled import SampledSum
 from rbsog.far.terms import Sampling
-from rbsog.far.watch import noise_warning
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
 from rbsog.result import NoiseWarning, Request, Result

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rbsog.far.batch.plan import Plan, force_powers, make_plan
+from rbsog.far.batch.watch import Watch
 from rbsog.far.direct import DirectSum
 from rbsog.far.exact import ExactSum
 from rbsog.far.gaussians import coulomb_gaussians
@@ -16,10 +18,8 @@ from rbsog.far.mesh.local import LocalMesh
 from rbsog.far.mesh.patch import Patch
 from rbsog.far.mesh.window import grid_for, width_for
 from rbsog.far.modes import Listing, count_modes, spectrum_of
-from rbsog.far.plan import Plan, force_powers, make_plan
 from rbsog.far.route import RUNG, Route
 from rbsog.far.terms import ModeTerms, Sampling, summed
-from rbsog.far.watch import Watch
 from rbsog.geometry.frame import Frame
 from rbsog.result import Request
 from rbsog.runtime.crew import Strand, complete

@@ -11,9 +11,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from rbsog.far.metropolis import Metropolis
+from rbsog.far.batch.metropolis import Metropolis
+from rbsog.far.batch.stratified import Allocation, Stratified
 from rbsog.far.modes import Batch, Listing, Spectrum
-from rbsog.far.stratified import Allocation, Stratified
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Census
 from rbsog.runtime.memory import Array

@@ -2,7 +2,7 @@
 
 import math
 
-from rbsog.far.plan import Plan
+from rbsog.far.batch.plan import Plan
 from rbsog.geometry.frame import Census
 from rbsog.settings import Settings
 
