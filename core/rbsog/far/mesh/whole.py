@@ -1,4 +1,4 @@
-"""The sum over every mode on the whole grid. Ranks divide a large one's FFT, and repeat a small one's."""
+"""The sum over every mode on the whole grid. Ranks divide its FFT, unless it is small."""
 
 import functools
 import math
