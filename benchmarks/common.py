@@ -7,6 +7,7 @@ import os
 import statistics
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
@@ -17,8 +18,12 @@ from tqdm import trange
 
 from rbsog.runtime.memory import Array
 
-RESULTS = Path(__file__).parent / "results"
+QUICK = "--quick" in sys.argv  # a tiny size, which leaves no result and no figure
+BOXES = RESULTS = Path(__file__).parent / "results"
 FIGURES = Path(__file__).parents[1] / "docs" / "figures"
+if QUICK:
+    _scratch = tempfile.TemporaryDirectory()
+    RESULTS = FIGURES = Path(_scratch.name)
 
 sys.path.append(str(Path(__file__).parents[1] / "examples"))  # for its `blocks` and `liquid`
 
@@ -29,6 +34,10 @@ def arguments(description: str | None) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--quick", action="store_true", help="a tiny size, to see that it runs")
     return parser
+
+
+def sized(real: Key, quick: Key) -> Key:
+    return quick if QUICK else real
 
 
 def rms(vectors: Array) -> float:
@@ -67,7 +76,7 @@ def in_subprocess(
     script: str, *arguments: Any, launcher: Sequence[str] = (), **environment: str
 ) -> Any:
     """Run a script, and return the JSON on the last line that it prints."""
-    command = [*launcher, sys.executable, script, *map(str, arguments)]
+    command = [*launcher, sys.executable, script, *map(str, arguments), *["--quick"] * QUICK]
     done = subprocess.run(command, env=os.environ | environment, stdout=subprocess.PIPE, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
@@ -89,7 +98,7 @@ def remembered(name: str, compute: Callable[[], Any]) -> Any:
 def write_whole(path: Path, data: bytes) -> None:
     """An interrupted run leaves the old file or the new one."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(path.name + ".partial")
+    partial = path.with_name(f"{path.name}.{os.getpid()}.partial")
     partial.write_bytes(data)
     partial.replace(path)
 
@@ -111,4 +120,4 @@ def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.2) -> 
 def save(figure: Any, name: str) -> None:
     FIGURES.mkdir(exist_ok=True)
     figure.savefig(FIGURES / f"{name}.png", dpi=100)
-    print(f"\nwrote docs/figures/{name}.png")
+    print(f"\nwrote {FIGURES.name}/{name}.png")

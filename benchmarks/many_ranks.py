@@ -17,7 +17,7 @@ from mpi4py import MPI
 from numpy.typing import DTypeLike
 
 import water
-from common import alternate, print_table, seconds, use_cores
+from common import alternate, arguments, print_table, seconds, sized, use_cores
 from rbsog.far.batch import sampled
 from rbsog.far.direct import DirectSum
 from rbsog.far.field import FarField
@@ -26,14 +26,16 @@ from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Census, Frame
 from rbsog.mpi import Domain
 from rbsog.near.buffers import OUTER_BUFFER
-from rbsog.result import Request, Sums
+from rbsog.result import Request
+from rbsog.runtime.crew import complete
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.split import base_for, solve_split
+from rbsog.sums import Sums
 
 GRIDS = ((3, 3, 2), (3, 3, 3), (4, 4, 4), (6, 6, 6), (9, 9, 9), (13, 13, 12))  # of ranks
-ATOMS, STEPS, ROUNDS = 5001, 25, 15
+ATOMS, STEPS, ROUNDS = sized((5001, 25, 9), (water.SMALLEST, 1, 1))
 COULOMB_CUTOFF = 7.0  # as the engine chooses for water
 LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed for the model: seconds per message, bytes per second
 
@@ -82,9 +84,9 @@ def squares(families: Array, cell: Cell) -> Array:
 
 def long_wave_strength() -> float:
     """|rho(k)|^2 / (k^2 sum q^2) in water, which is constant for long waves."""
-    frame = frame_of(water.Water.of(21342), (1, 1, 1))
+    frame = frame_of(water.Water.sized(21342), (1, 1, 1))
     modes = list_modes(frame.cell, 0.6)
-    rho = DirectSum(np.float64, Team()).start(frame, modes.families)()
+    rho = complete(DirectSum(np.float64, Team()).structure_factors(frame, modes.families), 1)
     ratios = (abs(rho) ** 2 / squares(modes.families, frame.cell).clip(1e-30))[modes.weights > 0]
     return float(ratios.mean()) / frame.census.square_charge
 
@@ -115,8 +117,9 @@ def far_field(
         if summation:
             summation.mesh.forget_atoms()  # as after a migration
         for step in itertools.islice(steps, STEPS):
-            start = summation.start if summation else far.start
-            start(frame, Request(step, False, False, False))(Sums(box.atoms, False))
+            sums, request = Sums(box.atoms), Request(step, False, False, False)
+            complete((summation or far).add_to(sums, frame, request), 1)
+            sums.assemble(1)
 
     run()
     return lambda: 1e3 * seconds(run) / STEPS, team, chosen
@@ -157,9 +160,10 @@ def modelled(near: float, far: float, team: OneOfMany, edge: float) -> float:
 
 
 def main() -> None:
+    arguments(__doc__).parse_args()
     use_cores(1)
     box, strength = water.Water.of(ATOMS), long_wave_strength()
-    jobs = {grid: far_field(box, grid, strength) for grid in GRIDS}
+    jobs = {grid: far_field(box, grid, strength) for grid in sized(GRIDS, GRIDS[3:4])}
     tasks: dict[Any, Any] = {grid: job[0] for grid, job in jobs.items()}
     times = alternate(tasks | {"near": near_field(box)}, ROUNDS)
     model = functools.partial(modelled, times["near"], edge=10 * box.edges[0])

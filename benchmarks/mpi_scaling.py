@@ -6,7 +6,6 @@ The yardstick is the same ranks running serial engines side by side, which share
 clock of the machine as the parallel run does. With more ranks than cores, pass --count-only.
 """
 
-import argparse
 import collections
 import itertools
 import time
@@ -18,13 +17,13 @@ import numpy as np
 from mpi4py import MPI
 
 import water
-from common import alternate, print_table
+from common import alternate, arguments, print_table, sized
 from rbsog import NoiseWarning
 from rbsog.mpi import Domain
 from rbsog.runtime.memory import Array
 
 WORLD = MPI.COMM_WORLD
-FRAMES = 80
+FRAMES = sized(50, 2)
 OPTIONS: dict[str, Any] = {"seed": 1, "threads": 1}
 
 
@@ -90,13 +89,13 @@ def traffic(
         (f"{'migrating' if migrating else 'plain'} ({count['steps']} of {len(frames)})", kind)
         + tuple(f"{count[kind, what] / count['steps']:,.0f}" for what in ("calls", "bytes"))
         for migrating, count in sorted(totals.items())
-        for kind in ("reduction", "gather", "neighbour", "migration")
+        for kind in ("reduction", "gather", "grid", "neighbour", "migration")
         if count[kind, "calls"]
     ]
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--atoms", type=int, default=72981)
     parser.add_argument("--rounds", type=int, default=7)
     parser.add_argument("--count-only", action="store_true")
@@ -107,7 +106,7 @@ def main() -> None:
     show = print_table if WORLD.rank == 0 else lambda *_: None
 
     box, tiny = WORLD.bcast(
-        [water.Water.of(n) for n in (options.atoms, 192)] if WORLD.rank == 0 else None
+        [water.Water.sized(options.atoms), water.Water.of(192)] if WORLD.rank == 0 else None
     )
     frames = WORLD.bcast(box.frames(FRAMES) if WORLD.rank == 0 else None)
     domain, strong = distributed(box, 1)

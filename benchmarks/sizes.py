@@ -10,16 +10,16 @@ import resource
 from typing import Any
 
 import water
-from common import alternate, in_subprocess, print_table, use_cores
+from common import alternate, arguments, in_subprocess, print_table, sized, use_cores
 from peers import OpenMM
 from rbsog_openmm import replace_pme
 from rbsog_openmm.units import FORCE_FACTOR
 
 
-def measure(atoms: int, rounds: int) -> list[Any]:
-    use_cores(1)
-    boxes, steps = [water.Water.of(21342), water.Water.of(atoms)], (300, 50)
-    runs = [OpenMM(replace_pme(box.system(), threads=1), box, 1) for box in boxes]
+def measure(atoms: int, rounds: int, threads: int) -> list[Any]:
+    use_cores(threads)
+    boxes, steps = [water.Water.sized(21342), water.Water.of(atoms)], sized((300, 50), (2, 2))
+    runs = [OpenMM(replace_pme(box.system(), threads=threads), box, 1) for box in boxes]
     for run in runs:  # past the first search
         run.run(2)
     times = alternate({n: functools.partial(runs[n].run, steps[n]) for n in (0, 1)}, rounds)
@@ -30,14 +30,15 @@ def measure(atoms: int, rounds: int) -> list[Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--threads", type=int, default=1, help="of ours; OpenMM keeps one")
     parser.add_argument("--child", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.child:
         print(json.dumps(measure(*json.loads(options.child))))
         return
-    cases = [(water.Water.of(n).atoms, options.rounds) for n in water.TILINGS]
+    cases = [(water.Water.sized(n).atoms, options.rounds, options.threads) for n in water.TILINGS]
     print_table(
         ("atoms", "µs per atom", "against 21,342 atoms", "force error", "peak GiB"),
         [in_subprocess(__file__, "--child", json.dumps(case)) for case in cases],

@@ -5,7 +5,6 @@
 Each case runs in a process of its own, confined to as many cores as it has threads.
 """
 
-import argparse
 import json
 import shutil
 import statistics
@@ -19,14 +18,14 @@ from tqdm import trange
 
 import molecules
 import water
-from common import in_subprocess, panels, print_table, rms, save, use_cores
+from common import QUICK, arguments, in_subprocess, panels, print_table, rms, save, sized, use_cores
 from peers import Gromacs, Lammps, OpenMM, converged
 from rbsog import NoiseWarning
 from rbsog_openmm import get_summary, replace_pme
 
 AVX2 = {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx,+avx2,+fma"}
 STAGES = ("list", "near", "far", "host")
-_SLICES = 10
+_SLICES = sized(10, 1)
 
 
 def measure(
@@ -49,7 +48,7 @@ def measure(
             solvers[f"GROMACS PME ({gromacs.simd})"] = gromacs
 
     # Our outer lists last about 25 steps, and the peers' lists 10 or fewer.
-    steps = 3 * _SLICES * max(4, 50_000 // system.getNumParticles())
+    steps = 3 * _SLICES * sized(max(4, 50_000 // system.getNumParticles()), 1)
     for solver in ours.values():
         solver.run(steps)
     before = {name: get_summary(solver.context) for name, solver in ours.items()}
@@ -114,7 +113,7 @@ def report(results: dict[str, list[dict[str, Any]]]) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--dhfr", help="the DHFR box from OpenMM's benchmarks, as PDB")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument(
@@ -127,8 +126,8 @@ def main() -> None:
     options = parser.parse_args()
     if options.case:
         with tempfile.TemporaryDirectory() as folder:
-            arguments = options.case, options.threads, bool(options.others), options.rounds
-            print(json.dumps(measure(*arguments, Path(folder))))
+            given = options.case, options.threads, bool(options.others), options.rounds
+            print(json.dumps(measure(*given, Path(folder))))
         return
 
     cases: dict[str, tuple[Any, int, int, dict[str, str]]] = {
@@ -138,6 +137,8 @@ def main() -> None:
         **({"DHFR": (options.dhfr, 1, 0, {})} if options.dhfr else {}),
         **{name: (name, 1, 0, {}) for name in molecules.SHIPPED},
     }
+    if QUICK:
+        cases = {"a small box": (water.SMALLEST, 1, 1, {})}
     results = {}
     for name, (case, threads, others, environment) in cases.items():
         print(name, flush=True)

@@ -6,22 +6,25 @@ memory bandwidth, or of data that move between the caches of many cores.
 """
 
 import functools
-import itertools
+import operator
 import statistics
 import time
 import warnings
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 from unittest import mock
 
+import numpy as np
+
 import water
-from common import alternate, arguments, print_table, replay, seconds
+from common import alternate, arguments, print_table, replay, seconds, sized
 from rbsog import NoiseWarning
 from rbsog.runtime.crew import Share, board, rest, run, task, workers
 from rbsog.runtime.crew.machine import nanoseconds
 from rbsog.runtime.memory import Array
 
-MODELLED = (2, 4, 8, 16, 32)
+MODELLED, STEPS = (2, 4, 8, 16, 32), sized(50, 3)
 
 
 @task
@@ -48,58 +51,79 @@ def fork_costs() -> tuple[float, float]:
 
 
 class InTurns(workers.Roster):
-    """Runs the shares one after another, and notes the time that threads would have `saved`."""
+    """Runs the shares one after another, and notes the `times` between stages and of each share."""
 
-    def __init__(self, fork: float) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.saved, self._fork = 0.0, fork
+        self.times: list[Array] = []
+        self._last = time.perf_counter()
 
     def lead(self, jobs: int, shares: int) -> int:
-        clock = [time.perf_counter()]
+        clock = [self._last, time.perf_counter()]
         for share in range(shares):
             board.alone(jobs, share, shares)
             clock.append(time.perf_counter())
-        longest = max(after - before for before, after in itertools.pairwise(clock))
-        self.saved += time.perf_counter() - clock[0] - longest - self._fork
+        self.times.append(np.diff(clock))
+        self._last = time.perf_counter()
         return 0
 
 
-def modelled(real: Callable[[], float], frames: int, forks: tuple[float, float]) -> float:
-    with mock.patch.object(workers, "_roster", roster := InTurns(forks[0])):
-        return real() + 1e3 * (forks[1] - roster.saved / frames)
+def model(runs: list[list[Array]], fork: float) -> float:
+    """The runs did the same work, so the median of each piece leaves out the machine's hiccups."""
+    stages = (np.median(stage, axis=0) for stage in zip(*runs, strict=True))
+    return sum(times[0] + times[1:].max() + fork for times in stages)
 
 
-def measure(
-    box: water.Water, frames: list[Array], rounds: int, **keywords: Any
-) -> dict[Any, float]:
-    _, cell, charges = box.frame
-    count, forks = len(frames) // 2, fork_costs()
+def measure(box: water.Water, frames: list[Array], rounds: int, P: int | str) -> dict[Any, float]:
+    """Milliseconds per step. Every task starts a new engine, and so does the same work each time."""
+    (_, cell, charges), (fork, waking) = box.frame, fork_costs()
+    runs: dict[int, list[list[Array]]] = {threads: [] for threads in MODELLED}
 
-    def steps(threads: int) -> Callable[[], float]:
-        engine = box.engine(threads=threads, seed=1, **keywords)
-        return replay(functools.partial(engine.compute, cell=cell, charges=charges), frames, count)
+    def started(threads: int) -> Callable[[], float]:
+        engine = box.engine(threads=threads, seed=1, P=P)
+        step = functools.partial(engine.compute, cell=cell, charges=charges)
+        return replay(step, frames, len(frames))
 
-    tasks: dict[Any, Callable[[], float]] = {threads: steps(threads) for threads in (1, 2, 8)}
-    for threads in MODELLED:
-        tasks["model", threads] = functools.partial(modelled, steps(threads), count, forks)
-    return alternate(tasks, rounds)
+    def side_by_side() -> float:
+        with ThreadPoolExecutor(2) as pool:
+            return max(pool.map(operator.call, [started(1), started(1)])) / 2
+
+    def in_turns(threads: int) -> float:
+        steps = started(threads)
+        with mock.patch.object(workers, "_roster", roster := InTurns()):
+            steps()
+            roster.lead(0, 1)  # for the end of the last step
+        runs[threads].append(roster.times)
+        return 0.0
+
+    tasks: dict[Any, Callable[[], float]] = {"side by side": side_by_side}
+    tasks |= {n: functools.partial(lambda n: started(n)(), n) for n in (1, 2, 8)}
+    tasks |= {("model", n): functools.partial(in_turns, n) for n in MODELLED}
+    times = alternate(tasks, rounds)
+    return times | {("model", n): 1e3 * (model(runs[n], fork) / len(frames) + waking) for n in runs}
 
 
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--atoms", type=int, nargs="+", default=[2652, 21342, 72981])
     parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument(
+        "--P", type=lambda P: P if P == "auto" else int(P), nargs="+", default=["auto", 500]
+    )
     options = parser.parse_args()
-    sizes, rounds, steps = ([1350], 1, 2) if options.quick else (options.atoms, options.rounds, 50)
+    sizes, rounds = sized((options.atoms, options.rounds), ([1350], 1))
     warnings.simplefilter("ignore", NoiseWarning)
     rows = []
     for box in map(water.Water.of, sizes):
-        frames = box.frames(steps)
-        for P in ("auto", 500):
-            times = measure(box, frames, rounds, P=P)
-            gains = [times[1] / times[key] for key in (2, *(("model", n) for n in MODELLED))]
+        frames = box.frames(STEPS)[:STEPS]
+        for P in options.P:
+            times = measure(box, frames, rounds, P)
+            gains = [
+                times[1] / times[key]
+                for key in ("side by side", 2, *(("model", n) for n in MODELLED))
+            ]
             rows.append([f"{box.atoms:,}", P, times[1], times[8] / times[2], *gains])
-    header = "atoms", "P", "one thread, ms", "time of 8 over 2", "gain on 2"
+    header = "atoms", "P", "one thread, ms", "time of 8 over 2", "two engines at once", "gain on 2"
     print_table([*header, *(f"model, {threads}" for threads in MODELLED)], rows)
     awake, asleep = fork_costs()
     print(f"\nA fork takes {1e6 * awake:.1f} µs, or {1e6 * asleep:.0f} µs after a sleep.")

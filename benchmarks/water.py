@@ -14,7 +14,7 @@ import openmm
 from scipy.spatial.transform import Rotation
 from tqdm import trange
 
-from common import RESULTS, rms, write_whole
+from common import BOXES, rms, sized, write_whole
 from rbsog import Engine, LennardJones
 from rbsog.runtime.memory import Array
 from rbsog_openmm import replace_pme
@@ -25,6 +25,7 @@ CHARGES, MASSES = (-0.8476, 0.4238, 0.4238), (15.9994, 1.008, 1.008)
 SIGMA, EPSILON, OH, HH = 0.316557, 0.650194, 0.1, 0.163298
 TEMPERATURE, TIMESTEP, CUTOFF = 298.0, 0.002, 1.0
 MOLECULES_PER_NM3 = 33.33
+SMALLEST = 1029  # atoms in a box of twice the cutoff
 TILINGS = {170_736: (2, 2, 2), 1_024_416: (4, 4, 3)}  # of the box of 21,342 atoms
 
 
@@ -36,7 +37,7 @@ class Water:
 
     @classmethod
     def of(cls, atoms: int) -> "Water":
-        path = RESULTS / f"spce_{atoms}.npz"
+        path = BOXES / f"spce_{atoms}.npz"
         if not path.exists():
             box, stream = (
                 _stir(atoms) if atoms in TILINGS else _equilibrate(atoms // 3),
@@ -47,6 +48,11 @@ class Water:
         with np.load(path) as stored:
             arrays = stored["positions"], stored["velocities"], np.full(3, stored["edge"])
         return cls(*(array.astype(float) for array in arrays))
+
+    @classmethod
+    def sized(cls, atoms: int) -> "Water":
+        """Or the smallest box, in a quick run."""
+        return cls.of(sized(atoms, SMALLEST))
 
     @property
     def atoms(self) -> int:

@@ -22,7 +22,7 @@ def run_blocks(
     folder.mkdir(parents=True, exist_ok=True)
     blocks: list[Block] = []
     running = False
-    for n in trange(count, desc=folder.name, unit="block", leave=False):
+    for n in trange(count, desc=folder.name, unit="block", leave=False, disable=None):
         path = folder / f"{n}.npz"
         if not path.exists():
             if blocks and not running:

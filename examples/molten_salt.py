@@ -62,7 +62,8 @@ def main() -> None:
     atoms.get_forces()  # a first run compiles here
 
     print("time (ps)  temperature (K)  energy (eV/ion)      exact sum  RMS displacement (A)")
-    for _ in tqdm(dynamics.irun(options.steps), total=options.steps + 1, unit="step", leave=False):
+    steps = dynamics.irun(options.steps)
+    for _ in tqdm(steps, total=options.steps + 1, unit="step", leave=False, disable=None):
         if dynamics.nsteps % max(1, options.steps // 6) == 0:
             energies = atoms.get_potential_energy(), exact.get_potential_energy(atoms)
             tqdm.write(

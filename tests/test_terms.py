@@ -118,10 +118,11 @@ def test_the_screened_sum_is_the_reciprocal_part_of_ewalds(tolerance, far_sum):
 def test_new_parameters_keep_the_lists_where_those_serve(monkeypatch):
     searches, search = [], lists.search
     monkeypatch.setattr(lists, "search", lambda *a: searches.append(1) or search(*a))
-    pairs = PAIRS[:6]  # all close together, so that no other image can become the nearest
-    lj = random_lennard_jones(COUNT, tail=True)
+    frame = disordered(1.3 * CELLS["cubic"])  # so large that a hidden pair keeps its image
+    pairs = neighbour_pairs(frame)[:6]
+    lj = random_lennard_jones(len(frame.charges), tail=True)
     engine = Engine(lennard_jones=lj, exclusions=pairs, **TIGHT)
-    engine.compute(*FRAME)
+    engine.compute(*frame)
     for keeps, interactions in [
         (True, {"lennard_jones": lj.replace(sigma=0.9 * lj.sigma), "exclusions": pairs}),
         (True, {"lennard_jones": lj, "special_pairs": SpecialPairs(pairs, coulomb=0.3)}),
@@ -129,10 +130,10 @@ def test_new_parameters_keep_the_lists_where_those_serve(monkeypatch):
         (False, {"lennard_jones": lj, "exclusions": pairs[1:], "widths": 2.0}),
         (False, {"exclusions": pairs[1:]}),
     ]:
-        expected = Engine(**interactions, **TIGHT).compute(*FRAME)
+        expected = Engine(**interactions, **TIGHT).compute(*frame)
         searches.clear()
         engine.set_interactions(**interactions)
-        found = engine.compute(*FRAME)
+        found = engine.compute(*frame)
         assert found.energy == pytest.approx(expected.energy, rel=1e-12)
         assert found.forces == pytest.approx(expected.forces, abs=1e-10)
         assert not (keeps and searches)

@@ -3,7 +3,6 @@
 --nist takes a folder with the SPC/E configurations of the NIST Standard Reference Simulation Website.
 """
 
-import argparse
 import warnings
 from pathlib import Path
 from typing import Any
@@ -15,12 +14,12 @@ import paths  # noqa: F401
 
 # isort: split
 import water
-from common import print_table, rms
+from common import arguments, print_table, rms, sized
 from rbsog import Engine, NoiseWarning
 from reference import ewald
 from systems import CELLS, disordered, frame_of, rock_salt
 
-TOLERANCES = (1e-4, 1e-5, 1e-7, 1e-10)
+TOLERANCES = sized((1e-4, 1e-5, 1e-7, 1e-10), (1e-4,))
 
 
 def read_nist(path: Path) -> tuple[Any, Any]:
@@ -43,12 +42,12 @@ def errors(frame: Any, exclusions: Any = ()) -> Any:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--nist", type=Path)
     options = parser.parse_args()
     warnings.simplefilter("ignore", NoiseWarning)
 
-    small = water.Water.of(2652)
+    small = water.Water.of(sized(2652, 192))
     found = {
         "water, 2,652 atoms": errors(small.frame, small.pairs),
         "rattled rock salt": errors(frame_of(rock_salt(3, rattle=0.3))),
@@ -60,12 +59,12 @@ def main() -> None:
     rows = ([name, *(f"{e:.0e} / {f:.0e}" for e, f in table)] for name, table in found.items())
     print_table(("energy / force error at tolerance", *(f"{t:.0e}" for t in TOLERANCES)), rows)
 
-    box, means = water.Water.of(21342), []
+    box, means = water.Water.sized(21342), []
     for keywords in ({"P": 500}, {"P": 500, "sampler": "metropolis"}):
         # The mesh has an error of its own, which would hide the last digits.
         engine = box.engine(part="far", seed=1, far_sum="direct", **keywords)
         exact, total, row = engine.compute(*box.frame, exact=True).forces, 0.0, [str(keywords)]
-        for count in range(1, 1001):
+        for count in range(1, sized(1001, 11)):
             total += engine.compute(*box.frame).forces - exact
             if count in (1, 10, 100, 1000):
                 row.append(f"{rms(np.divide(total, count)):.1e}")

@@ -16,11 +16,12 @@ import paths  # noqa: F401
 # isort: split
 import molecules
 import water
-from common import print_table, remembered, rms
+from common import QUICK, arguments, print_table, remembered, rms, sized
 from drift import drift
 from peers import converged
 from rbsog_openmm import get_virial, replace_pme
 
+DURATION = sized(10.0, 0.08)  # ps
 BAR = 16.6054  # in a kJ/mol/nm^3
 SOLVERS: dict[str, Callable[[openmm.System], openmm.System]] = {
     "PME": lambda system: system,
@@ -37,7 +38,7 @@ def nonbonded(system: openmm.System) -> openmm.NonbondedForce:
 
 
 def single_point(name: str) -> list[str]:
-    box = water.Water.of(21342)
+    box = water.Water.sized(21342)
     system, state = (box.system(), box) if name == "water" else molecules.build(name)[1:]
     (energy, forces), row = converged(system, state.positions), [name]
     for swap in SOLVERS.values():
@@ -51,12 +52,12 @@ def single_point(name: str) -> list[str]:
 
 def pressure_error() -> float:
     """In bar, against finite differences of a tight PME. Lennard-Jones is switched, for those."""
-    box, strain = water.Water.of(21342), 1e-4
+    box, strain = water.Water.sized(21342), 1e-4
     system = box.system()
     nonbonded(system).setUseSwitchingFunction(True)
     nonbonded(system).setSwitchingDistance(0.9)
     virial = np.trace(get_virial(water.start(replace_pme(system), water.langevin(), box))._value)
-    nonbonded(system).setPMEParameters(4.0, 216, 216, 216)
+    nonbonded(system).setPMEParameters(4.0, *[sized(216, 72)] * 3)
     energies = []
     for scale in (1 - strain, 1 + strain):
         system.setDefaultPeriodicBoxVectors(*np.diag(scale * box.edges))
@@ -65,25 +66,28 @@ def pressure_error() -> float:
 
 
 def water_drift(solver: str, timestep: float) -> list[float]:
-    box = water.Water.of(8100)
-    return [3 * x / box.atoms for x in drift(SOLVERS[solver](box.system()), box, timestep, 10.0)]
+    box = water.Water.sized(8100)
+    return [
+        3 * x / box.atoms for x in drift(SOLVERS[solver](box.system()), box, timestep, DURATION)
+    ]
 
 
 def protein_drift(solver: str) -> list[float]:
     _, system, state = molecules.build("villin")
     return [
-        3 * x / system.getNumParticles() for x in drift(SOLVERS[solver](system), state, 0.002, 10.0)
+        3 * x / system.getNumParticles()
+        for x in drift(SOLVERS[solver](system), state, 0.002, DURATION)
     ]
 
 
 def lambda_error() -> float:
     """The worst error in kJ/mol, mid-run, of the energy to add a unit charge to one water."""
-    box, errors = water.Water.of(8100), []
+    box, errors = water.Water.sized(8100), []
     system = box.system()
     nonbonded(system).addGlobalParameter("lambda", 0.5)
     nonbonded(system).addParticleParameterOffset("lambda", 0, 1.0, 0, 0)
     context = water.start(replace_pme(system), water.langevin(), box)
-    for _ in range(5):
+    for _ in range(sized(5, 1)):
         context.setParameter("lambda", 0.5)
         context.getIntegrator().step(100)
         positions, gaps = context.getState(positions=True).getPositions(), []
@@ -97,11 +101,11 @@ def lambda_error() -> float:
 
 def rerun_error() -> float:
     """The worst gap in kJ/mol between a stepped and a fresh Context, over stored NPT frames."""
-    box, frames = water.Water.of(8100), []
+    box, frames = water.Water.sized(8100), []
     system = replace_pme(box.system())
     system.addForce(openmm.MonteCarloBarostat(1, water.TEMPERATURE, 5))
     stepped = water.start(system, water.langevin(), box)
-    for _ in range(10):
+    for _ in range(sized(10, 1)):
         stepped.getIntegrator().step(200)
         frames.append(stepped.getState(positions=True))
 
@@ -117,11 +121,13 @@ def rerun_error() -> float:
 
 
 def main() -> None:
+    arguments(__doc__).parse_args()
+
     def stored(function: Callable[..., Any], *arguments: Any) -> Any:
         name = "-".join([f"default/{function.__name__}", *map(str, arguments)])
         return remembered(name, functools.partial(function, *arguments))
 
-    names = "water", *molecules.SHIPPED
+    names = "water", *sized(list(molecules.SHIPPED), [])
     print_table(("energy / force error", *SOLVERS), [stored(single_point, n) for n in names])
     print(f"\nThe pressure of water is off by {stored(pressure_error):.1f} bar.")
     print(f"Differences between lambda states are off by {stored(lambda_error):.3f} kJ/mol.")
@@ -129,8 +135,9 @@ def main() -> None:
     drifts = {
         "water, 2 fs": [stored(water_drift, solver, 0.002) for solver in SOLVERS],
         "water, 4 fs": [stored(water_drift, solver, 0.004) for solver in SOLVERS],
-        "villin, 2 fs": [stored(protein_drift, solver) for solver in SOLVERS],
     }
+    if not QUICK:
+        drifts["villin, 2 fs"] = [stored(protein_drift, solver) for solver in SOLVERS]
     rows = ([name, *(f"{a:.4f} ± {b:.4f}" for a, b in row)] for name, row in drifts.items())
     print_table(("drift, kJ/mol per three atoms per ps", *SOLVERS), rows)
 

@@ -3,7 +3,6 @@
 Heating is the drift of the total energy without a thermostat. Run it again to resume.
 """
 
-import argparse
 import functools
 import itertools
 import warnings
@@ -18,11 +17,11 @@ import paths  # noqa: F401
 
 # isort: split
 import water
-from common import panels, print_table, remembered, rms, save
+from common import arguments, panels, print_table, remembered, rms, save, sized
 from rbsog import NoiseWarning
 from rbsog_openmm import replace_pme
 
-SAMPLERS, BATCH_SIZES = ("stratified", "metropolis"), (100, 200, 500, 1000)
+SAMPLERS, BATCH_SIZES = ("stratified", "metropolis"), sized((100, 200, 500, 1000), (30,))
 KELVIN_PER_HEATING = 1 / (6 * 0.00831446)  # at friction 1/ps: heating = 6 k_B friction excess
 
 
@@ -55,15 +54,17 @@ def measure(atoms: int, sampler: str, P: Any, steps: int) -> dict[str, Any]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--atoms", type=int, nargs="+", default=[2652, 8100, 21342])
-    parser.add_argument("--steps", type=int, default=1000)
+    parser = arguments(__doc__)
+    parser.add_argument(
+        "--atoms", type=int, nargs="+", default=sized([2652, 8100, 21342], [water.SMALLEST])
+    )
+    parser.add_argument("--steps", type=int, default=sized(1000, 10))
     options = parser.parse_args()
     warnings.simplefilter("ignore", NoiseWarning)
 
     kinds = itertools.product(SAMPLERS, BATCH_SIZES)
     results = {}
-    for atoms, (sampler, P) in tqdm(list(itertools.product(options.atoms, kinds))):
+    for atoms, (sampler, P) in tqdm(list(itertools.product(options.atoms, kinds)), disable=None):
         case = atoms, sampler, P, options.steps
         results[case[:3]] = remembered(
             "heating/" + "-".join(map(str, case)), functools.partial(measure, *case)

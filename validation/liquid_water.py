@@ -4,7 +4,6 @@ The paper's size is `--atoms 72981 --blocks 500`. Run it again to resume; `--onl
 name, so that several processes can share the work.
 """
 
-import argparse
 import functools
 import itertools
 import re
@@ -20,19 +19,21 @@ import paths  # noqa: F401
 # isort: split
 import water
 from blocks import Block, autocorrelation, mean_and_error
-from common import RESULTS, panels, print_table, save
+from common import RESULTS, arguments, panels, print_table, save, sized
 from liquid import RADII, analyse, band, diffusion, run_context
 from rbsog import NoiseWarning
 from rbsog_openmm import replace_pme
 
-STEPS, FRAME_STRIDE, SAMPLE_STRIDE, VELOCITY_STRIDE = 2000, 50, 10, 2  # a block is 4 ps
-VACF_LAGS, HIGHEST_INDEX = 100, 7
+STEPS, FRAME_STRIDE, VACF_LAGS = sized((2000, 50, 100), (10, 2, 3))  # a block is 4 ps
+SAMPLE_STRIDE, VELOCITY_STRIDE, HIGHEST_INDEX = 10, 2, 7
 GAS_CONSTANT, COULOMB = 0.00831446, 138.935458
 SOLVERS: dict[str, dict[str, Any] | None] = {
     "PME": None,
     "default": {},
-    **{f"stratified {P}": {"P": P} for P in (500, 200, 100)},
-    **{f"metropolis {P}": {"P": P, "sampler": "metropolis"} for P in (500, 200, 100)},
+    **{f"stratified {P}": {"P": P} for P in sized((500, 200, 100), (100,))},
+    **{
+        f"metropolis {P}": {"P": P, "sampler": "metropolis"} for P in sized((500, 200, 100), (100,))
+    },
 }
 THERMOSTATS = {
     "Nose-Hoover": lambda: openmm.NoseHooverIntegrator(water.TEMPERATURE, 10, water.TIMESTEP),
@@ -164,11 +165,11 @@ def report(thermostat: str, runs: dict[str, Block], edge: float) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--atoms", type=int, default=8100)
-    parser.add_argument("--blocks", type=int, default=5, help="of 4 ps")
+    parser.add_argument("--blocks", type=int, default=sized(5, 2), help="of 4 ps")
     parser.add_argument("--npt-atoms", type=int, default=2652)
-    parser.add_argument("--npt-blocks", type=int, default=24)
+    parser.add_argument("--npt-blocks", type=int, default=sized(24, 6))
     parser.add_argument("--only", default="", help='a regular expression, such as "Langevin PME"')
     options = parser.parse_args()
     warnings.simplefilter("ignore", NoiseWarning)
@@ -177,13 +178,13 @@ def main() -> None:
     for thermostat, solver in itertools.product(results, SOLVERS):
         if re.search(options.only, f"{thermostat} {solver}"):
             npt = thermostat == "NPT"
-            box = water.Water.of(options.npt_atoms if npt else options.atoms)
+            box = water.Water.sized(options.npt_atoms if npt else options.atoms)
             results[thermostat][solver] = run(
                 box, thermostat, solver, options.npt_blocks if npt else options.blocks
             )
     for thermostat in THERMOSTATS:
         if len(results[thermostat]) == len(SOLVERS):
-            report(thermostat, results[thermostat], water.Water.of(options.atoms).edges[0])
+            report(thermostat, results[thermostat], water.Water.sized(options.atoms).edges[0])
     # The volume forgets in a few picoseconds, so the error bars come from blocks of 12.
     densities = {
         s: r["density"][len(r["density"]) % 3 :].reshape(-1, 3) for s, r in results["NPT"].items()

@@ -2,7 +2,7 @@
 
 Numba's ``cache=True`` overlooks edits to the functions that a kernel calls, takes no lock, needs a
 writable folder and runs whatever a damaged file holds. This one keys a kernel on all the source that
-its module imports, locks it while it is read or built, treats an entry whose checksum fails as
+its module imports, locks it while it is built, treats an entry whose checksum fails as
 missing, and does without a disk if it must.
 """
 
@@ -34,12 +34,7 @@ def cached(dispatcher: Any, function: Any = None) -> Iterator[None]:
     function = function or dispatcher.py_func
     with contextlib.ExitStack() as held:
         if cache_folder():
-            with contextlib.suppress(OSError, NotImplementedError):  # no locks on this disk
-                locator = _Locator(function)
-                locator.ensure_cache_path()
-                lock = Path(locator.get_cache_path(), f"{function.__name__}.lock")
-                held.enter_context(FileLock(lock))
-            dispatcher._cache = _Cache(function)
+            dispatcher._cache = _Cache(function, held)
         else:
             _announce()
         yield
@@ -134,21 +129,28 @@ class _CheckedFiles(IndexDataCacheFile):
 class _Cache(FunctionCache):
     _impl_class = _Entries
 
-    def __init__(self, function: Any) -> None:
+    def __init__(self, function: Any, held: contextlib.ExitStack) -> None:
+        """The lock of a kernel that must be built is `held` until it is stored."""
         super().__init__(function)
+        self._held, self._lock = held, Path(self._cache_path, f"{function.__name__}.lock")
         stamp = self._impl.locator.get_source_stamp()
         self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        try:
-            compiled = super().load_overload(signature, context)
-        except Exception:  # unpickling a damaged file can raise anything
-            compiled = None
+        with contextlib.suppress(Exception):  # unpickling a damaged file can raise anything
+            if compiled := super().load_overload(signature, context):
+                return compiled
+        with contextlib.suppress(OSError, NotImplementedError):  # no locks on this disk
+            self._impl.locator.ensure_cache_path()
+            self._held.enter_context(FileLock(self._lock))
+        try:  # another process may have built it meanwhile
+            if compiled := super().load_overload(signature, context):
+                return compiled
+        except Exception:
             with contextlib.suppress(OSError):
                 self.flush()
-        if compiled is None:
-            _announce()
-        return compiled
+        _announce()
+        return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
         with contextlib.suppress(OSError):  # a full disk costs the next run its wait, no more
