@@ -74,6 +74,11 @@ class SpecialPairs:
         vectors = np.zeros((len(self.pairs), 3)) if self.separations is None else self.separations
         return np.column_stack([*(getattr(self, name) for name in TERM_NAMES), vectors])
 
+    def table(self, lennard_jones: LennardJones | None) -> "PairTable":
+        if not len(self.pairs):
+            return PairTable(self.pairs, np.empty((0, len(TERM_NAMES))), self.periodic, None)
+        return tabulate_pairs(self.pairs, self.terms(), lennard_jones, self.periodic)
+
 
 def pairs_from_terms(pairs: Array, terms: Array, periodic: bool) -> SpecialPairs:
     """The inverse of `SpecialPairs.terms`."""
@@ -100,11 +105,16 @@ def pair_keys(pairs: Array) -> Array:
     return pairs[:, 0] << 32 | pairs[:, 1]
 
 
+_NO_PAIRS = SpecialPairs(())
+
+
 def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
     """Add the exclusions, which may repeat, as pairs with no interaction. Special pairs win."""
     if special is not None and not isinstance(special, SpecialPairs):
         raise TypeError(f"special_pairs must be an rbsog.SpecialPairs, not {special!r:.60}")
-    special = SpecialPairs(()) if special is None else special
+    if special is None and exclusions is None:
+        return _NO_PAIRS
+    special = _NO_PAIRS if special is None else special
     excluded = index_pairs("exclusions", () if exclusions is None else exclusions)
     if len(excluded) and not special.periodic:
         raise ValueError(

@@ -67,7 +67,7 @@ class ExactSum:
         if self._far_sum == "direct":
             return None
         reach = self._gaussians.reach
-        points = math.prod(reach * cell.lengths / math.pi + 1)
+        points = math.prod(reach * length / math.pi + 1 for length in cell.lengths.tolist())
         direct = direct_cost(atoms, count_modes(cell, reach), self._dtype)
         mesh = whole_mesh_cost(atoms, points, self._width, self._dtype, ranks=1)
         return None if self._far_sum == "auto" and direct <= mesh else grid_for(cell, reach)

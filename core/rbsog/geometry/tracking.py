@@ -78,6 +78,8 @@ class Tracker:
 
 def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
     """Move atoms by lattice vectors so that those linked by `pairs` are together."""
+    if not len(pairs):
+        return positions
     fractional = transform(positions, cell.inverse)
     if not nearest_images(fractional, pairs, cell)[0].any():
         return positions

@@ -51,7 +51,7 @@ def build_tree(
     )
     records = workspace.array("records", float, len(tree.atoms), 4)
     for group, root, first in zip(
-        np.split(members, [owned]), (0, nodes[0]), (0, clusters[0]), strict=True
+        (members[:owned], members[owned:]), (0, nodes[0]), (0, clusters[0]), strict=True
     ):
         if len(group):
             run([_fill(fractional, matrix, group, records[first * width :])], threads)

@@ -5,6 +5,7 @@ copy of its own, numbered after the real clusters. So the pair loop knows nothin
 of other threads, and the copies grow with the shares' surface and not with their number.
 """
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -38,18 +39,18 @@ def divide(
 ) -> tuple[ClusterPairs, Copies]:
     """Into shares of equal work. `clusters` counts the ghosts' too."""
     work, shifts = found.starts + _OVERHEAD * np.arange(len(found.starts)), len(found.shifts)
-    edges = np.searchsorted(work, np.arange(shares + 1) * work[-1] / shares)
+    edges = work.searchsorted([n * work.item(-1) / shares for n in range(shares + 1)])
     partners = workspace.array("partners", np.int32, int(found.starts[-1]))
     pairs, counts = ClusterPairs(found.starts, partners, edges), np.full(shares, -1)
     size = 1 << (4 * clusters // shares + 1000).bit_length()
-    while counts.min() < 0:
+    while min(counts.tolist()) < 0:
         tables, met = np.empty((shares, size, 2), np.int32), np.empty((shares, size // 2), np.int32)
         run([_number_copies(found, pairs, tables, met, counts)], shares)
         size *= 4
     real = np.arange(clusters, dtype=np.int32) * shifts + shifts // 2
     origins = np.concatenate([real, *(row[:count] for row, count in zip(met, counts, strict=True))])
     copies = Copies(
-        np.append(0, np.cumsum(counts)) + clusters,
+        np.array([*itertools.accumulate(counts.tolist(), initial=clusters)]),
         origins,
         found.shifts,
         np.zeros(clusters + 1, np.int64),

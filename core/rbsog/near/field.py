@@ -115,7 +115,8 @@ class NearField:
             return
         self._planned_for = None
         self._plans = list(self._plan_passes(region))
-        terms = listed_terms(region, self._split, self._settings)
+        listed = len(region.special.pairs) > 0
+        terms = listed_terms(region, self._split, self._settings) if listed else ()
         self._special = SpecialSum(region.special, terms, len(region.names), shares, self._dtype)
         self._planned_for = region, shares
 

@@ -2,8 +2,6 @@
 
 import math
 
-import numpy as np
-
 from rbsog.geometry.cell import Cell
 
 MAX_SHIFTS = 10**6
@@ -12,7 +10,7 @@ MAX_PAIRS = 5 * 10**9  # of atoms within the cutoff
 
 def check_workload(atoms: int, ranks: int, cell: Cell, cutoff: float, radius: float) -> None:
     """Refuse, before any work is done, a search of `radius` that could not end well."""
-    shifts = np.prod(2 * np.ceil(radius / cell.heights) + 1)
+    shifts = math.prod(2.0 * math.ceil(radius / height) + 1 for height in cell.heights.tolist())
     pairs = atoms**2 / cell.volume * 2 / 3 * math.pi * cutoff**3 / ranks
     for count, limit, what in ((shifts, MAX_SHIFTS, "cell images"), (pairs, MAX_PAIRS, "pairs")):
         if count > limit:

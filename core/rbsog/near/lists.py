@@ -41,7 +41,7 @@ class PairLists:
         self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_BUFFER
         self._radius = max(self._inner_radius, 1 - slack.worst + buffer / cutoff)
         width, threads, matrix = lane_count(dtype), frame.threads, frame.cell.matrix / cutoff
-        owned = int(np.searchsorted(members, region.owned))
+        owned = int(members.searchsorted(region.owned))
         tree = build_tree(frame.fractional, matrix, members, owned, width, threads, workspace)
         check_crowding(tree, width, cutoff)
         reach = np.ceil(self._radius * cutoff / frame.cell.heights).astype(int) * region.periodic
@@ -54,7 +54,7 @@ class PairLists:
 
         self.rows = allocate_rows(pairs, width, workspace)
         self.sites = sites = workspace.array("sites", dtype, len(copies.origins), FIELDS, width)
-        self.longest = longest = int(np.diff(pairs.starts).max(initial=0))
+        self.longest = longest = int((pairs.starts[1:] - pairs.starts[:-1]).max(initial=0))
         scratch = (
             workspace.array("lists", np.uint32, threads, 5, (longest // SLACK + 2) * SLACK),
             workspace.array("centred", dtype, threads, longest, 4, width),
@@ -104,6 +104,9 @@ class PairLists:
     def _hidden_images(self, region: Region, frame: Frame) -> Array:
         """A mask hides one image of a pair. If another could become the nearest while it matters,
         which takes a small cell, the lists serve for this configuration alone."""
+        if not len(region.hidden):
+            self._fleeting = False
+            return np.empty((0, 3), np.int64)
         cell, reach = frame.cell, (self._radius + self._slack.worst) * self._cutoff
         pairs = region.hidden, cell, region.separations, frame.threads
         shifts, distances = nearest_images(frame.fractional, *pairs)

@@ -29,8 +29,10 @@ def mask_pairs(
     """`hidden` holds pairs of atoms (n, 2), and `shifts` (n, 3) the image of the second."""
     places = workspace.array("places", np.int64, len(hidden), 2)
     rows = workspace.array("mask rows", np.int32, len(listed.partners))
-    locating = _locate(tree.slots, listed, copies, hidden, shifts, reach, width, places)
-    run([locating, _hide_nothing(rows)], len(listed.edges) - 1)
+    jobs = [_hide_nothing(rows)]
+    if len(hidden):
+        jobs.append(_locate(tree.slots, listed, copies, hidden, shifts, reach, width, places))
+    run(jobs, len(listed.edges) - 1)
     masks = Masks(
         rows, workspace.array("masks", np.uint16, len(listed.starts) + len(hidden), width)
     )

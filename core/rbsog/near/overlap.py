@@ -14,10 +14,14 @@ from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
 from rbsog.sums import SUSPICIOUS, Sums
 
+_HEAP = 256  # atoms
+
 
 def check_crowding(tree: Tree, width: int, cutoff: float) -> None:
     """Refuse a heap of atoms in one place, before all its pairs are listed."""
-    large = np.flatnonzero((tree.spans[:, 1] - tree.spans[:, 0]) * width > 256)
+    if len(tree.atoms) <= _HEAP:
+        return
+    large = np.flatnonzero((tree.spans[:, 1] - tree.spans[:, 0]) * width > _HEAP)
     if ((tree.boxes[large, 4:7] - tree.boxes[large, :3]).max(axis=1) < CLOSEST / cutoff).any():
         raise ValueError("hundreds of atoms overlap in one place: have the positions been set?")
 

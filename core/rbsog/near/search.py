@@ -39,11 +39,11 @@ def search(
         codes = workspace.array("found", np.int32, threads * (max(room, 0) + TWIG))
         run([_walk(tree, offsets, radius, 1, counts[1:], rows, codes)], threads)
         if counts.min() >= 0:
-            return Found(np.cumsum(counts), rows, codes, shifts)
+            return Found(counts.cumsum(), rows, codes, shifts)
         room = max(2 * room, TWIG, int(1.5 * _estimate(tree, offsets, radius) / threads))
 
 
-@functools.lru_cache(maxsize=8)
+@functools.lru_cache(maxsize=64)
 def _shifts(*reach: int) -> Array:
     """In the order of `numpy.ravel_multi_index`, so that shift -n mirrors n about the middle."""
     every = np.indices(tuple(2 * n + 1 for n in reach)).reshape(3, -1).T

@@ -12,7 +12,7 @@ from rbsog.near.kernels.splines import splines_of
 from rbsog.near.layout import Makeup
 from rbsog.near.region import Clouds, Halo, Region
 from rbsog.near.tail import missing_by_type, tail_of
-from rbsog.pairs import SpecialPairs, tabulate_pairs
+from rbsog.pairs import SpecialPairs
 from rbsog.result import Request
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
@@ -80,9 +80,7 @@ class Whole(Share):
 
     def _whole_cell(self, atoms: int) -> Region:
         special, short_range = self._special, self._short_range.sized(atoms)
-        table = tabulate_pairs(
-            special.pairs, special.terms(), short_range.lennard_jones, special.periodic
-        )
+        table = special.table(short_range.lennard_jones)
         return Region(
             names=np.arange(atoms),
             owned=atoms,
