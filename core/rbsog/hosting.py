@@ -9,6 +9,13 @@ from collections.abc import Mapping
 from typing import Any
 
 from rbsog.engine import Engine
+from rbsog.formulas.bundle import Bundle
+from rbsog.formulas.graph import DISTANCE, Formula, delta, formula, select, step, variable
+from rbsog.formulas.lookups import Discrete, Interpolated
+from rbsog.formulas.offsets import Offsets
+from rbsog.formulas.pairs import GroupPairs, add_listed_pairs
+from rbsog.formulas.tail import Tail
+from rbsog.formulas.term import PairTerm, is_few, trait
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.geometry.molecules import Molecules
@@ -19,7 +26,7 @@ from rbsog.lennard_jones import LennardJones, mix
 from rbsog.near.kernels.endings import ended_energy
 from rbsog.near.layout import choose_layout, for_lattices
 from rbsog.near.recognise import Curves
-from rbsog.near.tail import missing_by_type, tail_shares_with_self_pairs
+from rbsog.near.tail import add_tail, missing_by_type, tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
 from rbsog.potentials import CLOSEST, PairPotentials
 from rbsog.result import VOIGT
@@ -48,6 +55,7 @@ from rbsog.short_range import ShortRange
 from rbsog.step.share import check_short_range, makeup_of
 from rbsog.structures.solver import StructureSolver
 from rbsog.structures.values import Derivatives, Structures
+from rbsog.sums import Sums
 from rbsog.terms import Term, as_table, checked_term, potentials_from
 from rbsog.units import COULOMB
 
@@ -55,25 +63,37 @@ __all__ = [
     "CLOSEST",
     "COULOMB",
     "DEFAULTS",
+    "DISTANCE",
     "SETTING_NAMES",
     "SINGLE_PRECISION_LIMIT",
     "VOIGT",
     "Array",
+    "Bundle",
     "Cell",
     "Curves",
     "Derivatives",
+    "Discrete",
+    "Formula",
+    "GroupPairs",
     "HostAtoms",
+    "Interpolated",
     "Keywords",
     "MethodKeywords",
     "Model",
     "Molecules",
+    "Offsets",
     "Order",
+    "PairTerm",
     "Settings",
     "StructureSolver",
     "Structures",
+    "Sums",
+    "Tail",
     "Term",
     "Water",
     "Windings",
+    "add_listed_pairs",
+    "add_tail",
     "as_table",
     "boolean",
     "cache_folder",
@@ -83,12 +103,15 @@ __all__ = [
     "check_pair_potentials",
     "checked_term",
     "coulomb_cutoff_for",
+    "delta",
     "ended_energy",
     "finite_array",
     "for_lattices",
+    "formula",
     "given_settings",
     "hosted_engine",
     "index_pairs",
+    "is_few",
     "missing_by_type",
     "mix",
     "nearest_images",
@@ -97,11 +120,15 @@ __all__ = [
     "pair_keys",
     "positive",
     "potentials_from",
+    "select",
     "shared_keywords",
     "start_workers",
+    "step",
     "tail_shares_with_self_pairs",
     "together",
+    "trait",
     "transform",
+    "variable",
     "wake",
 ]
 
