@@ -8,15 +8,15 @@ import numpy as np
 from ase import Atoms
 
 from rbsog import Engine, Result, Summary
-from rbsog.geometry.windings import Windings
 from rbsog.hosting import (
     SETTING_NAMES,
     Array,
     Settings,
+    Windings,
+    for_lattices,
     pad_slab,
     together,
 )
-from rbsog.near.layout import for_lattices
 from rbsog_ase.charges import find_charges
 from rbsog_ase.topology import Topology
 from rbsog_ase.values import same

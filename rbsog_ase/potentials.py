@@ -9,8 +9,7 @@ from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 
 from rbsog import LennardJones, PairPotentials
-from rbsog.hosting import mix
-from rbsog.terms import Term, as_table, checked_term, potentials_from
+from rbsog.hosting import Term, as_table, checked_term, mix, potentials_from
 
 Terms = dict[str, list[Term] | None]  # by "A-B"
 Kind = tuple[float, ...]  # an atom's element or LAMMPS type, and then any sigma and epsilon

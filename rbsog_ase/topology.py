@@ -11,9 +11,9 @@ from ase.data import covalent_radii
 from ase.geometry import find_mic
 
 from rbsog import LennardJones
-from rbsog.geometry.molecules import Molecules
 from rbsog.hosting import (
     Array,
+    Molecules,
     check_atom_count,
     check_choice,
     finite_array,
