@@ -7,8 +7,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from rbsog.hosting import DEFAULTS, Keywords, Settings, shared_keywords
-from rbsog.structures.solver import StructureSolver
+from rbsog.hosting import DEFAULTS, Keywords, Settings, StructureSolver, shared_keywords
 from rbsog_torch import derivatives  # noqa: F401
 from rbsog_torch.inputs import Inputs, read
 from rbsog_torch.operators import equilibrium, gradient

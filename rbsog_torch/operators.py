@@ -11,9 +11,8 @@ import torch
 from torch import Tensor
 from torch.library import custom_op
 
-from rbsog.hosting import Array, Settings
-from rbsog.structures.solver import StructureSolver
-from rbsog.structures.values import Derivatives, Structures
+from rbsog.hosting import Array, Derivatives, Settings, Structures, StructureSolver
+from rbsog.near.layout import for_lattices
 
 
 @custom_op("rbsog::gradient", mutates_args=())
@@ -96,7 +95,8 @@ def _solver(settings: str) -> StructureSolver:
 def _solver_on(settings: str, threads: int) -> StructureSolver:
     """It is kept for its engines, whose lists serve the next frame of a trajectory."""
     keywords = json.loads(settings)
-    return StructureSolver(Settings.of(keywords | {"threads": keywords["threads"] or threads}))
+    keywords["threads"] = keywords["threads"] or threads
+    return StructureSolver(for_lattices(Settings.of(keywords)))
 
 
 def _structures(

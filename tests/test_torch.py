@@ -139,6 +139,15 @@ def test_a_slab_is_parrys_sum(module, widths):
     assert given.item() == pytest.approx(right, abs=1e-6)
 
 
+def test_the_default_keeps_the_stress_of_an_oxide():
+    """Strontium titanate with formal charges, where the ripple of a coarser split adds up."""
+    sites = torch.tensor([[0, 0, 0], [1, 1, 1], [1, 1, 0], [1, 0, 1], [0, 1, 1]]).double() / 2
+    charges, edge = torch.tensor([2.0, 4, -2, -2, -2]).double(), torch.tensor(3.905).double()
+    inputs = edge.requires_grad_() * sites, edge * torch.eye(3).double(), charges
+    (slope,) = grad(RBSOGModule()(*inputs) - dense_energy(*inputs), edge)
+    assert abs(slope) / (3 * edge**2) * 160.2 < 0.01  # GPa
+
+
 def test_zero_widths_are_points():
     module, inputs = RBSOGModule(), crystal()
     assert_close(module(*inputs, widths=0.0), module(*inputs), rtol=1e-14, atol=0)
@@ -159,7 +168,7 @@ def test_second_derivatives_hold_at_any_scale_of_the_loss(size):
 def test_a_random_batch_is_unbiased_and_follows_its_seed():
     inputs = leaves(*crystal(cells=(4, 4, 4)))
     keywords = {"P": 30, "seed": 1, "noise": 10.0}
-    module, exact = RBSOGModule(**keywords), RBSOGModule(coulomb_cutoff=10.0)
+    module, exact = RBSOGModule(**keywords), RBSOGModule(**keywords | {"P": 10**6})
 
     def sample(module):
         energy = module(*inputs)

@@ -50,7 +50,9 @@ def results(model, *inputs):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_it_gives_the_engines_result_in_the_type_given(dtype, cells):
     inputs = [each.to(dtype).requires_grad_() for each in crystal(cells=cells)]
-    right = Engine(precision="double").compute(*(each.detach().numpy() for each in inputs))
+    right = Engine(precision="double", base=1.36).compute(
+        *(each.detach().numpy() for each in inputs)
+    )
     energy = RBSOGModule()(*inputs)
     gradients = grad(energy, inputs, create_graph=True)
     assert {each.dtype for each in (energy, *gradients)} == {dtype}

@@ -14,7 +14,6 @@ from rbsog.settings import Settings
 from rbsog.structures.values import Lattices, Structures
 
 _RUNG = 1.15  # from one height of a slab's cell to the next
-_SKEWED = 0.65  # volume over the product of the lengths; that of a primitive fcc cell is 0.71
 
 
 @contextlib.contextmanager
@@ -52,13 +51,12 @@ def close_cells(structures: Structures, settings: Settings) -> Structures:
     return structures._replace(cells=cells)
 
 
-def reduced_bases(cells: Array) -> Array:
-    """As `Cell.basis`, which only the skewed cells are asked for. It refuses the flat ones."""
-    bases, lattices = np.eye(3)[None].repeat(len(cells), axis=0), Lattices.of(cells)
-    for n in np.flatnonzero(lattices.volumes <= _SKEWED * lattices.lengths.prod(axis=1)):
+def checked_lattices(cells: Array) -> Lattices:
+    lattices = Lattices.of(cells)
+    for n in np.flatnonzero(lattices.volumes == 0):
         with naming(n):
-            bases[n] = Cell.of(cells[n]).basis
-    return bases
+            Cell.of(cells[n])  # says why
+    return lattices
 
 
 def _steadied(vector: Array) -> Array:

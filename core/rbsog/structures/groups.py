@@ -1,14 +1,12 @@
 """Structures that are summed together, in one way, for any number of small changes to them."""
 
-import math
-
 import numpy as np
 
 from rbsog.engine import Engine
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.structures.cells import naming
-from rbsog.structures.values import Derivatives, Fields, Lattices, Structures
+from rbsog.structures.values import INVERSE, Derivatives, Fields, Lattices, Structures
 
 
 class Group:
@@ -38,7 +36,9 @@ class Group:
     def gradient(self, positions: Array, cells: Array, charges: Array) -> Derivatives:
         forces, virials, potentials = self.fields(positions, cells, charges)
         _take_back_atoms(self.starts, positions, forces, virials)
-        by_cells = Lattices.of(cells).reciprocals @ virials * (self.periodic[..., None] / -math.tau)
+        lattices = Lattices.of(cells)
+        inverses = (lattices.matrices[:, INVERSE] @ lattices.bases).transpose(0, 2, 1)
+        by_cells = inverses @ -virials * self.periodic[..., None]
         return Derivatives(-forces, by_cells, potentials)
 
     def total(self, values: Array) -> Array:

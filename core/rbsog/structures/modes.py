@@ -7,7 +7,7 @@ import numpy as np
 
 from rbsog.far.direct import index_families
 from rbsog.far.gaussians import Gaussians
-from rbsog.far.modes import SIGNS, Spectrum, _fill_spectrum
+from rbsog.far.modes import Spectrum, _fill_spectrum, _list_families
 from rbsog.far.products import TO_PRODUCTS, TO_WAVES, add_product
 from rbsog.far.terms import sum_modes
 from rbsog.far.waves import ABREAST, TILE, sum_field, sum_products
@@ -15,8 +15,8 @@ from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
-from rbsog.runtime.triples import norm2, times
-from rbsog.structures.values import Crystals, Fields, Lattices
+from rbsog.runtime.triples import times
+from rbsog.structures.values import LENGTHS, RECIPROCAL, Crystals, Fields, Lattices
 
 
 class Scratch(NamedTuple):
@@ -62,7 +62,7 @@ class Scratch(NamedTuple):
 
 def extents_of(lattices: Lattices, reach: float) -> Array:
     """How many harmonics each axis needs, (structures, 3)."""
-    return (reach / (2 * math.pi) * lattices.lengths).astype(np.int64) + 1
+    return (reach / (2 * math.pi) * lattices.sizes[:, LENGTHS]).astype(np.int64) + 1
 
 
 @task
@@ -85,8 +85,9 @@ def sum_all_modes(
     for n in order[share.number :: share.total]:
         start, stop = crystals.starts[n], crystals.starts[n + 1]
         fractional, charges = crystals.fractional[start:stop], crystals.charges[start:stop]
-        reciprocal, volume = crystals.lattices.reciprocals[n], crystals.lattices.volumes[n]
-        count = _list_families(extents[n], reciprocal, reach, scratch.families[own], by_mode[0])
+        reciprocal, volume = crystals.lattices.matrices[n, RECIPROCAL], crystals.lattices.volumes[n]
+        extent = extents[n, 0], extents[n, 1], extents[n, 2]
+        count = _list_families(extent, reciprocal, reach, scratch.families[own], by_mode[0])
         families, weights = scratch.families[own][:count], by_mode[0][:count]
         products, waves = scratch.products[own][:count], scratch.waves[own][:count]
         offsets[:], products[:], waves[:] = 0, 0, 0
@@ -109,23 +110,6 @@ def sum_all_modes(
             for d in range(3):
                 fields.forces[start + i, d] -= charges[i] * gradient[d]
             fields.potentials[start + i] += field[3, i]
-
-
-@inline
-def _list_families(
-    extent: Array, reciprocal: Array, reach: float, families: Array, weights: Array
-) -> int:
-    """As `list_modes`, and return their number."""
-    count = 0
-    for a, b, c in np.ndindex(extent[0], extent[1], extent[2]):
-        listed = False
-        for member, distinct in enumerate((a + b + c, c * (a + b), a * b, a * b * c)):
-            k = times((a, b * SIGNS[member, 1], c * SIGNS[member, 2]), reciprocal)
-            weights[count, member] = kept = distinct > 0 and norm2(k) <= reach**2
-            listed |= kept
-        families[count, 0], families[count, 1], families[count, 2] = a, b, c
-        count += listed
-    return count
 
 
 @inline

@@ -27,7 +27,7 @@ from rbsog.runtime.vector import (
     zeros,
 )
 from rbsog.smearing import Smearing, correction
-from rbsog.structures.values import Crystals, Fields
+from rbsog.structures.values import HEIGHTS, MATRIX, Crystals, Fields
 from rbsog.units import COULOMB
 
 Vectors = tuple[Vector, Vector, Vector]
@@ -122,10 +122,13 @@ def _sum_row(
 
     Return their virial in Voigt order, and an atom that overlaps i, or -1.
     """
-    atoms, matrix = crystals.starts[n + 1] - crystals.starts[n], crystals.lattices.matrices[n]
+    atoms, matrix = (
+        crystals.starts[n + 1] - crystals.starts[n],
+        crystals.lattices.matrices[n, MATRIX],
+    )
     # An image within reach is less than `span` cells away along each axis. So the first that may
     # count is at the fractional distance (s_i + span - s_j) mod 1 - span.
-    heights = row(crystals.lattices.heights, n)
+    heights = row(crystals.lattices.sizes[n], HEIGHTS)
     span = reach / heights[0], reach / heights[1], reach / heights[2]
     own = (
         _wrapped(sites[0, i] + span[0]),

@@ -21,7 +21,7 @@ from rbsog.structures.cells import slab_settings
 from rbsog.structures.groups import Group
 from rbsog.structures.modes import Scratch, extents_of, sum_all_modes
 from rbsog.structures.pairs import ROWS, sum_all_pairs
-from rbsog.structures.values import Crystals, Fields, Lattices, Structures
+from rbsog.structures.values import HEIGHTS, Crystals, Fields, Lattices, Structures
 from rbsog.sums import Sums
 from rbsog.units import COULOMB
 
@@ -101,15 +101,13 @@ class Small(Compiled):
         settings: Settings,
         workspace: Workspace,
         split: Split,
-        bases: Array,
     ) -> None:
         super().__init__(structures, members, settings, workspace)
-        self._split, self._bases = split, bases[members]
-        self._gaussians = coulomb_gaussians(split, settings.tolerance)
+        self._split, self._gaussians = split, coulomb_gaussians(split, settings.tolerance)
         self._coulomb = FittedKernel(fit_far_kernel(split.base, settings.tolerance))
 
     def fields(self, positions: Array, cells: Array, charges: Array) -> Fields:
-        crystals = Crystals.of(self.starts, positions, charges, self._bases @ cells)
+        crystals = Crystals.of(self.starts, positions, charges, cells)
         fields, reach = Fields.zeros(len(charges), len(cells)), self._gaussians.reach
         extents = extents_of(crystals.lattices, reach)
         scratch = Scratch.of(extents, self._most, self._threads, self._workspace)
@@ -144,14 +142,14 @@ class Small(Compiled):
 
 
 def small_costs(
-    structures: Structures, atoms: Array, bases: Array, split: Split, tolerance: float
+    structures: Structures, atoms: Array, lattices: Lattices, split: Split, tolerance: float
 ) -> Array:
     """The nanoseconds that each structure would take as a `Small` one. Each has so many `atoms`."""
-    lattices, reaches = Lattices.of(bases @ structures.cells), np.full(len(atoms), split.cutoff)
+    reaches = np.full(len(atoms), split.cutoff)
     if structures.widths is not None:
         clouds = fit_smearing(tolerance).shares(structures.widths)
         np.maximum.at(reaches, structures.owners, np.sqrt(2 * clouds))
     wavenumber = coulomb_gaussians(split, tolerance).reach
-    images = np.ceil(2 * reaches[:, None] / lattices.heights).prod(axis=1)
+    images = np.ceil(2 * reaches[:, None] / lattices.sizes[:, HEIGHTS]).prod(axis=1)
     vectors, families = atoms / lane_count(float), extents_of(lattices, wavenumber).prod(1, float)
     return _PAIRS * atoms * (vectors / 2 + 1) * images + families * (_FAMILY + _WAVES * vectors)

@@ -13,7 +13,7 @@ from rbsog.runtime.checks import finite_array
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.settings import Settings
 from rbsog.split import solve_split
-from rbsog.structures.cells import close_cells, reduced_bases, slab_settings
+from rbsog.structures.cells import checked_lattices, close_cells, slab_settings
 from rbsog.structures.equilibrium import minimise
 from rbsog.structures.groups import Group, Large
 from rbsog.structures.small import Molecules, Small, small_costs
@@ -116,7 +116,7 @@ class StructureSolver:
         """Each must be done with before the next, since the large ones share an engine."""
         structures, periodic = close_cells(structures, settings), structures.periodic
         atoms = np.bincount(structures.owners, minlength=len(periodic))
-        bases, left = reduced_bases(structures.cells), atoms > 0
+        lattices, left = checked_lattices(structures.cells), atoms > 0
         if len(molecules := np.flatnonzero(left & ~periodic.any(axis=1))):
             if settings.part != "both":
                 raise ValueError(f"a structure with no cell has no part={settings.part!r}")
@@ -126,12 +126,12 @@ class StructureSolver:
         if left.any() and _allows_small(settings):
             layout = choose_layout(settings, Makeup(atoms=1, pairs=0, active=0))
             split = solve_split(layout.coulomb_cutoff, layout.base)
-            costs = small_costs(structures, atoms, bases, split, settings.tolerance)
+            costs = small_costs(structures, atoms, lattices, split, settings.tolerance)
             quicker = costs < _ENGINE_COST[0] + _ENGINE_COST[1] * atoms
             if settings.boundary == "slab":  # an engine finds the vacuum in a cell that is given
                 quicker &= ~periodic.all(axis=1)
             if len(small := np.flatnonzero(left & quicker)):
-                yield Small(structures, small, settings, self._workspace, split, bases)
+                yield Small(structures, small, settings, self._workspace, split)
                 left[small] = False
 
         for n in np.flatnonzero(left).tolist():

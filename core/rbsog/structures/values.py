@@ -1,15 +1,18 @@
 """Structures, and the derivatives of their energies."""
 
-import math
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbsog.geometry.cell import _describe
 from rbsog.runtime.checks import finite_array
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import Triple, norm2, row
+from rbsog.runtime.triples import row, times
 from rbsog.smearing import check_widths
+
+MATRIX, INVERSE, RECIPROCAL = range(3)  # of `Lattices.matrices`
+LENGTHS, HEIGHTS = range(2)  # of `Lattices.sizes`
 
 
 class Structures(NamedTuple):
@@ -56,19 +59,19 @@ class Fields(NamedTuple):
 
 
 class Lattices(NamedTuple):
-    """What `Cell` knows, for many cells at once."""
+    """What `Cell` knows, for many cells at once. A flat one has the volume zero, and nothing else."""
 
-    matrices: Array  # (structures, 3, 3)
-    reciprocals: Array  # likewise
-    lengths: Array  # (structures, 3)
-    heights: Array
+    bases: Array  # (structures, 3, 3)
+    matrices: Array  # (structures, 3, 3, 3): the reduced cell, its inverse and its reciprocal
+    sizes: Array  # (structures, 2, 3): the lengths and the heights
     volumes: Array
 
     @classmethod
-    def of(cls, matrices: Array) -> "Lattices":
-        lengths, heights = np.empty((2, len(matrices), 3))
-        lattices = cls(matrices, np.empty_like(matrices), lengths, heights, np.empty(len(matrices)))
-        _measure(lattices)
+    def of(cls, cells: Array) -> "Lattices":
+        count = len(cells)
+        shapes = (count, 3, 3), (count, 3, 3, 3), (count, 2, 3), (count,)
+        lattices = cls(*map(np.zeros, shapes))
+        _describe_all(cells, lattices)
         return lattices
 
 
@@ -81,38 +84,24 @@ class Crystals(NamedTuple):
     lattices: Lattices
 
     @classmethod
-    def of(cls, starts: Array, positions: Array, charges: Array, matrices: Array) -> "Crystals":
-        crystals = cls(starts, np.empty_like(positions), charges, Lattices.of(matrices))
+    def of(cls, starts: Array, positions: Array, charges: Array, cells: Array) -> "Crystals":
+        crystals = cls(starts, np.empty_like(positions), charges, Lattices.of(cells))
         _locate(positions, crystals)
         return crystals
 
 
 @kernel
-def _measure(lattices: Lattices) -> None:
-    for n in range(len(lattices.volumes)):
-        matrix = lattices.matrices[n]
-        for d in range(3):
-            own, b, c = row(matrix, d), row(matrix, (d + 1) % 3), row(matrix, (d + 2) % 3)
-            face = b[1] * c[2] - b[2] * c[1], b[2] * c[0] - b[0] * c[2], b[0] * c[1] - b[1] * c[0]
-            volume = _dot(own, face)
-            for axis in range(3):
-                lattices.reciprocals[n, d, axis] = 2 * math.pi / volume * face[axis]
-            lattices.lengths[n, d] = math.sqrt(norm2(own))
-            lattices.heights[n, d] = abs(volume) / math.sqrt(norm2(face))
-            lattices.volumes[n] = abs(volume)
+def _describe_all(cells: Array, lattices: Lattices) -> None:
+    for n in range(len(cells)):
+        basis = lattices.bases[n]
+        basis[0, 0] = basis[1, 1] = basis[2, 2] = 1
+        lattices.volumes[n] = _describe(cells[n], basis, lattices.matrices[n], lattices.sizes[n])
 
 
 @kernel
 def _locate(positions: Array, crystals: Crystals) -> None:
     for n in range(len(crystals.starts) - 1):
-        for d in range(3):
-            wavevector = row(crystals.lattices.reciprocals[n], d)
-            for atom in range(crystals.starts[n], crystals.starts[n + 1]):
-                crystals.fractional[atom, d] = _dot(row(positions, atom), wavevector) / (
-                    2 * math.pi
-                )
-
-
-@inline
-def _dot(a: Triple, b: Triple) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+        for atom in range(crystals.starts[n], crystals.starts[n + 1]):
+            found = times(row(positions, atom), crystals.lattices.matrices[n, INVERSE])
+            for d in range(3):
+                crystals.fractional[atom, d] = found[d]
