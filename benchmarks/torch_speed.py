@@ -5,7 +5,6 @@ from vesin and its parameters from its own tuners, for each of its methods at se
 quickest of those whose forces are within 1% is the peer. The tuning is remembered.
 """
 
-import argparse
 import functools
 import itertools
 import math
@@ -21,7 +20,7 @@ from torch import Tensor
 from torch.nn.utils.rnn import pad_sequence
 from torchpme import tuning
 
-from common import alternate, print_table, remembered, seconds
+from common import alternate, arguments, print_table, remembered, seconds
 from rbsog_torch import RBSOGModule
 
 # From (structures, atoms, 3) positions, cells and (structures, atoms) charges, the total energy
@@ -137,11 +136,8 @@ def tune(sample: Sample, cutoffs: tuple[float, ...]) -> tuple[Any, ...]:
 def compare(structures: int, edge: int, quick: bool) -> Iterator[list[Any]]:
     stream = samples(structures, edge)
     first = next(stream)
-    chosen = (
-        tune(first, CUTOFFS[1:2])
-        if quick
-        else remembered(f"torch-pme-{structures}-{edge}", lambda: tune(first, CUTOFFS))
-    )
+    cutoffs = CUTOFFS[1:2] if quick else CUTOFFS
+    chosen = remembered(f"torch-pme-{structures}-{edge}", lambda: tune(first, cutoffs))
     solvers = {"torch-pme {} at {:g} Å".format(*chosen): theirs(*chosen)}
     solvers |= {f"rbsog at {tolerance:.0e}": ours(tolerance) for tolerance in TOLERANCES}
 
@@ -177,9 +173,7 @@ def spread_over_threads(structures: int, edge: int, rounds: int) -> None:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--quick", action="store_true", help="two tiny cells, to see that it runs")
-    quick = parser.parse_args().quick
+    quick = arguments(__doc__).parse_args().quick
     torch.set_num_threads(1)
     header = "atoms", "solver", "force error", "forces, ms", "speed", "training, ms", "speed"
     sizes = [(2, 2)] if quick else SIZES

@@ -11,8 +11,7 @@ import torch
 from torch import Tensor
 from torch.library import custom_op
 
-from rbsog.hosting import Array, Derivatives, Settings, Structures, StructureSolver
-from rbsog.near.layout import for_lattices
+from rbsog.hosting import Array, Derivatives, Settings, Structures, StructureSolver, for_lattices
 
 
 @custom_op("rbsog::gradient", mutates_args=())

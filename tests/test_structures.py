@@ -37,7 +37,9 @@ def no_engine(monkeypatch):
 
 
 @pytest.mark.usefixtures("no_engine")
-@pytest.mark.parametrize(("seed", "keywords"), [(0, {}), (1, {"tolerance": 1e-5, "cutoff": 7.0})])
+@pytest.mark.parametrize(
+    ("seed", "keywords"), [(0, {"base": 1.36}), (1, {"tolerance": 1e-10, "cutoff": 7.0})]
+)
 def test_small_structures_have_an_engines_terms(seed, keywords):
     structures = list(random_structures(seed))
     owners, energies, found = solve(structures, **keywords)
@@ -93,7 +95,7 @@ def test_gaussian_charges_are_the_sum_over_their_own_modes(far_sum):
 def test_the_result_does_not_depend_on_the_threads():
     structures = list(random_structures(4, count=40))
     structures += [(x, 0 * cell, q) for x, cell, q in structures]
-    one, three = (solve(structures, threads=threads)[2] for threads in (1, 3))
+    one, three = (solve(structures, threads=threads, base=1.36)[2] for threads in (1, 3))
     for a, b in zip(one, three, strict=True):
         np.testing.assert_allclose(a, b, rtol=0, atol=1e-10)
 

@@ -80,7 +80,7 @@ def test_without_gradients():
             assert_close(model(*inputs), right.detach(), rtol=0, atol=0)
 
 
-@pytest.mark.parametrize("keywords", [{"tolerance": 1e-5}, {"P": 5, "noise": 10.0}])
+@pytest.mark.parametrize("keywords", [{"cutoff": 9.0}, {"P": 5, "noise": 10.0}])
 def test_copies_and_saved_models_carry_on_alike(keywords):
     model, inputs, file = Model(**keywords), sample(0, 1), io.BytesIO()
     model(*inputs)
