@@ -25,6 +25,7 @@ from rbsog_ase.values import same
 
 _LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail", "dispersion")
 _NO_PAIRS = np.empty((0, 2), np.int64)
+_COULOMB_ALONE: dict[str, Any] = {}  # which serves any atoms, so it is handed over once
 _LONGEST_BOND = 4.0  # angstrom
 
 
@@ -73,7 +74,7 @@ class Topology:
         arrays = {name: atoms.arrays.get(name) for name in self._in_use}
         if not same(arrays, self._arrays):
             self._molecules = _molecules(self._parameters, atoms)
-            self._interactions = self._terms(atoms)
+            self._interactions = self._terms(atoms) or _COULOMB_ALONE
             self._arrays = {name: copy.copy(values) for name, values in arrays.items()}
         special = self._molecules and self._molecules.special_pairs(atoms.positions, cell)
         if special is not self._interactions.get("special_pairs"):
@@ -90,9 +91,10 @@ class Topology:
         mixed = None
         if sigma is not None and epsilon is not None:
             mixed = LennardJones(sigma, epsilon, **_options(self._parameters))
+        terms: dict[str, Any] = {} if widths is None else {"widths": widths}
         if self._library and len(atoms):
-            return {"pair_potentials": self._library.for_atoms(atoms, mixed), "widths": widths}
-        return {"lennard_jones": mixed, "widths": widths}
+            return terms | {"pair_potentials": self._library.for_atoms(atoms, mixed)}
+        return terms | {"lennard_jones": mixed} if mixed else terms
 
 
 def _molecules(parameters: Mapping[str, Any], atoms: Atoms) -> Molecules | None:

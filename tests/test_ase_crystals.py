@@ -7,7 +7,8 @@ from scipy.special import erfc
 
 from oxides import FORMAL, OXIDES, gap_error, stress_error
 from rbsog import Engine
-from rbsog.split import LATTICE_BASE, base_for
+from rbsog.near.layout import LATTICE_BASE
+from rbsog.split import base_for
 from rbsog_ase import RBSOGCalculator
 from reference import COULOMB, ewald, pair_sum
 from systems import frame_of, rock_salt

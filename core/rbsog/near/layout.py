@@ -10,7 +10,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from rbsog.settings import Settings
-from rbsog.split import LATTICE_BASE, base_for, solve_split
+from rbsog.split import base_for, solve_split
 
 # Atoms per cubic angstrom: in matter made of molecules, with their hydrogens, and in any other.
 _MOLECULAR, _ATOMIC = 0.1, 0.04
@@ -19,6 +19,9 @@ _SPACINGS = 3.2  # between atoms: a shorter Coulomb cutoff would spoil the force
 # Nanoseconds for an atom against eight others, with lists; for a point of the mesh; and for an atom
 # in a pass of its own. They were measured on water, and only their ratios matter.
 _COULOMB, _SHORT_RANGE, _BOTH, _POINT, _PASS = 3.4, 4.6, 5.9, 8.0, 30.0
+# Beyond the cutoff F ripples about 1/r. A liquid averages that away, and a lattice adds it up. With
+# this base the ripple is 4e-7, and the stress of an oxide with formal charges is right to 0.02 GPa.
+LATTICE_BASE = 1.37
 
 
 class Makeup(NamedTuple):
@@ -36,10 +39,28 @@ class Layout(NamedTuple):
 
 
 def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
-    cutoff, fraction = settings.cutoff, makeup.active / max(1, makeup.atoms)
     density = _MOLECULAR if makeup.pairs >= _BONDED * makeup.atoms > 0 else _ATOMIC
-    base = settings.base or base_for(settings.tolerance)
-    reach = _reach(base, settings.tolerance)
+    cutoff, fraction = settings.cutoff, makeup.active / max(1, makeup.atoms)
+    radii = [settings.coulomb_cutoff or cutoff]
+    if settings.coulomb_cutoff is None and _may_stop_short(settings):
+        least = max(cutoff / 2, _SPACINGS * density ** (-1 / 3))
+        # In whole angstroms, so that few systems are near the border between two choices.
+        radii += range(math.ceil(least), math.ceil(cutoff - 0.99))
+    return _cheapest(tuple(radii), cutoff, settings.base, settings.tolerance, density, fraction)
+
+
+@functools.lru_cache(maxsize=32)
+def _cheapest(
+    radii: tuple[float, ...],
+    cutoff: float,
+    base: float | None,
+    tolerance: float,
+    density: float,
+    fraction: float,
+) -> Layout:
+    """Of these Coulomb cutoffs, when a `fraction` of the atoms feels the short-range term."""
+    base = base or base_for(tolerance)
+    reach = _reach(base, tolerance)
 
     def cost(layout: Layout) -> float:
         """Per atom."""
@@ -49,11 +70,6 @@ def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
         apart = fraction and _PASS + _SHORT_RANGE * _entries(1.07 * cutoff, fraction * density)
         return mesh + _COULOMB * _entries(1.02 * layout.coulomb_cutoff, density) + fraction * apart
 
-    radii = [settings.coulomb_cutoff or cutoff]
-    if settings.coulomb_cutoff is None and _may_stop_short(settings):
-        least = max(cutoff / 2, _SPACINGS * density ** (-1 / 3))
-        # In whole angstroms, so that few systems are near the border between two choices.
-        radii += range(math.ceil(least), math.ceil(cutoff - 0.99))
     layouts = [Layout(float(radius), False, base) for radius in radii]
     if radii[0] == cutoff and fraction > 0:
         layouts.append(Layout(cutoff, True, base))
