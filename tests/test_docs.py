@@ -1,5 +1,6 @@
-"""The README's snippets and every example run as they stand."""
+"""The manual's snippets, and every example, benchmark and validation script, run as they stand."""
 
+import importlib.util
 import os
 import re
 import subprocess
@@ -13,6 +14,9 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # Arguments for a short run, and a pattern for what it must print.
 EXAMPLES = {
+    "first_run": ("--edge 2.2 --steps 20", r"PME +\d.*P=auto.*P=500.*(peaks at \d\.\d+.*){3}"),
+    "free_energy": ("--quick", r"kJ/mol"),
+    "learned_charges": ("--quick", r"force error is 0\.\d+ .*within 0\.\d+ meV"),
     "molten_salt": ("--cells 4 --steps 30", r"ns/day.*P=500 +-3\.\d+ .*default\) +-3\.\d+ "),
     "quartz": ("", r"a = 4.9\d+ A, c = 5.4\d+ A"),  # measured: 4.92 and 5.41
     "water_box": ("--edge 2.2 --steps 30", r"Density.*far field"),
@@ -27,6 +31,19 @@ EXAMPLES = {
     ),
 }
 HELPERS = {"blocks", "liquid", "litfsi_model"}
+# The check of NEON needs an emulator, and a quarter of an hour.
+SCRIPTS = [
+    path
+    for path in sorted([*ROOT.glob("benchmarks/*.py"), *ROOT.glob("validation/*.py")])
+    if "__main__" in path.read_text("utf-8") and path.stem != "neon"
+]
+OPTIONAL = ("torch", "torchpme", "vesin", "matscipy", "pymatgen")  # `.ci/run` installs them
+
+
+def skip_without_imports_of(source):
+    for name in set(re.findall(r"(?:import|from) (?:rbsog_)?(\w+)", source)) & set(OPTIONAL):
+        if importlib.util.find_spec(name) is None:
+            pytest.skip(f"{name} is not installed")
 
 
 def run(*arguments, folder):
@@ -44,8 +61,17 @@ def run(*arguments, folder):
 )
 def test_example(name, tmp_path):
     arguments, expected = EXAMPLES[name]
-    output = run(ROOT / "examples" / f"{name}.py", *arguments.split(), folder=tmp_path)
+    skip_without_imports_of((path := ROOT / "examples" / f"{name}.py").read_text("utf-8"))
+    output = run(path, *arguments.split(), folder=tmp_path)
     assert re.search(expected, output, re.DOTALL), output
+    assert "nan" not in output.split()
+
+
+@pytest.mark.parametrize("path", SCRIPTS, ids=lambda p: f"{p.parent.name}/{p.stem}")
+def test_script_at_a_tiny_size(path, tmp_path):
+    skip_without_imports_of(path.read_text("utf-8"))
+    output = run(path, "--quick", folder=tmp_path)
+    assert re.search(r"\d", output)
     assert "nan" not in output.split()
 
 
@@ -79,6 +105,7 @@ def test_an_interrupted_run_resumes(tmp_path, monkeypatch):
 def test_snippets(page, tmp_path):
     """A page's Python blocks make one script."""
     script = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.DOTALL))
+    skip_without_imports_of(script)
     assert run("-c", script, folder=tmp_path).strip()
 
 

@@ -13,12 +13,14 @@ DATA = Path(__file__).parent / "data"
 ATOMS = rock_salt(2, rattle=0.1)
 
 
-def stored(name):
-    return pickle.loads((DATA / f"{name}-1.pickle").read_bytes())
+def stored(name, release=1):
+    return pickle.loads((DATA / f"{name}-{release}.pickle").read_bytes())
 
 
-def test_an_engine_gives_the_result_that_was_stored_with_it():
-    engine, result = stored("engine"), stored("result")
+@pytest.mark.parametrize("release", [1, 2])
+def test_an_engine_gives_the_result_that_was_stored_with_it(release):
+    engine, result = stored("engine", release), stored("result", release)
+    assert result.short_range_energy is None
     assert (type(engine), type(result), engine.seed) == (Engine, Result, 11)
     found = engine.compute(*frame_of(ATOMS), exact=True, per_atom=True, dipole=True)
     assert found.step == result.step + 1 == 2
@@ -27,8 +29,9 @@ def test_an_engine_gives_the_result_that_was_stored_with_it():
     assert not engine.compute(*frame_of(ATOMS)).exact
 
 
-def test_a_summary_prints():
-    summary = stored("summary")
+@pytest.mark.parametrize("release", [1, 2])
+def test_a_summary_prints(release):
+    summary = stored("summary", release)
     assert isinstance(summary, Summary)
     assert summary == pickle.loads(pickle.dumps(summary))
     for words in ("64 atoms", "cutoff 10 A", "lorentz-berthelot + switch + tail", "seed 11"):
@@ -47,6 +50,8 @@ def test_a_calculator_carries_on(name, pbc, energy):
     assert calculator.get_potential_energy(atoms) == pytest.approx(energy, rel=3e-4)
 
 
-@pytest.mark.parametrize("page", sorted((DATA / "manual-1").iterdir()), ids=lambda p: p.stem)
-def test_the_snippets_of_the_first_manual_run(page, tmp_path):
+@pytest.mark.parametrize(
+    "page", sorted(DATA.glob("manual-*/*")), ids=lambda p: f"{p.parent.name}/{p.stem}"
+)
+def test_the_snippets_of_released_manuals_run(page, tmp_path):
     assert run("-c", page.read_text("utf-8"), folder=tmp_path).strip()
