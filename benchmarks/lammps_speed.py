@@ -18,7 +18,7 @@ from mpi4py import MPI
 # isort: split
 import lammps  # after mpi4py, which loads the MPI library that it needs
 
-from common import alternate, in_subprocess, print_table, rms, seconds
+from common import alternate, arguments, in_subprocess, print_table, rms, seconds
 from rbsog.runtime.memory import Array
 from rbsog_lammps import replace_pppm
 
@@ -118,13 +118,12 @@ def force_errors(name: str) -> list[str]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--scripts", nargs="+", choices=SCRIPTS, default=list(SCRIPTS)[:-1])
     parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2])
-    parser.add_argument("--steps", type=int, default=50, help="in a block")
+    parser.add_argument("--steps", type=int, default=20, help="in a block")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--no-errors", action="store_true")
-    parser.add_argument("--quick", action="store_true", help="a tiny oxide on one rank")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)
     options = parser.parse_args()
     if options.quick:

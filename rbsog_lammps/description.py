@@ -11,7 +11,7 @@ from rbsog.hosting import COULOMB, Array, Water
 
 # Their Coulomb term is the plain erfc(g r) / r, and the rest depends on types and distance alone.
 _COULOMB_STYLES = re.compile(
-    r"((lj/(cut|charmm|charmmfsw|class2|expand|spica|sdk)|buck|born|nm/cut)/)?coul/long(/cs)?"
+    r"((lj/(cut|charmm|charmmfsw|class2|expand|spica|sdk)|buck|born|nm/cut)/)?coul/long"
     r"|(lj/cut/)?tip4p/long"
 )
 _OTHER_STYLES = re.compile(

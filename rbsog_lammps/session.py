@@ -70,7 +70,7 @@ class Session:
         if self._curves:
             keywords = self._keywords(setup, self._curves.cutoff)
             try:
-                potentials = self._potentials(self._curves, Settings.of(keywords))
+                potentials = self._potentials(self._curves, taken, Settings.of(keywords))
             except ValueError:
                 obstacle, taken, self._curves = "its curves do not fit a table", [], None
         if not taken:
@@ -92,12 +92,17 @@ class Session:
             setup.slab_factor,
             setup.newton,
         )
-        if self._made_for != (wanted := (keywords, model)):
+        # With the pair style, g only decides how results are booked. A barostat changes it.
+        if self._made_for != (
+            wanted := (keywords, model._replace(screening=0) if taken else model)
+        ):
             self.engine, self._made_for = hosted_engine(self.comm, keywords, model), wanted
+        self.engine.model = model
         self._share = _share(setup, taken, obstacle)
         if setup.running:
             tolerance = self.engine.settings.tolerance
-            self.shim.log(f"{self._share}.\n  Tolerance: {tolerance:g}. Seed: {self.seed}.")
+            booked = " ecoul holds all of Coulomb's energy, and elong none." * bool(taken)
+            self.shim.log(f"{self._share}.\n  Tolerance: {tolerance:g}. Seed: {self.seed}.{booked}")
 
     def _measure(self, setup: Setup, styles: list[int]) -> Curves:
         length, energy = setup.scales
@@ -108,9 +113,11 @@ class Session:
         reach = length * max(max(setup.styles[n].squares) for n in styles) ** 0.5
         return Curves([functools.partial(term, n) for n in styles], setup.types, reach)
 
-    def _potentials(self, curves: Curves, settings: Settings) -> PairPotentials | None:
+    def _potentials(
+        self, curves: Curves, styles: list[int], settings: Settings
+    ) -> PairPotentials | None:
         """The last ones if nothing has changed, since tables take a while to build."""
-        if self._tabulated[0] != (wanted := (curves, settings)):
+        if self._tabulated[0] != (wanted := (curves, styles, settings.cutoff, settings.tolerance)):
             if potentials := curves.potentials(settings.cutoff):
                 with warnings.catch_warnings(action="ignore"):  # of jumps that the script asks for
                     check_pair_potentials(potentials, settings)

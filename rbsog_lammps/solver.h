@@ -51,8 +51,13 @@ class Solver : public KSpace {
     call(lmp, step);
 
     if (vflag_global) std::copy_n(step.virial, 6, virial);
-    if (eflag_global) energy = step.coulomb_energy;
-    if (eflag_global && comm->me == 0) force->pair->eng_vdwl += step.short_range_energy;
+    if (!eflag_global) return;
+    if (links.at(lmp).idle.empty()) {
+      energy = step.coulomb_energy;
+    } else if (comm->me == 0) {  // LAMMPS sums a pair style's energies over the ranks
+      force->pair->eng_coul += step.coulomb_energy;
+      force->pair->eng_vdwl += step.short_range_energy;
+    }
   }
 
   void compute_group_group(int first, int second, int common) override {

@@ -178,7 +178,6 @@ TAKEN = {
     "reduced units": ions("pair_style lj/cut/coul/long 2.5\npair_coeff * * 1 0.8", "lj", 1 / 3, 3),
     "nanometres": ions("pair_style lj/cut/coul/long 0.8\npair_coeff * * 1 0.25", "nano", 0.1),
     "tip4p": water(f"{TIP4P}\nneigh_modify delay 0 check no"),
-    "core-shell": dimers("pair_style born/coul/long/cs 6.5\npair_coeff * * 900 0.3 0 5 0"),
     "thole": dimers(
         "fix drude all drude C D N\npair_style hybrid/overlay lj/cut/coul/long 6.5 thole 2.6 6.5\n"
         "pair_coeff * * lj/cut/coul/long 0.01 2.6\npair_coeff *2 *2 thole 1.5"
@@ -212,6 +211,7 @@ KEPT = {
         "pair_style hybrid lj/cut/coul/long 8 lj/cut 8\npair_coeff * * lj/cut/coul/long 0.01 2.5\n"
         "pair_coeff 1 1 lj/cut 0.01 2.5"
     ),
+    "core-shell": dimers("pair_style born/coul/long/cs 6.5\npair_coeff * * 900 0.3 0 5 0"),
     "kept tip4p": water(f"{TIP4P}\ncompute x all pe pair"),
     "drude": dimers("fix drude all drude C D N\npair_style lj/cut/thole/long 2.6 6.5\n")
     + "pair_coeff * * 0.01 2.6 1.5",

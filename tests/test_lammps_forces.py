@@ -45,6 +45,12 @@ def test_the_default_takes_the_fast_form_and_lammps_lists_no_pair(commands, form
     assert ours.get_neighlist_size(0) == 0
 
 
+def test_momentum_is_conserved_as_in_pppm():
+    lmp = chains(PLAIN, {"far_sum": "mesh"})
+    forces = state(lmp)["forces"]
+    assert abs(forces.sum(axis=0)).max() < 1e-12 * abs(forces).sum()
+
+
 def test_a_tolerance_is_met_where_lammps_keeps_the_pair_style():
     assert_same(state(chains(KEPT, FINE)), state(chains(KEPT)), LIMIT)
 

@@ -1,6 +1,5 @@
 """The density of SPC/E water at 1 bar in LAMMPS, with PPPM and with rbsog. Run it again to resume."""
 
-import argparse
 import functools
 import tempfile
 from pathlib import Path
@@ -15,7 +14,7 @@ import lammps
 
 import water
 from blocks import mean_and_error
-from common import print_table, remembered
+from common import arguments, print_table, remembered, sized
 from peers import Lammps
 
 
@@ -43,14 +42,12 @@ def densities(solver: str, blocks: int, steps: int) -> list[float]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = arguments(__doc__)
     parser.add_argument("--blocks", type=int, default=6, help="of 10 ps")
-    parser.add_argument("--quick", action="store_true", help="two blocks of ten steps")
     options, rows = parser.parse_args(), []
     for solver in ("RBSOG", "PPPM"):
-        task = functools.partial(densities, solver, options.blocks, 5000)
-        name = f"lammps/{solver}-{options.blocks}"
-        found = densities(solver, 2, 10) if options.quick else remembered(name, task)
+        task = functools.partial(densities, solver, *sized((options.blocks, 5000), (2, 10)))
+        found = remembered(f"lammps/{solver}-{options.blocks}", task)
         rows.append((solver, mean_and_error(np.array(found), 4)))
     print_table(("solver", "density (g/cm³)"), rows)
 

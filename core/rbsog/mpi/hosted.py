@@ -51,6 +51,11 @@ class HostedEngine:
             energetic = self._evaluate(order, True, False)
         assert self._roster is not None
         factor, scatter = order.scale / self.model.energy, self._roster.scatter
+        if not order.exact_forces:  # a mesh conserves momentum only to the tolerance, unlike PPPM
+            *net, sites = self._team.sum(
+                np.append(np.einsum("ij->j", result.forces), len(result.forces))
+            )
+            np.subtract(result.forces, np.divide(net, max(1, sites)), out=result.forces)
         scatter(result.forces, factor * self.model.length, order.atoms.forces)
         virial, short_range = result.virial[_ORDER], energetic.short_range_energy or 0.0
         if order.per_atom or self.model.slab_factor or abs(net_charge) > NEUTRAL:
