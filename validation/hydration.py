@@ -25,7 +25,7 @@ SHARED = "PME on rbsog's frames"
 
 
 def run(solver: str, frames: int, steps: int) -> dict[str, Any]:
-    """The reduced energies, as `sample` has them, and the CPU time."""
+    """The reduced energies, as `sample` has them, by the name of what evaluated them."""
     system, positions = in_water(EDGE)
     visited: list[openmm.State] = []
     if solver == "rbsog":
@@ -45,18 +45,15 @@ def run(solver: str, frames: int, steps: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=100, help="for each state, 0.4 ps apart")
+    parser.add_argument("--frames", type=int, default=100, help="for each state; PME gets a third")
     parser.add_argument("--quick", action="store_true", help="a few steps, to see that it runs")
     options = parser.parse_args()
     if options.quick:
         runs = {solver: run(solver, 3, 2) for solver in ("rbsog", "PME")}
     else:
         runs = {
-            solver: remembered(
-                f"hydration-{solver}-{options.frames}",
-                functools.partial(run, solver, options.frames, 100),
-            )
-            for solver in ("rbsog", "PME")
+            solver: remembered(f"hydration-{solver}-{n}", functools.partial(run, solver, n, 100))
+            for solver, n in (("rbsog", options.frames), ("PME", options.frames // 3))
         }
     vacuum = in_vacuum(*((10, 5) if options.quick else (1000, 50)))
     curves = {}
