@@ -1,6 +1,5 @@
 """Free-energy work in OpenMM beside its CPU PME, on one thread: time, and the error of differences."""
 
-import argparse
 import copy
 import functools
 import os
@@ -11,12 +10,12 @@ os.environ["OPENMM_CPU_THREADS"] = "1"
 import numpy as np
 import openmm
 
-from common import alternate, print_table, rms, seconds, use_cores
+from common import alternate, arguments, print_table, rms, seconds, sized, use_cores
 from free_energy import KT, enter, make_alchemical, molecule, reduced_energies, start
 from rbsog.runtime.memory import Array
 from rbsog_openmm import replace_pme
 
-STEPS = 20
+STEPS = sized(20, 3)
 DOUBLE_EXPONENTIAL = (
     "sqrt(epsilon1*epsilon2)*(beta*exp(alpha*x) - alpha*exp(beta*x))/(alpha - beta);"
     "x = 1 - r/(2^(1/6)*(sigma1 + sigma2)/2)"
@@ -83,16 +82,15 @@ def results(context: openmm.Context) -> tuple[Array, Array]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--edge", type=float, default=3.0, help="in nm")
-    parser.add_argument("--quick", action="store_true", help="a small box, and one round")
+    parser = arguments(__doc__)
+    parser.add_argument("--edge", type=float, default=sized(3.0, 2.1), help="in nm")
     options = parser.parse_args()
     use_cores(1)
-    system, positions = molecule(2.1 if options.quick else options.edge)
+    system, positions = molecule(options.edge)
     nonbonded(system).setCutoffDistance(1.0)
     make_alchemical(system)
     settling = start(replace_pme(system), positions)
-    settling.getIntegrator().step(1 if options.quick else 300)
+    settling.getIntegrator().step(sized(300, 1))
     state = settling.getState(positions=True, velocities=True)
 
     rows = []
@@ -114,7 +112,7 @@ def main() -> None:
         gap_errors = " / ".join(f"{abs(g - gaps).max():.3f}" for g, _ in found)
         for name, work in works.items():
             tasks = [functools.partial(seconds, functools.partial(work, c)) for c in contexts]
-            theirs, ours = alternate(dict(enumerate(tasks)), 1 if options.quick else 9).values()
+            theirs, ours = alternate(dict(enumerate(tasks)), sized(9, 1)).values()
             each = 1e3 / (1 if work is eleven_states else STEPS)
             rows.append([name, theirs * each, ours * each, theirs / ours, force_errors, gap_errors])
     print(f"{system.getNumParticles()} atoms. Errors are PME's / rbsog's, against PME at 1e-6.")

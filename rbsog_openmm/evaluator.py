@@ -9,9 +9,7 @@ from typing import Any
 import numpy as np
 
 from rbsog import Engine, NoiseWarning, PairPotentials, Result
-from rbsog.formulas.bundle import Bundle
-from rbsog.hosting import Array, Cell, wake
-from rbsog.sums import Sums
+from rbsog.hosting import Array, Bundle, Cell, Sums, wake
 from rbsog_openmm import parallel
 from rbsog_openmm.entry import openmm_caller
 from rbsog_openmm.interactions import Interactions, Values
@@ -97,9 +95,9 @@ class Evaluator:
     def _follow(self, values: Values) -> None:
         """Take on global parameters. Only a new model costs more than the particles that they touch."""
         interactions, new = self.interactions, self._values is None
-        charges = interactions.particles.at(values)[:, 0]
         if (new or interactions.engine_follows) and not self.model.pairs_only:
             self._load(values)
+        charges = interactions.follow(values)
         if new:
             self._charges, self._of_engine = interactions.particles.base[:, 0].copy(), None
         if (self._charges[interactions.particles.touched] != charges).any():

@@ -11,12 +11,19 @@ from typing import Any
 import numpy as np
 
 from rbsog import LennardJones, PairPotentials, SpecialPairs
-from rbsog.formulas.offsets import Offsets
-from rbsog.formulas.pairs import GroupPairs, add_listed_pairs
-from rbsog.formulas.term import is_few
-from rbsog.hosting import Array, Cell, Settings, coulomb_cutoff_for, tail_shares_with_self_pairs
-from rbsog.near.tail import add_tail
-from rbsog.sums import Sums
+from rbsog.hosting import (
+    Array,
+    Cell,
+    GroupPairs,
+    Offsets,
+    Settings,
+    Sums,
+    add_listed_pairs,
+    add_tail,
+    coulomb_cutoff_for,
+    is_few,
+    tail_shares_with_self_pairs,
+)
 from rbsog_openmm.custom.reading import bundles_of, custom_from
 from rbsog_openmm.model import Model
 from rbsog_openmm.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
@@ -30,6 +37,7 @@ class Interactions:
         self._model, settings = model, Settings.of(model.settings)
         self.particles = _offsets(model.particles, model.particle_offsets)
         self._exceptions = _offsets(model.exceptions, model.exception_offsets)
+        self._listed_pairs = model.exception_pairs[self._exceptions.touched]
         reshaped = self.particles.reshaped
         apart = is_few(len(reshaped), len(model.particles)) and not model.dispersion
         self._loose = reshaped if apart else reshaped[:0]
@@ -59,6 +67,11 @@ class Interactions:
         felt = at_defaults if at_defaults.epsilon.any() else None
         fixed = coulomb_cutoff_for(settings, *counts, felt, self.shared_potentials)
         self.settings = asdict(settings) | {"coulomb_cutoff": fixed}
+
+    def follow(self, values: Values) -> Array:
+        """Take on new global parameters. Return the charges of the particles that they touch."""
+        self._listed_terms = self._exceptions.at(values)
+        return self.particles.at(values)[:, 0]
 
     @property
     def shared_potentials(self) -> PairPotentials | None:
@@ -90,10 +103,9 @@ class Interactions:
 
     def add_more(self, sums: Sums, positions: Array, cell: Cell, values: Values) -> None:
         """All that no Engine holds."""
-        model, touched = self._model, self._exceptions.touched
-        if len(touched):
-            listed = model.exception_pairs[touched], self._exceptions.at(values)
-            add_listed_pairs(sums, positions, cell, *listed, model.periodic_exceptions)
+        if len(self._listed_pairs):
+            listed = self._listed_pairs, self._listed_terms
+            add_listed_pairs(sums, positions, cell, *listed, self._model.periodic_exceptions)
         if len(self._loose):
             self._loose_pairs.add_to(sums, positions, cell, values)
         for bundle in self.bundles:

@@ -4,10 +4,8 @@ The two runs are independent, so they agree only within their errors. PME also e
 rbsog's run, which takes the sampling out of the comparison.
 """
 
-import argparse
 import functools
 import os
-import time
 from typing import Any
 
 os.environ.setdefault("OPENMM_CPU_THREADS", "1")
@@ -16,7 +14,7 @@ import numpy as np
 import openmm
 
 import paths  # noqa: F401
-from common import panels, print_table, remembered, save
+from common import arguments, panels, print_table, remembered, save, sized
 from free_energy import STATES, free_energies, in_vacuum, in_water, reduced_energies, sample, start
 from rbsog_openmm import replace_pme
 
@@ -31,53 +29,38 @@ def run(solver: str, frames: int, steps: int) -> dict[str, Any]:
     if solver == "rbsog":
         judge = start(in_water(EDGE)[0], positions)
         replace_pme(system, in_place=True)
-    context, started = start(system, positions, len(solver)), time.process_time()
+    context = start(system, positions, seed=len(solver))
     found = {solver: sample(context, frames, steps, visited).tolist()}
-    seconds = time.process_time() - started
     if solver == "rbsog":
         energies = []
         for state in visited:
             judge.setState(state)
             energies.append(reduced_energies(judge))
         found[SHARED] = np.reshape(energies, np.shape(found[solver])).tolist()
-    return {"energies": found, "seconds": seconds}
+    return found
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--frames", type=int, default=100, help="for each state; PME gets a third")
-    parser.add_argument("--quick", action="store_true", help="a few steps, to see that it runs")
-    options = parser.parse_args()
-    if options.quick:
-        runs = {solver: run(solver, 3, 2) for solver in ("rbsog", "PME")}
-    else:
-        runs = {
-            solver: remembered(f"hydration-{solver}-{n}", functools.partial(run, solver, n, 100))
-            for solver, n in (("rbsog", options.frames), ("PME", options.frames // 3))
-        }
-    vacuum = in_vacuum(*((10, 5) if options.quick else (1000, 50)))
+    parser = arguments(__doc__)
+    parser.add_argument("--frames", type=int, default=sized(100, 6), help="PME gets a third")
+    options, steps = parser.parse_args(), sized(100, 2)
+    runs = [
+        remembered(f"hydration-{solver}-{n}", functools.partial(run, solver, n, steps))
+        for solver, n in (("rbsog", options.frames), ("PME", options.frames // 3))
+    ]
+    vacuum = in_vacuum(*sized((1000, 50), (10, 5)))
     curves = {}
-    for each in runs.values():
-        for name, energies in each["energies"].items():
+    for each in runs:
+        for name, energies in each.items():
             water = free_energies(np.array(energies))
             curves[name] = water[0] - vacuum[0], np.hypot(water[1], vacuum[1])
-    print_table(
-        ["solver", "hydration free energy (kJ/mol)", "CPU seconds"],
-        [
-            [
-                name,
-                f"{-f[-1]:.2f} ± {error[-1]:.2f}",
-                round(runs.get(name, {}).get("seconds", 0)) or "",
-            ]
-            for name, (f, error) in curves.items()
-        ],
-    )
+    rows = [[name, f"{-f[-1]:.2f} ± {error[-1]:.2f}"] for name, (f, error) in curves.items()]
+    print_table(["solver", "hydration free energy (kJ/mol)"], rows)
     gap = curves["rbsog"][0][-1] - curves["PME"][0][-1]
     errors = abs(gap) / np.hypot(curves["rbsog"][1][-1], curves["PME"][1][-1])
     print(f"\nThe two runs differ by {errors:.1f} standard errors.")
-    if not options.quick:
-        plot(curves)
-        raise SystemExit(bool(errors > 2))
+    plot(curves)
+    raise SystemExit(bool(errors > 2 and not options.quick))
 
 
 def plot(curves: dict[str, tuple[Any, Any]]) -> None:

@@ -6,10 +6,7 @@ import numpy as np
 import openmm
 from openmm import CustomNonbondedForce
 
-from rbsog.formulas.pairs import GroupPairs
-from rbsog.formulas.term import PairTerm
-from rbsog.hosting import Array, Cell
-from rbsog.sums import Sums
+from rbsog.hosting import Array, Cell, GroupPairs, PairTerm, Sums
 from rbsog_openmm.custom.reading import defaults_of, groups_of, read_custom
 from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, KJ_MOL_PER_EV
 

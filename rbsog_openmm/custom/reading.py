@@ -9,12 +9,18 @@ import numpy as np
 import openmm
 from openmm import CustomNonbondedForce
 
-from rbsog.formulas.bundle import Bundle
-from rbsog.formulas.graph import DISTANCE, Formula, variable
-from rbsog.formulas.lookups import Discrete, Interpolated
-from rbsog.formulas.tail import Tail
-from rbsog.formulas.term import PairTerm, trait
-from rbsog.hosting import Array
+from rbsog.hosting import (
+    DISTANCE,
+    Array,
+    Bundle,
+    Discrete,
+    Formula,
+    Interpolated,
+    PairTerm,
+    Tail,
+    trait,
+    variable,
+)
 from rbsog_openmm.custom.syntax import Function, node, parse
 from rbsog_openmm.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_angstroms
 

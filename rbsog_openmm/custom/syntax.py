@@ -8,7 +8,7 @@ from collections.abc import Callable, Mapping
 import numpy as np
 from scipy import special
 
-from rbsog.formulas.graph import Formula, delta, formula, select, step
+from rbsog.hosting import Formula, delta, formula, select, step
 
 Function = tuple[int, Callable[..., Formula]]  # the number of arguments, and what makes the node
 

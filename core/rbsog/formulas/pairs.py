@@ -13,7 +13,7 @@ from rbsog.pairs import pair_keys
 from rbsog.result import FROM_VOIGT
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import minus, norm2, plus, row, times
+from rbsog.runtime.triples import larger, minus, norm2, plus, row, times
 from rbsog.sums import Sums
 from rbsog.units import COULOMB
 
@@ -42,13 +42,15 @@ class GroupPairs:
         if self._expired(positions, cell):
             self._search(positions, cell)
         if (key := term.key(values)) != self._key:
-            self._constants, self._key = term.constants(term.switched, values), key
+            self._constants, self._key = term.constants(values), key
         for start in range(0, len(self._pairs), _BLOCK):
             block = slice(start, start + _BLOCK)
             pairs, shifts = self._pairs[block], self._shifts[block]
             rows, apart, r = _within(positions, pairs, shifts, cell.matrix, term.cutoff)
             constants = of_pairs(self._constants, self._kinds[block].take(rows))
-            _add(sums, pairs, rows, apart, r, *term.switched.energy_and_slope(constants, r))
+            energies, slopes = term.program.energy_and_slope(constants, r)
+            ending = term.switch or term.cutoff, term.cutoff
+            _add(sums, pairs, rows, apart, r, energies, slopes, *ending)
 
     def _expired(self, positions: Array, cell: Cell) -> bool:
         if self._listed_at is None:
@@ -90,19 +92,14 @@ def add_listed_pairs(
     sums: Sums, positions: Array, cell: Cell, pairs: Array, terms: Array, periodic: bool
 ) -> None:
     """Coulomb and Lennard-Jones with no cutoff, from rows of (charge product, sigma, epsilon)."""
-    felt = np.flatnonzero((terms[:, 0] != 0) | (terms[:, 2] != 0))
-    pairs, (product, sigma, epsilon) = pairs[felt], terms[felt].T
     shifts = np.zeros((len(pairs), 3))
     if periodic:
         ends = transform(positions[pairs.ravel()], cell.inverse)
         shifts += nearest_images(ends, np.arange(len(ends)).reshape(-1, 2), cell)[0]
     rows, apart, r = _within(positions, pairs, shifts, cell.matrix, math.inf)
-    with np.errstate(all="ignore"):
-        coulomb, ratio6 = COULOMB * product / r, (sigma / r) ** 6
-        attraction = 4 * epsilon * ratio6
-        energies = coulomb + attraction * (ratio6 - 1)
-        slopes = -(coulomb + attraction * (12 * ratio6 - 6)) / r
-    _add(sums, pairs, rows, apart, r, energies, slopes)
+    energies, slopes = np.empty((2, len(r)))
+    _coulomb_and_lennard_jones(terms, r, energies, slopes)
+    _add(sums, pairs, rows, apart, r, energies, slopes, math.inf, math.inf)
 
 
 def _within(
@@ -115,9 +112,16 @@ def _within(
 
 
 def _add(
-    sums: Sums, pairs: Array, rows: Array, apart: Array, r: Array, energies: Array, slopes: Array
+    sums: Sums,
+    pairs: Array,
+    rows: Array,
+    apart: Array,
+    r: Array,
+    energies: Array,
+    slopes: Array,
+    *ending: float,
 ) -> None:
-    totals = _push(pairs, rows, apart, r, energies, slopes, sums.forces)
+    totals = _push(pairs, rows, apart, r, energies, slopes, sums.forces, *ending)
     if not math.isfinite(sum(totals)):
         n = np.nan_to_num(abs(energies) + abs(slopes), nan=math.inf).argmax()
         i, j = pairs[rows[n]]
@@ -151,24 +155,44 @@ def _separate(
 
 @kernel
 def _push(
-    pairs: Array, rows: Array, apart: Array, r: Array, energies: Array, slopes: Array, forces: Array
+    pairs: Array,
+    rows: Array,
+    apart: Array,
+    r: Array,
+    energies: Array,
+    slopes: Array,
+    forces: Array,
+    switch: float,
+    cutoff: float,
 ) -> tuple[float, ...]:
-    """Add the forces. Return the energy, and the virial in Voigt order."""
+    """Add the forces, switched off by a quintic. Return the energy, and the virial in Voigt order."""
     energy = xx = yy = zz = yz = xz = xy = 0.0
     for n in range(len(rows)):
         i, j = np.uint64(pairs[rows[n], 0]), np.uint64(pairs[rows[n], 1])
-        (x, y, z), f = row(apart, n), -slopes[n] / r[n] if slopes[n] else 0.0
+        u, slope = energies[n], slopes[n]
+        if switch < cutoff:
+            rate = 1 / (cutoff - switch)
+            t = larger(r[n] - switch, 0.0) * rate
+            kept, falling = 1 - t**3 * (10 - 15 * t + 6 * t * t), 30 * rate * (t * (1 - t)) ** 2
+            u, slope = u * kept, slope * kept - u * falling
+        (x, y, z), f = row(apart, n), -slope / r[n] if slope else 0.0
         push = f * x, f * y, f * z
         forces[i, 0], forces[i, 1], forces[i, 2] = minus(row(forces, i), push)
         forces[j, 0], forces[j, 1], forces[j, 2] = plus(row(forces, j), push)
-        energy, xx, yy, zz = (
-            energy + energies[n],
-            xx + push[0] * x,
-            yy + push[1] * y,
-            zz + push[2] * z,
-        )
+        energy, xx, yy, zz = energy + u, xx + push[0] * x, yy + push[1] * y, zz + push[2] * z
         yz, xz, xy = yz + push[1] * z, xz + push[0] * z, xy + push[0] * y
     return energy, xx, yy, zz, yz, xz, xy
+
+
+@kernel
+def _coulomb_and_lennard_jones(terms: Array, r: Array, energies: Array, slopes: Array) -> None:
+    for n in range(len(r)):
+        product, sigma, epsilon = row(terms, n)
+        inverse = 1 / r[n] if product or epsilon else 0.0  # a pair that feels nothing may coincide
+        coulomb, ratio6 = COULOMB * product * inverse, (sigma * inverse) ** 6
+        attraction = 4 * epsilon * ratio6
+        energies[n] = coulomb + attraction * (ratio6 - 1)
+        slopes[n] = -(coulomb + attraction * (12 * ratio6 - 6)) * inverse
 
 
 @kernel

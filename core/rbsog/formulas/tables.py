@@ -41,7 +41,7 @@ def tabulate(
     pairs = np.array(np.triu_indices(len(firsts)))
     grid = grid_to(cutoff * (1 - 1e-9))  # a formula may have its own step at the cutoff
     parts = [
-        (term.bare, term.constants(term.bare, values), own[*pairs])
+        (term.program, term.constants(values), own[*pairs])
         for (term, _), own in zip(terms, kinds, strict=True)
     ]
     for program, constants, own in parts:

@@ -7,6 +7,7 @@ import numpy as np
 
 from rbsog.formulas.program import of_pairs
 from rbsog.formulas.term import PairTerm, Values
+from rbsog.near.kernels.endings import PotentialSwitch
 from rbsog.runtime.memory import Array
 
 _ORDERS = (12, 24, 96, 384, 1536)  # of Gauss's rule
@@ -31,14 +32,14 @@ class Tail:
 
     def _converged(self, key: tuple[float, ...]) -> float:
         term, total = self._term, 0.0
-        constants = term.constants(term.bare, dict(zip(term.parameters, key, strict=True)))
+        constants = term.constants(dict(zip(term.parameters, key, strict=True)))
         counted = np.flatnonzero(self._weights)
         for start in range(0, len(counted), _KINDS_AT_ONCE):
             kinds = counted[start : start + _KINDS_AT_ONCE]
             own, last = of_pairs(constants, kinds[:, None]), math.nan
             for order in _ORDERS:
                 r, volumes = _rule(order, term.cutoff, term.switch)
-                parts = self._weights[kinds] * (term.bare.energy(own, r) * volumes).sum(axis=-1)
+                parts = self._weights[kinds] * (term.program.energy(own, r) * volumes).sum(axis=-1)
                 # A curve with corners settles slowly, so the last rule is asked for less.
                 allowed = _SETTLED * (1e3 if order == _ORDERS[-1] else 1)
                 if abs(parts - last).sum() <= allowed * abs(parts).sum() < math.inf:
@@ -61,7 +62,7 @@ def _rule(order: int, cutoff: float, switch: float | None) -> tuple[Array, Array
     x, weights = roots_sh_legendre(order)
     r, lengths = cutoff / x, cutoff * weights / x**2
     if switch:
-        removed = x**3 * (10 - 15 * x + 6 * x**2)
+        removed = 1 - PotentialSwitch(0.0).applied(np.ones_like(x), x)
         r = np.append(r, switch + (cutoff - switch) * x)
         lengths = np.append(lengths, (cutoff - switch) * weights * removed)
     return r, r * r * lengths

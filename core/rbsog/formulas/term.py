@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.formulas.graph import DISTANCE, Formula, formula, variable
+from rbsog.formulas.graph import Formula, formula, variable
 from rbsog.formulas.program import Constants, Program
 from rbsog.pairs import pair_keys
 from rbsog.runtime.memory import Array
@@ -55,11 +55,10 @@ class PairTerm:
             energy = energy * sum(map(_opposite, range(len(groups))), formula(0))
             for n, sets in enumerate(groups):
                 columns |= {(n, s): np.isin(np.arange(atoms), sets[s]) * 1.0 for s in (0, 1)}
-        self.bare = Program(energy)
-        self.switched = Program(energy * _quintic(switch, cutoff)) if switch else self.bare
-        self.parameters = sorted(name for name in self.bare.variables if isinstance(name, str))
+        self.program = Program(energy)
+        self.parameters = sorted(name for name in self.program.variables if isinstance(name, str))
 
-        used = [name for name in columns if {(name, 0), (name, 1)} & self.bare.variables.keys()]
+        used = [name for name in columns if {(name, 0), (name, 1)} & self.program.variables.keys()]
         rows = np.column_stack([np.zeros(atoms), *(columns[name] for name in used)])
         rows, types, self.counts = np.unique(rows, axis=0, return_inverse=True, return_counts=True)
         if len(rows) > MOST_TYPES:
@@ -67,9 +66,9 @@ class PairTerm:
         self.types, self._traits = types.ravel(), dict(zip(used, rows.T[1:], strict=True))
 
         pairs = np.array(np.triu_indices(len(rows)))
-        dependence = self.bare.dependence(self._traits_of(pairs), self.parameters)
+        dependence = self.program.dependence(self._traits_of(pairs), self.parameters)
         felt, *moved = (np.broadcast_to(x, pairs.shape[1]) for x in (dependence[0], *dependence[1]))
-        turned = self.bare.dependence(self._traits_of(pairs[::-1]), ())[0]
+        turned = self.program.dependence(self._traits_of(pairs[::-1]), ())[0]
         felt = felt | turned
         self.kinds = pairs[:, felt]  # (2, kinds)
         self.moved_by = {name: by[felt] for name, by in zip(self.parameters, moved, strict=True)}
@@ -84,9 +83,9 @@ class PairTerm:
         """The values that matter to this term."""
         return tuple([values[name] for name in self.parameters])
 
-    def constants(self, program: Program, values: Values) -> Constants:
+    def constants(self, values: Values) -> Constants:
         """The program's first stage, for each kind."""
-        return program.constants({**self._kinds_traits, **values})
+        return self.program.constants({**self._kinds_traits, **values})
 
     def among(self, kinds: Array) -> Array:
         """`kind_of`, with -1 for all but the marked `kinds`."""
@@ -102,8 +101,8 @@ class PairTerm:
 
     def check_symmetry(self, values: Values) -> None:
         r = np.linspace(0.03, 0.99, 9)[:, None] * self.cutoff
-        turned = self.bare.constants({**self._traits_of(self.kinds[::-1]), **values})
-        one, other = (self.bare.energy(c, r) for c in (self.constants(self.bare, values), turned))
+        turned = self.program.constants({**self._traits_of(self.kinds[::-1]), **values})
+        one, other = (self.program.energy(c, r) for c in (self.constants(values), turned))
         if not np.allclose(one, other, rtol=1e-9, atol=1e-12, equal_nan=True):
             raise ValueError("its energy depends on the order of the two particles")
 
@@ -127,8 +126,3 @@ def is_few(some: int, atoms: int) -> bool:
 def _opposite(group: int) -> Formula:
     ways = (trait((group, 0), side) * trait((group, 1), 1 - side) for side in (0, 1))
     return Formula(np.maximum, *ways)
-
-
-def _quintic(start: float, cutoff: float) -> Formula:
-    t = Formula(np.maximum, 0, DISTANCE - start) * (1 / (cutoff - start))
-    return 1 + t * t * t * (t * (15 - 6 * t) - 10)
