@@ -69,8 +69,7 @@ def coupled(context: openmm.Context) -> None:
 def at(system: openmm.System, state: openmm.State) -> openmm.Context:
     integrator = openmm.LangevinMiddleIntegrator(298, 2, 0.002)
     context = openmm.Context(system, integrator, openmm.Platform.getPlatformByName("CPU"))
-    context.setPositions(state.getPositions())
-    context.setVelocities(state.getVelocities())
+    context.setState(state)
     return context
 
 
@@ -111,6 +110,8 @@ def main() -> None:
         force_errors = " / ".join(f"{rms(f - forces) / rms(forces):.1e}" for _, f in found)
         gap_errors = " / ".join(f"{abs(g - gaps).max():.3f}" for g, _ in found)
         for name, work in works.items():
+            for context in contexts:  # water may have entered a soft core
+                context.setState(state)
             tasks = [functools.partial(seconds, functools.partial(work, c)) for c in contexts]
             theirs, ours = alternate(dict(enumerate(tasks)), sized(9, 1)).values()
             each = 1e3 / (1 if work is eleven_states else STEPS)

@@ -29,7 +29,7 @@ def run(solver: str, frames: int, steps: int) -> dict[str, Any]:
     if solver == "rbsog":
         judge = start(in_water(EDGE)[0], positions)
         replace_pme(system, in_place=True)
-    context = start(system, positions, seed=len(solver))
+    context = start(system, positions, seed={"rbsog": 5, "PME": 3}[solver])
     found = {solver: sample(context, frames, steps, visited).tolist()}
     if solver == "rbsog":
         energies = []
