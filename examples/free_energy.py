@@ -131,7 +131,7 @@ def free_energies(energies: NDArray[np.float64]) -> NDArray[np.float64]:
     slowness = [
         pymbar.timeseries.statistical_inefficiency(x) if x.std() > 1e-6 else 1 for x in gaps
     ]
-    frames = np.concatenate(energies - energies[..., :1])
+    frames = np.concatenate(energies - energies.min(axis=2, keepdims=True))
     mbar = pymbar.MBAR(frames.T, [len(u) for u in energies], solver_protocol="robust")
     found = mbar.compute_free_energy_differences()
     return KT * np.array([found["Delta_f"][0], found["dDelta_f"][0] * np.sqrt(np.mean(slowness))])

@@ -7,7 +7,7 @@ import numpy as np
 import openmm
 from openmm import app, unit
 
-from reference import rms
+from reference import numerical_virial, rms
 from systems import CELLS, disordered, neighbour_pairs
 
 DATA = Path(app.__file__).parent / "data"
@@ -104,6 +104,19 @@ def evaluate(context, groups=-1):
 
 def positions_of(context):
     return context.getState(positions=True).getPositions(asNumpy=True)._value
+
+
+def strain_derivative(context):
+    """The virial, by finite differences."""
+
+    def energy(x, cell):  # turned so that the box is triangular, as OpenMM wants
+        triangular = np.linalg.cholesky(cell @ cell.T)
+        context.setPeriodicBoxVectors(*triangular)
+        context.setPositions(x @ np.linalg.inv(cell) @ triangular)
+        return evaluate(context)[0]
+
+    box = context.getState().getPeriodicBoxVectors(asNumpy=True)._value
+    return numerical_virial(energy, positions_of(context), box)
 
 
 def tight_pme(system, positions):

@@ -17,6 +17,7 @@ from openmm_systems import (
     mixture,
     nonbonded,
     positions_of,
+    strain_derivative,
     tight_pme,
     water,
     with_custom,
@@ -24,7 +25,6 @@ from openmm_systems import (
 from rbsog import Engine
 from rbsog.formulas import bundle, pairs
 from rbsog_openmm import get_summary, get_virial, replace_pme
-from reference import numerical_virial
 
 SOFT_CORE = "e*c*(1/d^2 - 1/d); d = (1 - c)/2 + (r/s)^6"
 SOLUTE = range(9)  # three of the waters
@@ -181,16 +181,9 @@ def test_the_virial_has_the_group_pairs_and_their_correction():
     force.addInteractionGroup(range(5), range(len(positions)))
     force.setUseLongRangeCorrection(True)
     context = context_of(replace_pme(system, tolerance=1e-10), positions)
-    box = np.array([vector._value for vector in system.getDefaultPeriodicBoxVectors()])
     virial = get_virial(context)._value
 
-    def energy(x, cell):  # turned so that the box is triangular, as OpenMM wants
-        triangular = np.linalg.cholesky(cell @ cell.T)
-        context.setPeriodicBoxVectors(*triangular)
-        context.setPositions(x @ np.linalg.inv(cell) @ triangular)
-        return evaluate(context)[0]
-
-    assert virial == pytest.approx(numerical_virial(energy, positions, box), abs=1e-3)
+    assert virial == pytest.approx(strain_derivative(context), abs=1e-3)
 
 
 @pytest.mark.parametrize("treatment", ["exact", "direct-space"])

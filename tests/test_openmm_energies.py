@@ -14,6 +14,7 @@ from openmm_systems import (
     evaluate,
     mixture,
     nonbonded,
+    strain_derivative,
     tight_pme,
     water,
 )
@@ -25,7 +26,6 @@ from rbsog_openmm import (
     replace_pme,
     set_charges,
 )
-from reference import numerical_virial
 
 TIGHT = {"energy": 2e-6, "force": 1e-5}  # about PME's own error
 
@@ -141,17 +141,10 @@ def test_a_force_built_by_hand():
 def test_virial_is_the_strain_derivative():
     system, positions = mixture()
     context = swapped(system, positions, tolerance=1e-10)
-    box = np.array([vector._value for vector in system.getDefaultPeriodicBoxVectors()])
     virial = get_virial(context).value_in_unit(unit.kilojoule_per_mole)
     assert np.array_equal(get_virial(context.getSystem())._value, virial)
 
-    def energy(x, cell):  # turned so that the box is triangular, as OpenMM wants
-        triangular = np.linalg.cholesky(cell @ cell.T)
-        context.setPeriodicBoxVectors(*triangular)
-        context.setPositions(x @ np.linalg.inv(cell) @ triangular)
-        return evaluate(context)[0]
-
-    assert virial == pytest.approx(numerical_virial(energy, positions, box), abs=1e-3)
+    assert virial == pytest.approx(strain_derivative(context), abs=1e-3)
 
 
 @pytest.mark.parametrize("boundary", ["spherical", "slab"])

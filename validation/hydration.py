@@ -48,7 +48,7 @@ def main() -> None:
         remembered(f"hydration-{solver}-{n}", functools.partial(run, solver, n, steps))
         for solver, n in (("rbsog", options.frames), ("PME", options.frames // 3))
     ]
-    vacuum = in_vacuum(*sized((1000, 50), (10, 5)))
+    vacuum = in_vacuum(*sized((150, 50), (10, 5)))
     curves = {}
     for each in runs:
         for name, energies in each.items():
