@@ -1,6 +1,7 @@
 """The crew under stress, and as a neighbour."""
 
 import os
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -69,6 +70,19 @@ def test_all_the_workers_wake_and_take_part(crowd):
         assert met.all()
         rest()
         time.sleep(0.3)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux says where a thread runs")
+def test_the_first_workers_keep_off_the_callers_cpu(crowd, monkeypatch):
+    allowed = os.sched_getaffinity(0)
+    for cpu in sorted(allowed)[:2]:
+        monkeypatch.setattr(workers, "present_cpu", lambda cpu=cpu: cpu)
+        rest()
+        run([count(np.zeros(2, int))], 2)
+        assert os.sched_getaffinity(crowd.crews[0].workers[0].native_id) == (
+            allowed - {cpu} or allowed
+        )
+    assert os.sched_getaffinity(0) == allowed
 
 
 def test_an_error_in_a_share_is_raised_and_the_crew_goes_on(crowd):

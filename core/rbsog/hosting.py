@@ -48,7 +48,6 @@ from rbsog.settings import (
     Keywords,
     MethodKeywords,
     Settings,
-    given_settings,
     shared_keywords,
 )
 from rbsog.short_range import ShortRange
@@ -108,7 +107,6 @@ __all__ = [
     "finite_array",
     "for_lattices",
     "formula",
-    "given_settings",
     "hosted_engine",
     "index_pairs",
     "is_few",

@@ -161,12 +161,6 @@ def shared_keywords(
     return decorate
 
 
-def given_settings(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """The shared keywords among a constructor's ``locals()``, and the `unknown` ones to refuse."""
-    shared = {name: arguments[name] for name in SETTING_NAMES if name in arguments}
-    return shared | arguments["unknown"]
-
-
 def _check_cutoffs(given: dict[str, Any]) -> None:
     if given["coulomb_cutoff"] is not None:
         given["coulomb_cutoff"] = positive("coulomb_cutoff", given["coulomb_cutoff"])

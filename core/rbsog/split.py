@@ -27,9 +27,6 @@ TABLE_1_BASES = (
     1.32070036405934420,
     1.21812525709410644,
 )
-# Beyond the cutoff F ripples about 1/r. A liquid averages that away, and a lattice adds it up. With
-# this base the ripple is 3e-7, and the stress of an oxide with formal charges is right to 0.01 GPa.
-LATTICE_BASE = 1.36
 
 
 @dataclass(frozen=True, eq=False)

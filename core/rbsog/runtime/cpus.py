@@ -1,12 +1,15 @@
 """How many CPUs this process has been given, and how many threads it should use."""
 
 import contextlib
+import ctypes
 import math
 import os
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 _ATOMS_PER_THREAD = 600  # a smaller share is done before a thread has woken up
+_LINUX = ctypes.PyDLL(None) if sys.platform == "linux" else None
 
 
 def default_threads() -> int:
@@ -24,6 +27,18 @@ def granted_cpus(root: Path = Path("/")) -> int:
     """By the affinity mask and the quotas of Linux's control groups, where there are such."""
     cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, math.floor(min(cpus or 1, *_quotas(root), math.inf)))
+
+
+def present_cpu() -> int:
+    """That of this thread, or -1 where the system does not say."""
+    return _LINUX.sched_getcpu() if _LINUX else -1
+
+
+def keep_off(cpu: int, thread: int) -> None:
+    """Let another thread run wherever this one may, but on that CPU."""
+    if sys.platform == "linux":
+        with contextlib.suppress(OSError):  # it would have nowhere to go
+            os.sched_setaffinity(thread, os.sched_getaffinity(0) - {cpu})
 
 
 def _count_in(variable: str) -> int:

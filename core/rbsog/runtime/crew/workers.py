@@ -12,7 +12,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbsog.runtime.cpus import granted_cpus
+from rbsog.runtime.cpus import granted_cpus, keep_off, present_cpu
 from rbsog.runtime.crew import board
 from rbsog.runtime.crew.machine import new_lock
 from rbsog.runtime.crew.tasks import Job, link
@@ -28,8 +28,10 @@ class Crew:
         self.address: int = self._words.ctypes.data
         self.workers: list[threading.Thread] = []
         self.asked_for = 1  # the most hands so far
+        self.resting, self._caller_on = True, -1
 
     def hire(self, count: int) -> None:
+        self.resting, self._caller_on = True, -1
         for kernel in (board.serve, board.set_mood):  # here, so that no fork finds a worker at it
             kernel.compile("int64, int64")
         for hand in range(len(self.workers) + 1, len(self.workers) + 1 + count):
@@ -43,12 +45,27 @@ class Crew:
                 return
 
     def dismiss(self) -> None:
-        self.set_mood(board.LEAVING)
+        self._set_mood(board.LEAVING)
         for worker in self.workers:
             if worker.is_alive():
                 worker.join()
 
-    def set_mood(self, mood: int) -> None:
+    def wake(self) -> None:
+        """If the caller has just slept, as OpenMM's does, Linux tends to wake a worker on the
+        caller's own CPU, where it waits for milliseconds. So the two that it wakes are kept off."""
+        if (cpu := present_cpu()) != self._caller_on:
+            for worker in self.workers[:2]:
+                if worker.native_id and worker.is_alive():
+                    keep_off(cpu, worker.native_id)
+        self.resting, self._caller_on = False, cpu
+        self._set_mood(board.ALERT)
+
+    def rest(self) -> None:
+        if not self.resting:
+            self.resting = True
+            self._set_mood(board.RESTING)
+
+    def _set_mood(self, mood: int) -> None:
         if self.workers:
             board.set_mood(self.address, mood)
 
@@ -66,6 +83,8 @@ class Roster:
         for crew in self.crews:
             if crew.asked_for < shares:
                 self._staff(crew, shares)
+            if crew.resting:
+                crew.wake()
             if (failed := board.lead(crew.address, jobs, shares)) != board.TAKEN:
                 return failed
             if crew is self.crews[-1]:
@@ -97,13 +116,14 @@ def run(jobs: Sequence[Job], shares: int) -> None:
 
 def wake() -> None:
     """A stage is coming. Workers take some tens of microseconds to get up."""
-    _roster.crews[0].set_mood(board.ALERT)
+    if _roster.crews[0].resting:
+        _roster.crews[0].wake()
 
 
 def rest() -> None:
     """No stage is coming soon, so leave the cores to the host."""
     for crew in _roster.crews:
-        crew.set_mood(board.RESTING)
+        crew.rest()
 
 
 def _start_afresh() -> None:
