@@ -220,9 +220,9 @@ def test_a_checkpoint_resumes():
 
 
 def test_drude_dynamics():
-    _, system, positions = water("swm4ndp")
+    _, system, positions = water("swm4ndp", ewaldErrorTolerance=1e-6)
     ends = []
-    for candidate in (tight_pme(system, positions).getSystem(), replace_pme(system, P="all")):
+    for candidate in (system, replace_pme(system, P="all")):
         integrator = seeded(openmm.DrudeLangevinIntegrator(300, 5, 1, 20, 0.0005))
         context = context_of(candidate, positions, integrator)
         integrator.step(10)
