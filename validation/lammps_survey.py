@@ -129,8 +129,9 @@ def distances(found: Columns, wanted: Columns, least: dict[str, float]) -> dict[
     def distance(name: str) -> float:
         if len(found.get(name, ())) != len(wanted[name]):
             return np.inf
-        apart, size = np.mean(np.square([np.subtract(found[name], wanted[name]), wanted[name]]), 1)
-        return float(apart**0.5 / max(size**0.5, least.get(name, _ROUNDING)))
+        error = np.subtract(found[name], wanted[name])
+        apart, size = (np.mean(np.square(each)) ** 0.5 for each in (error, np.array(wanted[name])))
+        return float(apart / max(size, least.get(name, _ROUNDING)))
 
     return {name: distance(name) for name in wanted}
 
