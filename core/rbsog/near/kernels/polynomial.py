@@ -10,7 +10,7 @@ from rbsog.runtime.compiler import method
 from rbsog.runtime.vector import Vector, horner
 from rbsog.split import kernel_error, solve_split
 
-_DEGREES = (5, 7, 9, 11, 13, 16, 20, 24)
+_DEGREES = (5, 7, 8, 9, 11, 13, 16, 20, 24)
 
 
 class FittedKernel(NamedTuple):
