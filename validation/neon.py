@@ -21,7 +21,7 @@ ARM = Path(__file__).parents[1] / "benchmarks" / "results" / "arm"
 BOUNDS = {"double": 1e-13, "single": 5e-6}  # some tens of roundings
 
 
-def evaluate() -> dict[tuple[str, ...], Any]:
+def evaluate() -> dict[tuple[str, str], Any]:
     """Water-like molecules on two threads, by the mesh and by a batch."""
     random, edge = np.random.default_rng(0), 25.0
     oxygens = (

@@ -16,19 +16,17 @@ from rbsog.formulas.offsets import Offsets
 from rbsog.formulas.pairs import GroupPairs, add_listed_pairs
 from rbsog.formulas.tail import Tail
 from rbsog.formulas.term import PairTerm, is_few, trait
-from rbsog.geometry.cell import Cell, transform
-from rbsog.geometry.images import nearest_images
+from rbsog.geometry.cell import Cell
 from rbsog.geometry.molecules import Molecules
 from rbsog.geometry.vacuum import pad_slab
 from rbsog.geometry.windings import Windings
 from rbsog.host import HostAtoms, Model, Order, Water
 from rbsog.lennard_jones import LennardJones, mix
-from rbsog.near.kernels.endings import ended_energy
 from rbsog.near.layout import choose_layout, for_lattices
 from rbsog.near.recognise import Curves
-from rbsog.near.tail import add_tail, missing_by_type, tail_shares_with_self_pairs
+from rbsog.near.tail import add_tail, tail_shares_with_self_pairs
 from rbsog.pairs import check_atom_count, pair_keys
-from rbsog.potentials import CLOSEST, PairPotentials
+from rbsog.potentials import PairPotentials
 from rbsog.result import VOIGT
 from rbsog.runtime.cache import cache_folder
 from rbsog.runtime.checks import (
@@ -59,7 +57,6 @@ from rbsog.terms import Term, as_table, checked_term, potentials_from
 from rbsog.units import COULOMB
 
 __all__ = [
-    "CLOSEST",
     "COULOMB",
     "DEFAULTS",
     "DISTANCE",
@@ -103,16 +100,13 @@ __all__ = [
     "checked_term",
     "coulomb_cutoff_for",
     "delta",
-    "ended_energy",
     "finite_array",
     "for_lattices",
     "formula",
     "hosted_engine",
     "index_pairs",
     "is_few",
-    "missing_by_type",
     "mix",
-    "nearest_images",
     "one_or_each",
     "pad_slab",
     "pair_keys",
@@ -125,7 +119,6 @@ __all__ = [
     "tail_shares_with_self_pairs",
     "together",
     "trait",
-    "transform",
     "variable",
     "wake",
 ]

@@ -59,7 +59,7 @@ def list_modes(cell: Cell, limit: float) -> Batch:
     """Every mode with 0 < |k| <= limit, at weight one."""
     extent = _extent(cell, limit)
     families, weights = np.empty((math.prod(extent), 3), np.int64), np.empty((math.prod(extent), 4))
-    count = _list_families(extent, cell.reciprocal, limit, families, weights)
+    count = list_families(extent, cell.reciprocal, limit, families, weights)
     return Batch(families[:count].copy(), weights[:count].copy())
 
 
@@ -71,7 +71,7 @@ def _extent(cell: Cell, limit: float) -> tuple[int, ...]:
 def spectrum_of(families: Array, cell: Cell, gaussians: Gaussians) -> Spectrum:
     count = len(families)
     spectrum = Spectrum(np.empty((count, 4, 3)), *np.empty((3, count, 4)))
-    _fill_spectrum(families, cell.reciprocal, gaussians, spectrum)
+    fill_spectrum(families, cell.reciprocal, gaussians, spectrum)
     return spectrum
 
 
@@ -90,7 +90,7 @@ class Listing:
 
 
 @kernel
-def _list_families(
+def list_families(
     extent: tuple[int, ...], reciprocal: Array, limit: float, families: Array, weights: Array
 ) -> int:
     count = 0
@@ -110,7 +110,7 @@ def _list_families(
 
 
 @kernel
-def _fill_spectrum(
+def fill_spectrum(
     families: Array, reciprocal: Array, gaussians: Gaussians, spectrum: Spectrum
 ) -> None:
     for n in range(len(families)):

@@ -42,7 +42,7 @@ class Cell:
             )
         basis = (_UNIT if previous is None else previous.basis).copy()
         matrices, sizes = np.empty((3, 3, 3)), np.empty((2, 3))
-        if volume := _describe(given, basis, matrices, sizes):
+        if volume := describe_cell(given, basis, matrices, sizes):
             matrix, inverse, reciprocal = matrices
             return cls(given, basis, matrix, inverse, reciprocal, sizes[0], sizes[1], volume)
         if not np.isfinite(given).all():
@@ -72,7 +72,7 @@ def transform(points: Array, matrix: Array) -> Array:
 
 
 @kernel
-def _describe(given: Array, basis: Array, matrices: Array, sizes: Array) -> float:
+def describe_cell(given: Array, basis: Array, matrices: Array, sizes: Array) -> float:
     """Reduce the `basis`. Write the matrix, its inverse and the reciprocal cell to `matrices`, and
     the lengths and heights to `sizes`. Return the volume, or zero if the cell has none."""
     a, b, c = row(given, 0), row(given, 1), row(given, 2)

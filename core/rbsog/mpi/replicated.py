@@ -61,7 +61,7 @@ class ReplicatedDriver(Driver):
         self._special, self._short_range, self._clouds = special, short_range, clouds
         self._part: _Part | None = None
 
-    def step(self, read: Callable[[], Call]) -> Result:
+    def step(self, read: Callable[[], Call], renew: Callable[[], bool] | None = None) -> Result:
         prints = None
         with self.team.deferring():
             positions, cell, charges, request, _ = read()
@@ -77,7 +77,7 @@ class ReplicatedDriver(Driver):
         self._part.whole = positions, self._special.pairs
 
         call = Call(positions.take(own.ids, 0), cell, charges.take(own.ids), request)
-        result = super().step(lambda: call)
+        result = super().step(lambda: call, renew)
         if self._gathered_ids is not own.ids:  # on all ranks at once: after a migration
             everyone = team.comm.allgather(own.ids)
             self._counts = np.array([len(ids) for ids in everyone])

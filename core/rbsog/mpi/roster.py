@@ -33,8 +33,8 @@ class Roster:
         self._sites = atoms.owned + len(doubled)
         hydrogens = (ids[self._oxygens, None] + [1, 2]).ravel()
         self._ids = np.concatenate([ids, ids[doubled], hydrogens])
-        found = Names(atoms.ids).first(hydrogens) if water else hydrogens
-        self._rows = np.concatenate([np.arange(atoms.owned), doubled, found])
+        found: Array = Names(atoms.ids).first(hydrogens) if water else hydrogens
+        self._rows: Array = np.concatenate([np.arange(atoms.owned), doubled, found])
         self._types = atoms.types[self._rows]
         if water and (wrong := (found < 0) | (atoms.types[found] != water.hydrogen)).any():
             raise ValueError(

@@ -74,8 +74,8 @@ def _number_copies(
     negative if the share's hash table, of codes and their n, gets half full."""
     (first, last), shifts = own_range(share, pairs.edges), len(found.shifts)
     table, count = tables[share.number], 0
-    for place in range(len(table)):
-        table[place, 0] = -1
+    for n in range(len(table)):
+        table[n, 0] = -1
     for i in range(first, last):
         for n in range(pairs.starts[i + 1] - pairs.starts[i]):
             code = found.codes[np.uint64(found.rows[i] + n)]

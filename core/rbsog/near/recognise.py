@@ -82,7 +82,7 @@ class Curves:
         c12, c6 = c12 * self.cutoff**12, c6 * self.cutoff**6
         sizes = np.outer(abs(c12), r**-12) + np.outer(abs(c6), r**-6)
         for ending in self._endings(c12, c6):
-            repulsion, attraction = (self._ended(*unit, ending, r) for unit in np.eye(2))
+            repulsion, attraction = self._ended(1, 0, ending, r), self._ended(0, 1, ending, r)
             errors = np.outer(c12, repulsion) + np.outer(c6, attraction) - self._samples
             if (abs(errors) <= _MATCH * sizes).all():
                 return PairPotentials([], c12=self._matrix(c12), c6=self._matrix(c6), **ending)

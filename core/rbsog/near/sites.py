@@ -108,7 +108,7 @@ def copy_sites(share: Share, copies: Copies, matrix: Array, vacant: float, sites
     for site in range(first, last - 1):
         origin = np.uint32(copies.origins[site])
         source = np.int64(origin // shifts) * size
-        offset = times(row(copies.shifts, origin % shifts), matrix)
+        offset = times(row(copies.shifts, np.uint64(origin % shifts)), matrix)
         for d in range(3):
             store(sites, site * size + d * width, read(sites, source, d) + offset[d])
         store(sites, site * size + CHARGE * width, read(sites, source, CHARGE))

@@ -135,8 +135,8 @@ def _walk(
                     if first <= atom < last:
                         for field, value in enumerate(parts):
                             tallies[atom, field] += value / 2
-    for n, total in enumerate((xx, yy, zz, yz, xz, xy, energy, short_range)):
-        totals[share.number, n] = total
+    for column, total in enumerate((xx, yy, zz, yz, xz, xy, energy, short_range)):
+        totals[share.number, column] = total
 
 
 @inline

@@ -7,7 +7,7 @@ import numpy as np
 
 from rbsog.far.direct import index_families
 from rbsog.far.gaussians import Gaussians
-from rbsog.far.modes import Spectrum, _fill_spectrum, _list_families
+from rbsog.far.modes import Spectrum, fill_spectrum, list_families
 from rbsog.far.products import TO_PRODUCTS, TO_WAVES, add_product
 from rbsog.far.terms import sum_modes
 from rbsog.far.waves import ABREAST, TILE, sum_field, sum_products
@@ -87,12 +87,12 @@ def sum_all_modes(
         fractional, charges = crystals.fractional[start:stop], crystals.charges[start:stop]
         reciprocal, volume = crystals.lattices.matrices[n, RECIPROCAL], crystals.lattices.volumes[n]
         extent = extents[n, 0], extents[n, 1], extents[n, 2]
-        count = _list_families(extent, reciprocal, reach, scratch.families[own], by_mode[0])
+        count = list_families(extent, reciprocal, reach, scratch.families[own], by_mode[0])
         families, weights = scratch.families[own][:count], by_mode[0][:count]
         products, waves = scratch.products[own][:count], scratch.waves[own][:count]
         offsets[:], products[:], waves[:] = 0, 0, 0
         edges = columns[: index_families(families, offsets, columns)]
-        _fill_spectrum(families, reciprocal, gaussians, spectrum)
+        fill_spectrum(families, reciprocal, gaussians, spectrum)
 
         sum_products(fractional, charges, families, offsets, *for_products, products)
         add_product(products, TO_WAVES, waves)

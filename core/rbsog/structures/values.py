@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.geometry.cell import _describe
+from rbsog.geometry.cell import describe_cell
 from rbsog.runtime.checks import finite_array
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
@@ -95,7 +95,9 @@ def _describe_all(cells: Array, lattices: Lattices) -> None:
     for n in range(len(cells)):
         basis = lattices.bases[n]
         basis[0, 0] = basis[1, 1] = basis[2, 2] = 1
-        lattices.volumes[n] = _describe(cells[n], basis, lattices.matrices[n], lattices.sizes[n])
+        lattices.volumes[n] = describe_cell(
+            cells[n], basis, lattices.matrices[n], lattices.sizes[n]
+        )
 
 
 @kernel

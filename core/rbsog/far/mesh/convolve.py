@@ -112,8 +112,8 @@ class Convolution:
         if axes is None:
             return self._invert
         assert self._reciprocal is not None
-        x, y, z = self._indices
-        x, y, z = x[:, None], y.reshape(self._factors.shape[2], 1, -1), z[:, None, None, None]
+        x, z = self._indices[0][:, None], self._indices[2][:, None, None, None]
+        y = self._indices[1].reshape(self._factors.shape[2], 1, -1)
         a, b = (x * k[0] + y * k[1] + z * k[2] for k in self._reciprocal.T[list(axes)])
         factors = (self._factors[1] * a * b).astype(self._factors.dtype)
         return invert_columns(self._lines, self.spectrum, factors)
@@ -172,8 +172,8 @@ def _sum_modes(
         energy = plain = by_x = by_x2 = nothing
         for n in range(nx):
             at, x = (column * nx + n) * width, indices[0][n]
-            a, b = get(own, 2 * at), get(every, 2 * at)
-            power = a[0] * b[0] + a[1] * b[1]
+            ours, theirs = get(own, 2 * at), get(every, 2 * at)
+            power = ours[0] * theirs[0] + ours[1] * theirs[1]
             moment = power * load(factors, factors.size // 2 + at)
             energy, plain = energy + power * load(factors, at), plain + moment
             by_x, by_x2 = by_x + moment * x, by_x2 + moment * (x * x)

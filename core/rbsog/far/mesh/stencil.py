@@ -21,6 +21,7 @@ from rbsog.runtime.vector import (
 )
 
 BLOCK = 16  # atoms whose weights are found together, so that their chains of arithmetic overlap
+_AHEAD = 24  # atoms whose coordinates are on their way from memory
 STRIP = 16  # grid lines whose atoms are spread together
 
 
@@ -59,7 +60,7 @@ def locate(
     base, period = slabs.planes[sheet], int(placement.wraps[0] * placement.points[0])
     lost = False
     for n in range(np.uint64(first), np.uint64(last)):
-        atom, ahead = stencils.atoms[n], stencils.atoms[min(np.int64(n) + 24, last - 1)]
+        atom, ahead = stencils.atoms[n], stencils.atoms[min(int(np.int64(n)) + _AHEAD, last - 1)]
         prefetch(fractional, 3 * ahead)
         prefetch(charges, ahead)
         (x, y, z), offset = _locate(fractional, atom, placement)

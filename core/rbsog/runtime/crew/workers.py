@@ -9,6 +9,7 @@ import atexit
 import os
 import threading
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -32,7 +33,8 @@ class Crew:
 
     def hire(self, count: int) -> None:
         self.resting, self._caller_on = True, -1
-        for kernel in (board.serve, board.set_mood):  # here, so that no fork finds a worker at it
+        kernels: list[Any] = [board.serve, board.set_mood]
+        for kernel in kernels:  # here, so that no fork finds a worker compiling
             kernel.compile("int64, int64")
         for hand in range(len(self.workers) + 1, len(self.workers) + 1 + count):
             self._words[(board.LOCK + hand * board.LINE) // 8] = new_lock()
