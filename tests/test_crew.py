@@ -226,12 +226,14 @@ def test_interrupts_at_any_moment():
 random = np.random.default_rng(0)
 signal.signal(signal.SIGALRM, signal.default_int_handler)
 elsewhere = frame[0] + random.normal(0, 0.2, frame[0].shape) + 2, 1.01 * frame[1], frame[2]
+engine.compute(*elsewhere)
 for n in range(300):
-    try:
-        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 1e-2))
+    try:  # it repeats, since Python drops an interrupt that arrives in a finaliser
+        signal.setitimer(signal.ITIMER_REAL, random.uniform(1e-5, 1e-2), 5)
         while True:
             engine.compute(*elsewhere), engine.compute(*frame)
     except KeyboardInterrupt:
+        signal.setitimer(signal.ITIMER_REAL, 0)
         check(engine)
 """
     )
