@@ -1,5 +1,6 @@
 """The launcher and `replace_pppm`: their keywords, errors and files, and what they leave to LAMMPS."""
 
+import functools
 import inspect
 import re
 import signal
@@ -78,7 +79,10 @@ def test_ctrl_c_ends_a_run_while_lammps_is_at_work(program, tmp_path):
         """)
     )
     steps, pipes = tmp_path / "steps", {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    with subprocess.Popen(program, cwd=tmp_path, **pipes) as process:
+    heed = functools.partial(
+        signal.signal, signal.SIGINT, signal.SIG_DFL
+    )  # a background job would not
+    with subprocess.Popen(program, cwd=tmp_path, preexec_fn=heed, **pipes) as process:
         try:
             while process.poll() is None and not (steps.exists() and "\n2\n" in steps.read_text()):
                 time.sleep(0.05)

@@ -53,9 +53,14 @@ for case in [
 
 with pytest.MonkeyPatch.context() as patch:
     fails_everywhere(
-        lambda a: patch.setattr(passes, "sum_pairs", out_of_memory), "no room", error=MemoryError
+        lambda a: patch.setattr(passes.PairPass, "stages", out_of_memory),
+        "no room",
+        error=MemoryError,
     )
 recovers()
+
+with pytest.raises(ValueError, match="overlap"):  # in that very step, also with no other rank
+    Engine(comm=MPI.COMM_SELF).compute(np.ones((2, 3)), 20 * np.eye(3), [1, -1])
 
 with pytest.raises(ValueError, match="different keywords"):
     Engine(comm=WORLD, P=10 + WORLD.rank)

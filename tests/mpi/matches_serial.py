@@ -96,7 +96,7 @@ def distributed(frame, steps):
     before = domain._driver.team.traffic.copy()
     domain.compute()
     traffic = domain._driver.team.traffic - before
-    assert traffic["reduction", "calls"] == 3
+    assert traffic["reduction", "calls"] == (3 if WORLD.size > 1 else 2)
     assert traffic["migration", "calls"] == traffic["broadcast", "calls"] == 0
 
 

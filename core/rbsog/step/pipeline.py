@@ -32,7 +32,6 @@ from rbsog.sums import Sums
 from rbsog.units import COULOMB, NEUTRAL
 
 _INTO_THE_VACUUM = 2.0  # angstrom that a slab may spread before its vacuum is measured again
-_NO_DIPOLE = np.zeros(3)
 
 
 class Pipeline:
@@ -181,21 +180,19 @@ class Pipeline:
                 add_cloud_background(sums, frame, region.clouds.widths[: region.owned], self._team)
 
     def _total(self, sums: Sums, sampling: Sampling, frame: Frame, request: Request) -> Result:
-        """Add up the totals of all processes."""
-        dipole = (
-            np.einsum("i,ij->j", frame.charges, frame.unwrapped()) if request.dipole else _NO_DIPOLE
-        )
-        energies, virial = [sums.energy, sums.short_range, sums.tail], sums.virial
-        if self._team.size > 1:
-            totals = self._team.sum(np.concatenate([energies, dipole, virial.ravel()]))
-            energies, dipole, virial = totals[:3].tolist(), totals[3:6], totals[6:].reshape(3, 3)
-        energy, short_range, tail = map(float, energies)
+        """Add up the totals of all processes, which raises any error that one has deferred."""
+        own = np.zeros(15)
+        own[:3], own[6:] = (sums.energy, sums.short_range, sums.tail), sums.virial.ravel()
+        if request.dipole:
+            own[3:6] = np.einsum("i,ij->j", frame.charges, frame.unwrapped())
+        totals = self._team.sum(own)
+        (energy, short_range, tail), virial = totals[:3].tolist(), totals[6:].reshape(3, 3)
         return Result(
             energy=energy,
             forces=sums.forces,
             virial=(virial + virial.T) / 2,
             step=request.step,
-            dipole=dipole if request.dipole else None,
+            dipole=totals[3:6] if request.dipole else None,
             short_range_energy=short_range,
             tail_energy=tail,
             **sampling._asdict(),
