@@ -79,9 +79,8 @@ def test_ctrl_c_ends_a_run_while_lammps_is_at_work(program, tmp_path):
         """)
     )
     steps, pipes = tmp_path / "steps", {"stdout": subprocess.DEVNULL, "stderr": subprocess.DEVNULL}
-    heed = functools.partial(
-        signal.signal, signal.SIGINT, signal.SIG_DFL
-    )  # a background job would not
+    # A background job would ignore the signal.
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
     with subprocess.Popen(program, cwd=tmp_path, preexec_fn=heed, **pipes) as process:
         try:
             while process.poll() is None and not (steps.exists() and "\n2\n" in steps.read_text()):

@@ -10,6 +10,7 @@ from mpi4py import MPI
 from rbsog import Engine, NoiseWarning
 from rbsog.mpi import Domain
 from rbsog.near import passes
+from rbsog.split import base_for
 from rbsog_ase import RBSOGCalculator
 from systems import frame_of, rock_salt
 
@@ -17,7 +18,7 @@ WORLD = MPI.COMM_WORLD
 ODD_ONE = WORLD.rank == 1
 
 atoms = rock_salt(3, rattle=0.1)
-calculator = RBSOGCalculator(P="all", comm=WORLD)
+calculator = RBSOGCalculator(P="all", base=base_for(1e-4), comm=WORLD)  # the bare engine's split
 expected = calculator.get_forces(atoms)
 if "die" in sys.argv:
     print(1 / (not ODD_ONE))
