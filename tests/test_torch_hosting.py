@@ -15,6 +15,7 @@ from torch.testing import assert_close  # noqa: E402
 
 from rbsog import Engine  # noqa: E402
 from rbsog.hosting import SETTING_NAMES  # noqa: E402
+from rbsog.near.layout import LATTICE_BASE  # noqa: E402
 from rbsog_torch import RBSOGModule, operators  # noqa: E402
 from torch_systems import crystal, dense_energy, joined  # noqa: E402
 
@@ -50,7 +51,7 @@ def results(model, *inputs):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_it_gives_the_engines_result_in_the_type_given(dtype, cells):
     inputs = [each.to(dtype).requires_grad_() for each in crystal(cells=cells)]
-    right = Engine(precision="double", base=1.36).compute(
+    right = Engine(precision="double", base=LATTICE_BASE).compute(
         *(each.detach().numpy() for each in inputs)
     )
     energy = RBSOGModule()(*inputs)
