@@ -13,11 +13,30 @@ from rbsog.pairs import PairTable
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Job, Kept, Share, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
+from rbsog.runtime.triples import minus, norm2, plus, row, times
+from rbsog.runtime.vector import (
+    Vector,
+    add_to,
+    interleave,
+    lanes,
+    load,
+    load_row,
+    max_lanes,
+    rint,
+    store,
+    sum_each,
+    where,
+    zeros,
+)
 from rbsog.sums import TOTALS, Sums
 
 _UNIT = np.eye(3)
-_BLOCK = 64  # pairs
+_BLOCK = 64  # pairs, which go through one short loop after another, mostly in vectors
+# The fields of a block: the separation, its square, the two charges, 1 if the pair counts in this
+# share's totals, and what `of_pair` returns.
+_FIELDS = 11
+_X, _Y, _Z, _R2, _FIRST, _SECOND, _COUNTED, _COULOMB, _OTHER, _FORCE, _SHAPE = range(_FIELDS)
+_ROW = (0, 1, 2, 3)
 
 
 class SpecialSum:
@@ -33,7 +52,7 @@ class SpecialSum:
     ) -> None:
         self._table = table
         self._walks = [
-            _PairWalk(table, np.flatnonzero(rows), term, atoms, shares)
+            _PairWalk(table, np.flatnonzero(rows), term, atoms, shares, dtype)
             for term, rows in terms
             if rows.any()
         ]
@@ -63,7 +82,9 @@ class _PairWalk:
     """Each share has its range of the atoms, and takes the `chosen` pairs that touch it. So a pair
     across two ranges is computed twice, and no two threads write to one atom."""
 
-    def __init__(self, table: PairTable, chosen: Array, term: Any, atoms: int, shares: int) -> None:
+    def __init__(
+        self, table: PairTable, chosen: Array, term: Any, atoms: int, shares: int, dtype: DTypeLike
+    ) -> None:
         listed, edges = chosen, np.array([0, len(chosen)])
         if shares > 1:
             first, second = ((table.pairs[chosen].T + 1) * shares - 1) // atoms
@@ -71,7 +92,8 @@ class _PairWalk:
             order = np.argsort(owners, kind="stable")
             listed = np.concatenate([chosen, chosen[first != second]])[order]
             edges = np.append(0, np.cumsum(np.bincount(owners, minlength=shares)))
-        self.own = term, listed, edges, np.empty((shares, 7, _BLOCK))
+        scratch = np.empty((shares, _FIELDS, _BLOCK)), np.empty((shares, 2, _BLOCK, 4), dtype)
+        self.own = term, listed, edges, *scratch
         self.totals, self.bind = np.empty((shares, TOTALS)), Kept(_walk)
 
 
@@ -95,6 +117,7 @@ def _walk(
     listed: Array,
     edges: Array,
     blocks: Array,
+    pushes: Array,
     values: Array,
     tallies: Array,
     totals: Array,
@@ -104,54 +127,103 @@ def _walk(
     ``points @ matrix`` are positions. With ``safe = 0`` they are taken as they are; otherwise
     `safe` is half the cell's least height, and the nearest image is taken.
     """
-    (first, last), (begin, end) = share.of(len(values)), own_range(share, edges)
-    rows, block = listed[begin:end], blocks[share.number]
-    energy = short_range = xx = yy = zz = yz = xz = xy = 0.0
-    for start in range(0, len(rows), _BLOCK):  # in three loops, so that the pairs overlap in time
-        some = rows[start : start + _BLOCK]
+    own, (begin, end) = share.of(len(values)), own_range(share, edges)
+    block, pushed, total = blocks[share.number], pushes[share.number], totals[share.number]
+    for n in range(TOTALS):
+        total[n] = 0
+    for start in range(begin, end, _BLOCK):
+        some = listed[start : min(start + _BLOCK, end)]
+        _read(some, pairs, points, charges, own, block)
+        largest = _measure(len(some), matrix, safe, block)
+        if safe and (len(aims) or largest > 0.99 * safe * safe):
+            _measure_with_care(some, pairs, points, matrix, safe, aims, block)
         for k in range(len(some)):
-            n = np.uint64(some[k])
-            i, j = np.uint64(pairs[n, 0]), np.uint64(pairs[n, 1])
-            d = _separation(minus(row(points, j), row(points, i)), matrix, safe, aims, n)
-            block[0, k], block[1, k], block[2, k] = d
-            block[3, k], block[4, k] = norm2(d), charges[i] * charges[j]
+            product = block[_FIRST, k] * block[_SECOND, k]
+            found = term.of_pair(np.uint64(some[k]), block[_R2, k], product)
+            block[_COULOMB, k], block[_OTHER, k], block[_FORCE, k], block[_SHAPE, k] = found
+        add_to(total, 0, _push(len(some), block, pushed))
         for k in range(len(some)):
-            found = term.of_pair(np.uint64(some[k]), block[3, k], block[4, k])
-            block[3, k], block[4, k], block[5, k], block[6, k] = found
-        for k in range(len(some)):
-            i, j = pairs[np.uint64(some[k]), 0], pairs[np.uint64(some[k]), 1]
-            x, y, z, f = block[0, k], block[1, k], block[2, k], block[5, k]
-            u, push = block[3, k] + block[4, k], (f * x, f * y, f * z)
-            parts = u, push[0] * x, push[1] * y, push[2] * z, push[1] * z, push[0] * z, push[0] * y
-            if first <= i < last:
-                _add(values, i, minus((0.0, 0.0, 0.0), push), charges[np.uint64(j)] * block[6, k])
-                energy, short_range = energy + u, short_range + block[4, k]
-                xx, yy, zz = xx + parts[1], yy + parts[2], zz + parts[3]
-                yz, xz, xy = yz + parts[4], xz + parts[5], xy + parts[6]
-            if first <= j < last:
-                _add(values, j, push, charges[np.uint64(i)] * block[6, k])
-            if len(tallies):
-                for atom in (i, j):
-                    if first <= atom < last:
-                        for field, value in enumerate(parts):
-                            tallies[atom, field] += value / 2
-    for column, total in enumerate((xx, yy, zz, yz, xz, xy, energy, short_range)):
-        totals[share.number, column] = total
+            for side in range(2):
+                atom = pairs[np.uint64(some[k]), side]
+                if own[0] <= atom < own[1]:
+                    add_to(values, 4 * atom, load_row(pushed, 4 * (side * _BLOCK + k), _ROW))
+        if len(tallies):
+            _tally(some, pairs, own, block, tallies)
 
 
 @inline
-def _separation(apart: Triple, matrix: Array, safe: float, aims: Array, n: np.uint64) -> Triple:
-    if not safe:
-        return apart
-    d = times(minus(apart, nearest_integers(apart)), matrix)
-    if len(aims) or norm2(d) > 0.99 * safe * safe:
+def _read(
+    some: Array, pairs: Array, points: Array, charges: Array, own: tuple[int, int], block: Array
+) -> None:
+    for k in range(len(some)):
+        i, j = pairs[np.uint64(some[k]), 0], pairs[np.uint64(some[k]), 1]
+        block[_X, k], block[_Y, k], block[_Z, k] = minus(row(points, j), row(points, i))
+        block[_FIRST, k], block[_SECOND, k] = charges[np.uint64(i)], charges[np.uint64(j)]
+        block[_COUNTED, k] = own[0] <= i < own[1]
+    for k in range(len(some), _BLOCK):
+        for field in range(_FIELDS):
+            block[field, k] = 0
+
+
+@inline
+def _measure(count: int, matrix: Array, safe: float, block: Array) -> float:
+    """Take the image that rounding finds. Return the largest square."""
+    largest = zeros(block)
+    for k in range(0, count, lanes(block)):
+        d = _field(block, _X, k), _field(block, _Y, k), _field(block, _Z, k)
+        if safe:
+            d = times(minus(d, (rint(d[0]), rint(d[1]), rint(d[2]))), matrix)
+        r2 = norm2(d)
+        for field, value in enumerate((*d, r2)):
+            store(block, field * _BLOCK + k, value)
+        largest = where(largest < r2, r2, largest)
+    return max_lanes(largest)
+
+
+@inline
+def _measure_with_care(
+    some: Array, pairs: Array, points: Array, matrix: Array, safe: float, aims: Array, block: Array
+) -> None:
+    """Where rounding may miss the nearest image, or that is not the one wanted."""
+    for k, n in enumerate(some):
+        apart = minus(row(points, pairs[n, 1]), row(points, pairs[n, 0]))
         aside = minus(apart, row(aims, n)) if len(aims) else apart
         d = times(plus(apart, nearest_shift(aside, matrix, safe)), matrix)
-    return d
+        block[_X, k], block[_Y, k], block[_Z, k], block[_R2, k] = (*d, norm2(d))
 
 
 @inline
-def _add(values: Array, atom: int, force: Triple, potential: float) -> None:
-    at = np.uint64(atom)
-    values[at, 0], values[at, 1], values[at, 2] = plus(row(values, at), force)
-    values[at, 3] += potential
+def _push(count: int, block: Array, pushed: Array) -> Vector:
+    """Write the rows that the pairs add to their first atoms, and to their second. Return totals."""
+    straight = crossed = zeros(block), zeros(block), zeros(block)
+    coulomb = other = zeros(block)
+    for k in range(0, count, lanes(block)):
+        x, y, z = _field(block, _X, k), _field(block, _Y, k), _field(block, _Z, k)
+        f, shape = _field(block, _FORCE, k), _field(block, _SHAPE, k)
+        for side, (push, charge) in enumerate(((0 - f, _SECOND), (f, _FIRST))):
+            odd = interleave(push * y, _field(block, charge, k) * shape)
+            store(pushed, 4 * (side * _BLOCK + k), interleave(interleave(push * x, push * z), odd))
+        counted = _field(block, _COUNTED, k)
+        fx, fy, fz = counted * f * x, counted * f * y, counted * f * z
+        straight = plus(straight, (fx * x, fy * y, fz * z))
+        crossed = plus(crossed, (fy * z, fx * z, fx * y))
+        coulomb += counted * _field(block, _COULOMB, k)
+        other += counted * _field(block, _OTHER, k)
+    return sum_each((*straight, *crossed, coulomb + other, other))
+
+
+@inline
+def _tally(some: Array, pairs: Array, own: tuple[int, int], block: Array, tallies: Array) -> None:
+    for k, n in enumerate(some):
+        x, y, z, f = block[_X, k], block[_Y, k], block[_Z, k], block[_FORCE, k]
+        u = block[_COULOMB, k] + block[_OTHER, k]
+        parts = u, f * x * x, f * y * y, f * z * z, f * y * z, f * x * z, f * x * y
+        for atom in (pairs[n, 0], pairs[n, 1]):
+            if own[0] <= atom < own[1]:
+                for field, value in enumerate(parts):
+                    tallies[atom, field] += value / 2
+
+
+@inline
+def _field(block: Array, field: int, k: int) -> Vector:
+    return load(block, field * _BLOCK + k)

@@ -24,7 +24,7 @@ from rbsog.runtime.vector.access import (
     transpose,
     zeros,
 )
-from rbsog.runtime.vector.functions import fma, horner, inverses
+from rbsog.runtime.vector.functions import fma, horner, inverses, rint
 from rbsog.runtime.vector.kind import Vector
 from rbsog.runtime.vector.lanewise import (
     bits_of,
@@ -58,6 +58,7 @@ __all__ = [
     "look_up_pairs",
     "max_lanes",
     "prefetch",
+    "rint",
     "row_length",
     "store",
     "sum_each",

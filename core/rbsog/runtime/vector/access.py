@@ -100,7 +100,8 @@ def _writer(accumulate: bool) -> Callable[..., Any]:
         def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
             stored = context.get_value_type(VectorType(array.dtype, vector.count))
             pointer = address(context, builder, signature, values, stored)
-            value = values[2] if array.dtype == vector.dtype else builder.fpext(values[2], stored)
+            convert = builder.fpext if array.dtype.bitwidth > vector.bits else builder.fptrunc
+            value = values[2] if array.dtype == vector.dtype else convert(values[2], stored)
             if accumulate:
                 value = builder.fadd(builder.load(pointer, align=4), value, flags=FUSE)
             builder.store(value, pointer, align=4)
@@ -110,7 +111,7 @@ def _writer(accumulate: bool) -> Callable[..., Any]:
     return intrinsic(write)
 
 
-store = _writer(accumulate=False)  # store(array, index, vector); widens float32 to float64
+store = _writer(accumulate=False)  # store(array, index, vector); in the array's precision
 add_to = _writer(accumulate=True)  # add_to(array, index, vector); likewise
 
 

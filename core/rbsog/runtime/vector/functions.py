@@ -22,6 +22,16 @@ def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 @intrinsic
+def rint(typer: Any, vector: Any) -> Any:
+    """The nearest integers."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return call(builder, f"llvm.rint.{suffix(vector)}", *values)
+
+    return vector(vector), emit
+
+
+@intrinsic
 def inverses(typer: Any, vector: Any) -> Any:
     """1 / sqrt(x) and 1 / x, to a few units in the last place.
 
