@@ -133,15 +133,17 @@ def test_the_coulomb_cutoff_follows_the_system_and_not_the_frame(
     assert ("(Coulomb" in str(engine.summary())) == (expected != 10)
 
 
-def test_a_clump_is_refused_by_its_real_number_of_pairs(monkeypatch):
-    positions, _, charges = disordered(np.eye(3) * 14, spacing=0.8)
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_clump_is_refused_by_its_real_number_of_pairs(monkeypatch, threads):
+    """It is large enough to outgrow the search's first room, which is when pairs are counted."""
+    positions, _, charges = disordered(np.eye(3) * 18, spacing=0.8)
     pairs = KDTree(positions).count_neighbors(KDTree(positions), 10.0) / 2
     clump = positions, np.eye(3) * 150, charges
     monkeypatch.setattr(limits, "MAX_PAIRS", 1.2 * pairs)
-    assert np.isfinite(Engine(part="near").compute(*clump).energy)
+    assert np.isfinite(Engine(part="near", threads=threads).compute(*clump).energy)
     monkeypatch.setattr(limits, "MAX_PAIRS", 0.8 * pairs)
     with pytest.raises(ValueError, match="so crowded"):
-        Engine(part="near").compute(*clump)
+        Engine(part="near", threads=threads).compute(*clump)
 
 
 @pytest.mark.parametrize("keywords", [{}, {"P": 200, "batch_cutoff": 12.0}])
