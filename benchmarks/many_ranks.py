@@ -41,7 +41,7 @@ LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed for the model: seconds per message, by
 
 
 class OneOfMany(Team):
-    """Rank 0 of a grid of ranks on several machines. It counts what it would send."""
+    """Rank 0 of a grid of ranks on several machines. It counts what a step would send."""
 
     def __init__(self, grid: tuple[int, int, int]) -> None:
         self._grid, self.size, self.machines = grid, math.prod(grid), 2
@@ -66,8 +66,15 @@ class OneOfMany(Team):
         incoming: dict[int, slice],
         received: Array,
     ) -> Callable[[], object]:
-        self.sent["layers"], self.sent["neighbours"] = compute().nbytes, len(outgoing)
+        self.sent["direct"] += compute().nbytes
+        self.sent["messages"] += len(outgoing)
         return lambda: None
+
+    def swap(self, sent: dict[int, Array], received: dict[int, Array]) -> None:
+        self.sent["direct"] += sum(array.nbytes for array in sent.values())
+        self.sent["messages"] += len(sent)
+        for array in received.values():
+            array.fill(0)
 
 
 def frame_of(box: water.Water, grid: tuple[int, int, int]) -> Frame:
@@ -117,6 +124,7 @@ def far_field(
         if summation:
             summation.mesh.forget_atoms()  # as after a migration
         for step in itertools.islice(steps, STEPS):
+            team.sent.clear()
             sums, request = Sums(box.atoms), Request(step, False, False, False)
             complete((summation or far).add_to(sums, frame, request), 1)
             sums.assemble(1)
@@ -153,8 +161,8 @@ def near_field(box: water.Water) -> Callable[[], float]:
 def modelled(near: float, far: float, team: OneOfMany, edge: float) -> float:
     """Milliseconds per step, with no overlap of messages and work, and no imbalance."""
     ghosts = ATOMS * ((1 + 2 * 10 * (1 + OUTER_BUFFER) / edge) ** 3 - 1) / 2
-    messages = 3 * 2 * math.log2(team.size) + 2 * 13 + team.sent["neighbours"]
-    size = 2 * team.sent["global"] + team.sent["layers"] + 56 * ghosts
+    messages = 3 * 2 * math.log2(team.size) + 2 * 13 + team.sent["messages"]
+    size = 2 * team.sent["global"] + team.sent["direct"] + 56 * ghosts
     # A ghost is placed, clustered and searched, which is about a sixth of an owned atom's work.
     return near * (1 + ghosts / ATOMS / 6) + far + 1e3 * (messages * LATENCY + size / BANDWIDTH)
 
@@ -163,7 +171,7 @@ def main() -> None:
     arguments(__doc__).parse_args()
     use_cores(1)
     box, strength = water.Water.of(ATOMS), long_wave_strength()
-    jobs = {grid: far_field(box, grid, strength) for grid in sized(GRIDS, GRIDS[3:4])}
+    jobs = {grid: far_field(box, grid, strength) for grid in sized(GRIDS, GRIDS[1:4:2])}
     tasks: dict[Any, Any] = {grid: job[0] for grid, job in jobs.items()}
     times = alternate(tasks | {"near": near_field(box)}, ROUNDS)
     model = functools.partial(modelled, times["near"], edge=10 * box.edges[0])
@@ -173,13 +181,13 @@ def main() -> None:
             "atoms",
             "chosen",
             "far field, ms",
-            "global kB",
-            "layers kB",
+            "kB summed over all",
+            "kB to single ranks",
             "model: ms per step",
         ),
         (
             [f"{team.size:,}", f"{team.size * ATOMS:,}", chosen, times[grid]]
-            + [round(team.sent[kind] / 1000) for kind in ("global", "layers")]
+            + [round(team.sent[kind] / 1000) for kind in ("global", "direct")]
             + [model(times[grid], team)]
             for grid, (_, team, chosen) in jobs.items()
         ),

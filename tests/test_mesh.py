@@ -4,8 +4,14 @@ import numpy as np
 import pytest
 
 from rbsog import Engine
+from rbsog.far.field import FarField
 from rbsog.far.mesh.convolve import Convolution
+from rbsog.far.route import choose_route
+from rbsog.geometry.cell import Cell
 from rbsog.runtime.crew import run
+from rbsog.runtime.team import Team
+from rbsog.settings import Settings
+from rbsog.split import base_for, solve_split
 from reference import ewald, numerical_virial, rms, slab_ewald
 from systems import CELLS, disordered, frame_of, rock_salt
 from test_boundaries import slab
@@ -128,3 +134,17 @@ def test_a_longer_batch_cutoff_splits_the_same_sum(cell, tolerance):
         lambda x, h: engine.compute(x, h, charges, step=3).energy, positions, vectors
     )
     assert batch.virial == pytest.approx(expected, abs=tolerance * abs(expected).max())
+
+
+@pytest.mark.parametrize(
+    ("ranks", "machines", "way"),
+    [(2, 1, "whole"), (8, 1, "whole"), (128, 1, "local"), (64, 2, "batch"), (1024, 16, "batch")],
+)
+def test_a_large_job_does_not_pass_the_whole_grid_around(ranks, machines, way):
+    """With 5,000 atoms of water for each rank."""
+    team, settings, atoms = Team(), Settings(), 5000 * ranks
+    team.size, team.machines = ranks, machines
+    cell = Cell.of((10 * atoms) ** (1 / 3) * np.eye(3))
+    far = FarField(settings, solve_split(7.0, base_for(settings.tolerance)), np.float32, team)
+    route = choose_route(settings, far._gaussians, 7.0, atoms, cell, np.float32, team)
+    assert way == ("whole" if route is None else "batch" if route.P else "local")

@@ -14,6 +14,8 @@ from rbsog.far.mesh.division import is_worth_dividing
 _VECTOR_BYTES = 32
 _PER_POINT = 7.0  # of one real FFT in single precision, with its share of the passes over the grid
 _PER_BYTE = 0.4  # that is sent and received
+_PER_MESSAGE = 5000  # with its latency and the Python around it
+_PER_BYTE_OF_LINK = 0.08  # of 100 Gbit/s, which the ranks of a machine share
 
 
 def direct_cost(atoms: float, modes: float, dtype: DTypeLike) -> float:
@@ -22,11 +24,18 @@ def direct_cost(atoms: float, modes: float, dtype: DTypeLike) -> float:
     return atoms / _lanes(dtype) * (4.5 * families + 15 * families ** (2 / 3)) + 100 * families
 
 
-def whole_mesh_cost(atoms: float, points: float, width: int, dtype: DTypeLike, ranks: int) -> float:
+def whole_mesh_cost(
+    atoms: float, points: float, width: int, dtype: DTypeLike, ranks: int = 1, machines: int = 1
+) -> float:
+    """Each rank sends the grid and gets it back. If the FFT is divided, it does so in four messages
+    to every other rank, and most of them leave its machine."""
     size = np.dtype(dtype).itemsize
-    transforms = 2 * _PER_POINT * size / 4 / (ranks if is_worth_dividing(points, ranks) else 1)
-    per_point = transforms + (ranks > 1) * 2 * size * _PER_BYTE
-    return 1e5 + _stencil_cost(atoms, width, dtype) + points * per_point
+    sharers = ranks if is_worth_dividing(points, ranks) else 1
+    crossing = sharers / machines * (1 - 1 / machines)
+    per_byte = (ranks > 1) * _PER_BYTE + crossing * _PER_BYTE_OF_LINK
+    per_point = 2 * _PER_POINT * size / 4 / sharers + 2 * size * per_byte
+    messages = 4 * (sharers - 1) * _PER_MESSAGE
+    return 1e5 + _stencil_cost(atoms, width, dtype) + points * per_point + messages
 
 
 def local_mesh_cost(

@@ -69,7 +69,7 @@ class ExactSum:
         reach = self._gaussians.reach
         points = math.prod(reach * length / math.pi + 1 for length in cell.lengths.tolist())
         direct = direct_cost(atoms, count_modes(cell, reach), self._dtype)
-        mesh = whole_mesh_cost(atoms, points, self._width, self._dtype, ranks=1)
+        mesh = whole_mesh_cost(atoms, points, self._width, self._dtype)
         return None if self._far_sum == "auto" and direct <= mesh else grid_for(cell, reach)
 
     def _directly(self, sums: Sums, frame: Frame) -> Strand[Sampling]:

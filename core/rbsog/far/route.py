@@ -55,7 +55,7 @@ def choose_route(
     # Whole families travel, so the message has room for a fifth fewer modes than that.
     covering = cutoff * RUNG ** max(1, math.ceil(math.log(modes / (0.8 * most) + 1, RUNG) / 3))
     exact: dict[Route | None, float] = {
-        None: whole_mesh_cost(own, grid.prod(), width, dtype, team.size),
+        None: whole_mesh_cost(own, grid.prod(), width, dtype, team.size, team.machines),
         Route(None, covering): local_cost(covering, modes * (cutoff / covering) ** 3),
     }
     best = min(exact, key=exact.__getitem__)
