@@ -13,7 +13,7 @@ from rbsog.hosting import Array, Bundle, Cell, Sums, wake
 from rbsog_openmm import parallel
 from rbsog_openmm.entry import openmm_caller
 from rbsog_openmm.interactions import Interactions, Values
-from rbsog_openmm.model import Model
+from rbsog_openmm.model import Model, digest_of
 from rbsog_openmm.schedule import Choice, Schedule
 from rbsog_openmm.units import FORCE_FACTOR
 
@@ -35,7 +35,9 @@ class Evaluator:
         self._asked: tuple[Any, Array] | None = None  # the last call's batch and box, and positions
         self._current = False  # whether the `result` has the present parameters
         self._of_engine: Result | None = None  # its share of the result, while that holds
-        self._held: tuple[tuple[Any, ...], dict[str, Any], PairPotentials | None] | None = None
+        self._held: tuple[str, PairPotentials | None] | None = (
+            None  # what the Engine has been given
+        )
         self._others: dict[Bundle, tuple[Any, PairPotentials]] = {}
         self._cell: Cell | None = None
 
@@ -111,21 +113,21 @@ class Evaluator:
         flags = model.periodic_exceptions, model.dispersion_correction, model.dispersion
         at_defaults = interactions.particles.all_at(interactions.defaults)
         rows = particles[:, 1:], at_defaults[:, 1:], exceptions, model.exception_pairs
-        content: tuple[Any, ...] = *rows, (*flags, model.switch or 0)
-        if not (self._held and all(map(np.array_equal, content, self._held[0]))):
-            self._hold(content, interactions.engine_arguments(particles, exceptions))
-
-    def _hold(self, content: tuple[Any, ...], arguments: dict[str, Any]) -> None:
-        potentials = self.interactions.shared_potentials
-        self.engine.set_interactions(**arguments, pair_potentials=potentials)
-        self._held, self._of_engine = (content, arguments, potentials), None
+        digest = digest_of(
+            each.tobytes() for each in (*rows, np.array([*flags, model.switch or 0.0]))
+        )
+        potentials = interactions.shared_potentials
+        if not (self._held and self._held[0] == digest and self._held[1] is potentials):
+            arguments = interactions.engine_arguments(particles, exceptions)
+            self.engine.set_interactions(**arguments, pair_potentials=potentials)
+            self._held, self._of_engine = (digest, potentials), None
 
     def _compute(self, positions: Array, box: Array, values: Values, choice: Choice) -> Result:
         interactions = self.interactions
         for bundle in interactions.bundles:
             bundle.follow(values)
-        if self._held and self._held[2] is not self.interactions.shared_potentials:
-            self._hold(*self._held[:2])
+        if self._held and self._held[1] is not interactions.shared_potentials:
+            self._load(values)
         if self.model.pairs_only:
             result = Result(
                 0.0, np.zeros_like(positions), np.zeros((3, 3)), 0.0, True, choice.step, 0

@@ -7,9 +7,8 @@ force has only empty interaction groups. In a copy, an empty force holds the ind
 
 import contextlib
 import dataclasses
-import hashlib
 import re
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,7 +18,7 @@ from openmm import CustomNonbondedForce, NonbondedForce, XmlSerializer
 from rbsog.hosting import Array
 from rbsog_openmm.custom.reading import defaults_of, groups_of
 from rbsog_openmm.force import force_of
-from rbsog_openmm.model import Model, Origin
+from rbsog_openmm.model import Model, Origin, digest_of
 from rbsog_openmm.nonbonded import (
     LATTICE_SUMS,
     coulomb_only,
@@ -176,10 +175,6 @@ def rows_digest(particles: Array, exceptions: Array) -> str:
     return digest_of(
         np.ascontiguousarray(rows[:, -3:], "<f8").tobytes() for rows in (particles, exceptions)
     )
-
-
-def digest_of(parts: Iterable[bytes]) -> str:
-    return hashlib.sha256(b"".join(parts)).hexdigest()
 
 
 def _kept_force(nonbonded: NonbondedForce, model: Model) -> NonbondedForce:

@@ -1,6 +1,7 @@
 """All that defines the force, as plain data in OpenMM's units."""
 
-from collections.abc import Mapping
+import hashlib
+from collections.abc import Iterable, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
@@ -72,6 +73,13 @@ class Model:
     def exception_keys(self) -> Array:
         """One integer for each exception, whichever way round its particles are."""
         return pair_keys(np.sort(self.exception_pairs, axis=1))
+
+
+def digest_of(parts: Iterable[bytes]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        digest.update(part)
+    return digest.hexdigest()
 
 
 def engine_settings(

@@ -50,7 +50,7 @@ def rows_of(force: NonbondedForce) -> tuple[Array, Array]:
     """Its particles, and its exceptions after their pairs. The public getters add slow units."""
 
     def table(get: Callable[[NonbondedForce, int], Any], count: int, width: int) -> Array:
-        return np.array([get(force, n) for n in range(count)], float).reshape(count, width)
+        return np.fromiter((get(force, n) for n in range(count)), (float, width), count)
 
     return (
         table(_openmm.NonbondedForce_getParticleParameters, force.getNumParticles(), 3),

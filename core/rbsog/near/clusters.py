@@ -6,7 +6,7 @@ import numpy as np
 
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Share, run, task
-from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.memory import Array, Buffer
 from rbsog.runtime.triples import minus, row, times
 from rbsog.runtime.vector import load_row, store, where
 
@@ -35,7 +35,7 @@ def build_tree(
     owned: int,
     width: int,
     threads: int,
-    workspace: Workspace,
+    spare: Buffer,
 ) -> Tree:
     """Cluster the first `owned` of the atoms `members`, and the rest apart from them."""
     sizes = owned, len(members) - owned
@@ -49,7 +49,7 @@ def build_tree(
         np.full(len(fractional), -1, np.int32),
         clusters[0],
     )
-    records = workspace.array("records", float, len(tree.atoms), 4)
+    records = spare.array(float, len(tree.atoms), 4)
     for group, root, first in zip(
         (members[:owned], members[owned:]), (0, nodes[0]), (0, clusters[0]), strict=True
     ):

@@ -23,7 +23,7 @@ from rbsog.near.region import Clouds, Region
 from rbsog.near.sites import FIELDS, SIZE
 from rbsog.near.special import SpecialSum
 from rbsog.runtime.crew import Strand
-from rbsog.runtime.memory import Workspace
+from rbsog.runtime.memory import Buffer, Workspace
 from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
 from rbsog.smearing import fit_smearing
@@ -45,6 +45,7 @@ class NearField:
         # Double precision is for finite differences, which need energies with no history.
         self._slack = soft_slack(split.base) if dtype is np.float32 else Slack()
         self._workspaces: dict[int, Workspace] = collections.defaultdict(Workspace)
+        self._spare = Buffer()
         self._barriers = Barriers(settings)
         self._passes: list[PairPass] | None = None
         self._planned_for: tuple[Region, int] | None = None
@@ -100,10 +101,10 @@ class NearField:
     def _arrange(self, region: Region, frame: Frame) -> list[PairPass]:
         self._plan(region, frame.threads)
         buffer, dtype = OUTER_BUFFER * self._settings.longest_cutoff, self._dtype
-        lists = [
-            PairLists(region, frame, members, cutoff, buffer, slack, dtype, self._workspaces[n])
-            for n, (cutoff, _, members, _, slack) in enumerate(self._plans)
-        ]
+        lists = []
+        for n, (cutoff, _, members, _, slack) in enumerate(self._plans):
+            memory = self._workspaces[n], self._spare
+            lists.append(PairLists(region, frame, members, cutoff, buffer, slack, dtype, *memory))
         self._passes = self._passes_with(lists)
         return self._passes
 

@@ -19,7 +19,7 @@ from rbsog.near.region import Region
 from rbsog.near.search import search
 from rbsog.near.sites import FAR_AWAY, FIELDS, copy_sites, place, remember
 from rbsog.runtime.crew import Job, Kept
-from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.memory import Array, Buffer, Workspace
 from rbsog.runtime.target import lane_count
 
 
@@ -36,21 +36,23 @@ class PairLists:
         slack: Slack,
         dtype: DTypeLike,
         workspace: Workspace,
+        spare: Buffer,
     ) -> None:
+        """The lists stay in the `workspace`. The steps that build them use `spare`, in turn."""
         self._cutoff, self._slack, self._cell = cutoff, slack, frame.cell
         self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_BUFFER
         self._radius = max(self._inner_radius, 1 - slack.worst + buffer / cutoff)
         width, threads, matrix = lane_count(dtype), frame.threads, frame.cell.matrix / cutoff
         owned = int(members.searchsorted(region.owned))
-        tree = build_tree(frame.fractional, matrix, members, owned, width, threads, workspace)
+        tree = build_tree(frame.fractional, matrix, members, owned, width, threads, spare)
         check_crowding(tree, width, cutoff)
         reach = np.ceil(self._radius * cutoff / frame.cell.heights).astype(int) * region.periodic
         self.atoms, self.slots, self.shares = tree.atoms, tree.slots, threads
         clusters = len(tree.atoms) // width
-        found = search(tree, matrix, reach, self._radius, threads, workspace)
+        found = search(tree, matrix, reach, self._radius, threads, spare)
         self.pairs, self.copies = pairs, copies = divide(found, clusters, threads, workspace)
-        shifts = self._hidden_images(region, frame)
-        masks = mask_pairs(tree, pairs, copies, region.hidden, shifts, reach, width, workspace)
+        hidden = region.hidden, self._hidden_images(region, frame)
+        masks = mask_pairs(tree, pairs, copies, *hidden, reach, width, workspace, spare)
 
         self.rows = allocate_rows(pairs, width, workspace)
         self.sites = sites = workspace.array("sites", dtype, len(copies.origins), FIELDS, width)

@@ -8,7 +8,7 @@ from rbsog.near.clusters import Tree
 from rbsog.near.copies import ClusterPairs, Copies
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.crew import Share, run, task
-from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.memory import Array, Buffer, Workspace
 
 
 class Masks(NamedTuple):
@@ -25,9 +25,10 @@ def mask_pairs(
     reach: Array,
     width: int,
     workspace: Workspace,
+    spare: Buffer,
 ) -> Masks:
     """`hidden` holds pairs of atoms (n, 2), and `shifts` (n, 3) the image of the second."""
-    places = workspace.array("places", np.int64, len(hidden), 2)
+    places = spare.array(np.int64, len(hidden), 2)
     rows = workspace.array("mask rows", np.int32, len(listed.partners))
     jobs = [_hide_nothing(rows)]
     if len(hidden):

@@ -10,7 +10,7 @@ from rbsog.near.clusters import TWIG, Tree
 from rbsog.near.limits import check_clump
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Share, run, task
-from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.memory import Array, Buffer
 from rbsog.runtime.triples import Triple, larger, minus, row
 from rbsog.runtime.vector import bits_of, lanes, load, where, zeros
 
@@ -27,16 +27,16 @@ class Found(NamedTuple):
 
 
 def search(
-    tree: Tree, matrix: Array, reach: Array, radius: float, threads: int, workspace: Workspace
+    tree: Tree, matrix: Array, reach: Array, radius: float, threads: int, spare: Buffer
 ) -> Found:
     """List the cluster pairs whose boxes are within `radius`, with shifts up to `reach` (3,)."""
     shifts, owned = _shifts(*reach.tolist()), tree.owned_clusters
     offsets = np.einsum("ij,jk->ik", shifts, matrix, order="C")
     radius += 1e-6 * float(abs(matrix).sum())  # for the rounding of the leaves
     counts, rows = np.zeros(owned + 1, np.int64), np.empty(owned, np.int64)
-    room = max(200 * owned, workspace.room("found", np.int32)) // threads - TWIG
+    room = max(200 * owned, spare.room(np.int32)) // threads - TWIG
     while True:
-        codes = workspace.array("found", np.int32, threads * (max(room, 0) + TWIG))
+        codes = spare.array(np.int32, threads * (max(room, 0) + TWIG))
         run([_walk(tree, offsets, radius, 1, counts[1:], rows, codes)], threads)
         if counts.min() >= 0:
             return Found(counts.cumsum(), rows, codes, shifts)

@@ -1,5 +1,6 @@
 """Aligned scratch arrays that outlive a step, so that steps do not fault in fresh pages."""
 
+import collections
 import math
 from typing import Any
 
@@ -11,20 +12,31 @@ Array = NDArray[Any]
 _CACHE_LINE = 64
 
 
-class Workspace:
-    """Named buffers that grow and never shrink."""
+class Buffer:
+    """Memory for one array at a time. It grows and never shrinks."""
 
     def __init__(self) -> None:
-        self._buffers: dict[str, Array] = {}
+        self._raw = np.empty(0, np.uint8)
+
+    def array(self, dtype: DTypeLike, *shape: int) -> Array:
+        """An uninitialised array on a cache-line boundary. It overwrites the last one."""
+        size = math.prod(shape) * np.dtype(dtype).itemsize
+        if self._raw.size < max(size, 1):
+            raw = np.empty(size + size // 8 + _CACHE_LINE, np.uint8)
+            self._raw = raw[-raw.ctypes.data % _CACHE_LINE :]
+        return np.ndarray(shape, dtype, self._raw.data)
+
+    def room(self, dtype: DTypeLike) -> int:
+        """How many elements it holds as it is."""
+        return self._raw.size // np.dtype(dtype).itemsize
+
+
+class Workspace:
+    """Named buffers."""
+
+    def __init__(self) -> None:
+        self._buffers: dict[str, Buffer] = collections.defaultdict(Buffer)
 
     def array(self, name: str, dtype: DTypeLike, *shape: int) -> Array:
-        """An uninitialised array on a cache-line boundary. It overwrites the last of its name."""
-        size = math.prod(shape) * np.dtype(dtype).itemsize
-        if name not in self._buffers or self._buffers[name].size < size:
-            raw = np.empty(size + size // 8 + _CACHE_LINE, np.uint8)
-            self._buffers[name] = raw[-raw.ctypes.data % _CACHE_LINE :]
-        return np.ndarray(shape, dtype, self._buffers[name].data)
-
-    def room(self, name: str, dtype: DTypeLike) -> int:
-        """How many elements the buffer of this name holds as it is."""
-        return len(self._buffers.get(name, ())) // np.dtype(dtype).itemsize
+        """An uninitialised array, which overwrites the last of its name."""
+        return self._buffers[name].array(dtype, *shape)
