@@ -138,7 +138,7 @@ def test_a_longer_batch_cutoff_splits_the_same_sum(cell, tolerance):
 
 @pytest.mark.parametrize(
     ("ranks", "machines", "way"),
-    [(2, 1, "whole"), (8, 1, "whole"), (128, 1, "local"), (64, 2, "batch"), (1024, 16, "batch")],
+    [(2, 1, "whole"), (8, 1, "whole"), (256, 1, "local"), (64, 2, "batch"), (1024, 16, "batch")],
 )
 def test_a_large_job_does_not_pass_the_whole_grid_around(ranks, machines, way):
     """With 5,000 atoms of water for each rank."""
