@@ -31,7 +31,7 @@ EXAMPLES = {
     ),
 }
 HELPERS = {"blocks", "liquid", "litfsi_model"}
-# The check of NEON needs an emulator, and a quarter of an hour.
+# The check of NEON needs an emulator, and some ten minutes.
 SCRIPTS = [
     path
     for path in sorted([*ROOT.glob("benchmarks/*.py"), *ROOT.glob("validation/*.py")])

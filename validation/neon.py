@@ -1,7 +1,7 @@
 """The kernels for ARM's NEON against this machine's own, under qemu-user.
 
 On Debian or Ubuntu with the package qemu-user, it unpacks an ARM Python and our dependencies into
-benchmarks/results/arm, and installs nothing. Compiling under emulation takes a quarter of an hour.
+benchmarks/results/arm, and installs nothing. Compiling under emulation takes some ten minutes.
 """
 
 import argparse
