@@ -35,9 +35,8 @@ class Evaluator:
         self._asked: tuple[Any, Array] | None = None  # the last call's batch and box, and positions
         self._current = False  # whether the `result` has the present parameters
         self._of_engine: Result | None = None  # its share of the result, while that holds
-        self._held: tuple[str, PairPotentials | None] | None = (
-            None  # what the Engine has been given
-        )
+        # What the Engine has been given: a digest of the parameters, and the tables.
+        self._held: tuple[str, PairPotentials | None] | None = None
         self._others: dict[Bundle, tuple[Any, PairPotentials]] = {}
         self._cell: Cell | None = None
 
@@ -116,18 +115,21 @@ class Evaluator:
         digest = digest_of(
             each.tobytes() for each in (*rows, np.array([*flags, model.switch or 0.0]))
         )
-        potentials = interactions.shared_potentials
-        if not (self._held and self._held[0] == digest and self._held[1] is potentials):
-            arguments = interactions.engine_arguments(particles, exceptions)
-            self.engine.set_interactions(**arguments, pair_potentials=potentials)
-            self._held, self._of_engine = (digest, potentials), None
+        if not (self._held and self._held[0] == digest):
+            self._hold(digest, particles, exceptions)
+
+    def _hold(self, digest: str, particles: Array, exceptions: Array) -> None:
+        potentials = self.interactions.shared_potentials
+        arguments = self.interactions.engine_arguments(particles, exceptions)
+        self.engine.set_interactions(**arguments, pair_potentials=potentials)
+        self._held, self._of_engine = (digest, potentials), None
 
     def _compute(self, positions: Array, box: Array, values: Values, choice: Choice) -> Result:
         interactions = self.interactions
         for bundle in interactions.bundles:
             bundle.follow(values)
         if self._held and self._held[1] is not interactions.shared_potentials:
-            self._load(values)
+            self._hold(self._held[0], *interactions.for_engine(values))
         if self.model.pairs_only:
             result = Result(
                 0.0, np.zeros_like(positions), np.zeros((3, 3)), 0.0, True, choice.step, 0
