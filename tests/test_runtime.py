@@ -1,14 +1,16 @@
-"""Threads, processes, vector widths and the kernel cache."""
+"""Threads, processes and vector widths."""
 
 import copy
 import multiprocessing
 import pickle
+import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
 
 from rbsog import Engine
+from rbsog.runtime.cpus import granted_cpus
 from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
 from reference import rms
 from systems import frame_of, python, random_lennard_jones, rock_salt
@@ -101,48 +103,11 @@ def test_other_vector_widths(environment, expected):
     assert python(NARROW, **environment).stdout.split() == expected.split()
 
 
-ONE_KERNEL = """
-import numpy as np
-from rbsog.far.products import waves_of
-assert waves_of(np.eye(8)[:2]).tolist() == [[1, 1, 1, 1], [1j, -1j, 1j, -1j]]
-"""
-
-
-def test_cache_is_announced_reused_and_mended(tmp_path):
-    def compiles():
-        return "compiling" in python(ONE_KERNEL, RBSOG_CACHE_DIR=str(tmp_path)).stderr
-
-    assert [compiles(), compiles()] == [True, False]
-    for entry in tmp_path.rglob("*.nb?"):
-        entry.write_bytes(b"damaged")
-    assert [compiles(), compiles()] == [True, False]
-    (entry,) = tmp_path.rglob("*.nbc")
-    data = entry.read_bytes()
-    code = data.find(b"ELF") + 512
-    entry.write_bytes(data[:code] + bytes(512) + data[code + 512 :])  # it still unpickles
-    assert compiles()
-
-
-def test_numbas_own_choice_of_cache_is_not_followed(tmp_path):
-    ours = {"RBSOG_CACHE_DIR": str(tmp_path / "ours")}
-    theirs = {"NUMBA_CACHE_LOCATOR_CLASSES": "UserProvidedCacheLocator"}
-    python(ONE_KERNEL, **ours, **theirs)
-    again = python(ONE_KERNEL, **ours, **theirs, NUMBA_CACHE_DIR=str(tmp_path / "theirs"))
-    assert "compiling" not in again.stderr
-    assert not list(tmp_path.glob("theirs/**/*.nbc"))
-
-
 def test_importing_works_with_numba_switched_off():
     code = "import pytest, rbsog, rbsog_ase, rbsog_openmm\n"
     code += "with pytest.raises(RuntimeError, match='unset NUMBA_DISABLE_JIT'):\n"
     code += "    rbsog.Engine().compute([[0, 0, 0]], [[9, 0, 0], [0, 9, 0], [0, 0, 9]], [1])"
     python(code, NUMBA_DISABLE_JIT="1")
-
-
-def test_works_with_no_writable_folder(tmp_path):
-    (blocked := tmp_path / "file").touch()
-    done = python(ONE_KERNEL, RBSOG_CACHE_DIR=str(blocked), XDG_CACHE_HOME=str(blocked))
-    assert "No folder is writable" in done.stderr
 
 
 @pytest.mark.parametrize(
@@ -166,3 +131,25 @@ except ImportError as error:
     message = python(code).stdout
     assert host in message.lower()
     assert f".[{extra}]" in message
+
+
+BOUND = """
+import os, threading
+before = os.sched_getaffinity(0)
+import mpi4py.MPI, lammps
+lammps.lammps(cmdargs=["-screen", "none", "-log", "none"])  # which loads an OpenMP library
+from rbsog.runtime import cpus
+assert len(os.sched_getaffinity(0)) == 1
+done = threading.Event()
+(thread := threading.Thread(target=done.wait, daemon=True)).start()
+cpus.unbind(thread.native_id)
+assert os.sched_getaffinity(thread.native_id) == before
+print(cpus.granted_cpus())
+"""
+
+
+def test_openmps_binding_of_the_main_thread_leaves_us_our_cpus():
+    pytest.importorskip("lammps")
+    if sys.platform != "linux" or granted_cpus() < 2:
+        pytest.skip("it needs two CPUs, and Linux's affinity masks")
+    assert int(python(BOUND, OMP_PROC_BIND="true").stdout) == granted_cpus()

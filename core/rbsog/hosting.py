@@ -38,6 +38,7 @@ from rbsog.runtime.checks import (
     one_or_each,
     positive,
 )
+from rbsog.runtime.locks import taking_turns
 from rbsog.runtime.memory import Array
 from rbsog.settings import (
     DEFAULTS,
@@ -117,6 +118,7 @@ __all__ = [
     "start_workers",
     "step",
     "tail_shares_with_self_pairs",
+    "taking_turns",
     "together",
     "trait",
     "variable",

@@ -1,9 +1,9 @@
 """The disk cache of compiled kernels.
 
 Numba's ``cache=True`` overlooks edits to the functions that a kernel calls, takes no lock, needs a
-writable folder and runs whatever a damaged file holds. This one keys a kernel on all the source that
-its module imports, locks it while it is built, treats an entry whose checksum fails as
-missing, and does without a disk if it must.
+writable folder and runs whatever a damaged file holds. Here each variant of a kernel is one file,
+named by a digest of all that went into it. The file appears atomically, and counts as missing if its
+checksum fails. One process builds it while the others wait.
 """
 
 import contextlib
@@ -11,30 +11,39 @@ import functools
 import hashlib
 import os
 import pickle
-import re
 import sys
 import tempfile
+import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import llvmlite
 import numba
-from filelock import FileLock
-from numba.core import serialize
-from numba.core.caching import CompileResultCacheImpl, FunctionCache, IndexDataCacheFile
+import numpy as np
+from numba.core import serialize, sigutils
+from numba.core.caching import NullCache
+from numba.core.compiler import CompileResult
 
+from rbsog.runtime.locks import taking_turns
+from rbsog.runtime.sources import Sources
 from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
 
-_PACKAGE = Path(__file__).parents[1]
+_TOOLS = (
+    sys.implementation.cache_tag,
+    getattr(sys, "abiflags", ""),
+    *(library.__version__ for library in (numba, llvmlite, np)),
+    *(numba.config.OPT, numba.config.BOUNDSCHECK),
+)
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
 
 
 @contextlib.contextmanager
-def cached(dispatcher: Any, function: Any = None) -> Iterator[None]:
+def cached(dispatcher: Any, function: Any) -> Iterator[None]:
     """While in this block, the dispatcher loads or stores what it compiles, as this function's."""
-    function = function or dispatcher.py_func
     with contextlib.ExitStack() as held:
-        if cache_folder():
-            dispatcher._cache = _Cache(function, held)
+        if folder := cache_folder():
+            dispatcher._cache = _Entry(folder, function, dispatcher.py_func, held)
         else:
             _announce()
         yield
@@ -46,33 +55,12 @@ def cache_folder() -> Path | None:
     chosen = os.environ.get("RBSOG_CACHE_DIR")
     user = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
     for root in filter(None, (chosen, os.path.join(user, "rbsog"))):
-        folder = Path(root) / f"{INSTRUCTION_SET}-{8 * VECTOR_BYTES}"
+        folder = Path(root).absolute() / f"{INSTRUCTION_SET}-{8 * VECTOR_BYTES}"
         with contextlib.suppress(OSError):
             folder.mkdir(parents=True, exist_ok=True)
             tempfile.TemporaryFile(dir=folder).close()
             return folder
     return None
-
-
-@functools.cache
-def _digest(path: str) -> str:
-    """Of a module and all that it imports of this package, directly or not."""
-    digest = hashlib.sha256(f"{numba.__version__} {sys.version_info[:2]}".encode())
-    paths = [Path(path)]
-    for each in paths:
-        source, imported = _read(each)
-        digest.update(source)
-        paths += [other for other in imported if other not in paths]
-    return digest.hexdigest()[:16]
-
-
-@functools.cache
-def _read(path: Path) -> tuple[bytes, list[Path]]:
-    source = path.read_bytes()
-    names = dict.fromkeys(re.findall(rb"from rbsog\.([\w.]+) import", source))
-    stems = [_PACKAGE.joinpath(*name.decode().split(".")) for name in names]
-    files = [sorted(s.glob("*.py")) if s.is_dir() else [s.with_suffix(".py")] for s in stems]
-    return source, [file for group in files for file in group]
 
 
 @functools.cache
@@ -86,72 +74,72 @@ def _announce() -> None:
     print(f"rbsog: compiling kernels for this CPU, up to half a minute. {fate}", file=sys.stderr)
 
 
-class _Locator:
-    """Numba's cache-locator protocol, pointed at `cache_folder`."""
+class _Entry(NullCache):
+    """The file of one variant. Numba asks to load it and, failing that, compiles and saves it."""
 
-    def __init__(self, function: Any) -> None:
-        self._stamp = _digest(function.__code__.co_filename)
-
-    def get_cache_path(self) -> str:
-        return os.path.join(str(cache_folder()), self._stamp)
-
-    def ensure_cache_path(self) -> None:
-        os.makedirs(self.get_cache_path(), exist_ok=True)
-
-    def get_source_stamp(self) -> str:
-        return self._stamp
-
-    def get_disambiguator(self) -> str:
-        return "0"
-
-
-class _Entries(CompileResultCacheImpl):
-    def __init__(self, function: Any) -> None:
-        """Numba's own would look for a locator, and prefer NUMBA_CACHE_LOCATOR_CLASSES to ours."""
-        self._lineno, self._locator = function.__code__.co_firstlineno, _Locator(function)
-        name = f"{Path(function.__code__.co_filename).stem}.{function.__qualname__}"
-        self._filename_base = self.get_filename_base(name, getattr(sys, "abiflags", ""))
-
-
-class _CheckedFiles(IndexDataCacheFile):
-    def save(self, key: Any, data: Any) -> None:
-        packed = serialize.dumps((key, data))
-        super().save(key, (hashlib.sha256(packed).digest(), packed))
-
-    def load(self, key: Any) -> Any:
-        checksum, packed = super().load(key) or (None, b"")
-        if hashlib.sha256(packed).digest() != checksum:
-            return None
-        stored_key, data = pickle.loads(packed)
-        return data if stored_key == key else None  # a damaged index may name another entry
-
-
-class _Cache(FunctionCache):
-    _impl_class = _Entries
-
-    def __init__(self, function: Any, held: contextlib.ExitStack) -> None:
-        """The lock of a kernel that must be built is `held` until it is stored."""
-        super().__init__(function)
-        self._held, self._lock = held, Path(self._cache_path, f"{function.__name__}.lock")
-        stamp = self._impl.locator.get_source_stamp()
-        self._cache_file = _CheckedFiles(self._cache_path, self._impl.filename_base, stamp)
+    def __init__(
+        self, folder: Path, function: Any, wrapper: Any, held: contextlib.ExitStack
+    ) -> None:
+        """`wrapper` is what Numba compiles. The turn to build it is `held` until it is stored."""
+        self._folder, self._function, self._wrapper, self._held = folder, function, wrapper, held
 
     def load_overload(self, signature: Any, context: Any) -> Any:
-        with contextlib.suppress(Exception):  # unpickling a damaged file can raise anything
-            if compiled := super().load_overload(signature, context):
-                return compiled
-        with contextlib.suppress(OSError, NotImplementedError):  # no locks on this disk
-            self._impl.locator.ensure_cache_path()
-            self._held.enter_context(FileLock(self._lock))
-        try:  # another process may have built it meanwhile
-            if compiled := super().load_overload(signature, context):
-                return compiled
-        except Exception:
-            with contextlib.suppress(OSError):
-                self.flush()
+        arguments, _ = sigutils.normalize_signature(signature)
+        try:
+            self._locate(arguments, context)
+        except (OSError, TypeError):  # it was typed at a prompt, or is shipped without its source
+            self._path = None
+        if compiled := self._load(context):
+            return compiled
+        if self._path:
+            with contextlib.suppress(OSError):  # the folder may be deleted at any time
+                self._folder.mkdir(parents=True, exist_ok=True)
+            self._held.enter_context(taking_turns(self._path.with_suffix(".lock")))
+        if compiled := self._load(context):  # another process may have built it meanwhile
+            return compiled
         _announce()
         return None
 
     def save_overload(self, signature: Any, compiled: Any) -> None:
+        if not self._path or compiled.library.has_dynamic_globals:  # addresses in this process
+            return
+        draft = self._path.with_suffix(f".{uuid.uuid4().hex}.tmp")
         with contextlib.suppress(OSError):  # a full disk costs the next run its wait, no more
-            super().save_overload(signature, compiled)
+            try:
+                if not self._sources.are_edited():
+                    packed = serialize.dumps(compiled._reduce())
+                    draft.write_bytes(self._checksum(packed) + packed)
+                    draft.replace(self._path)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def _locate(self, arguments: tuple[Any, ...], context: Any) -> None:
+        function = self._function
+        self._sources = Sources(function, self._wrapper, arguments)
+        captured = [cell.cell_contents for cell in function.__closure__ or ()]
+        key = (
+            _TOOLS,
+            context.codegen().magic_tuple(),  # the CPU and its features
+            self._sources.digest(),
+            function.__code__.co_firstlineno,
+            [str(kind) for kind in arguments],
+            captured and serialize.dumps(captured),
+        )
+        name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
+        digest = hashlib.sha256(repr(key).encode()).hexdigest()[:32]
+        self._path: Path | None = self._folder / f"{name}-{digest}.nbc"
+
+    def _load(self, context: Any) -> Any:
+        """Unlike Numba's loader, it leaves out the compiler's registries, which are slow to import."""
+        try:
+            stored = self._path.read_bytes() if self._path else b""
+        except OSError:
+            return None
+        checksum, packed = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
+        if not stored or checksum != self._checksum(packed):
+            return None
+        return CompileResult._rebuild(context, *pickle.loads(packed))
+
+    def _checksum(self, packed: bytes) -> bytes:
+        """With the file's name, so that a file that holds another entry fails too."""
+        return hashlib.sha256(Path(str(self._path)).name.encode() + packed).digest()

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numba
+from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import overload_method
 
 from rbsog.runtime.cache import cached
 from rbsog.runtime.fragments import FragmentCompiler
+from rbsog.runtime.locks import hold_during_forks
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -24,6 +26,7 @@ _HELPER = {
     "pipeline_class": FragmentCompiler,
 }
 _methods: set[str] = set()
+hold_during_forks(global_compiler_lock)
 
 
 def inline(function: Function) -> Function:
@@ -58,7 +61,8 @@ def kernel(function: Function, cached_as: Callable[..., Any] | None = None) -> F
     compile_or_load = dispatcher.compile
 
     def compile_in_turn(signature: Any) -> Any:
-        with cached(dispatcher, cached_as or function), _without_collection():
+        # Numba's lock comes first, so that no thread waits for it while it holds that of a file.
+        with global_compiler_lock, cached(dispatcher, cached_as or function), _without_collection():
             return compile_or_load(signature)
 
     dispatcher.compile = compile_in_turn

@@ -2,14 +2,17 @@
 
 import contextlib
 import ctypes
+import functools
 import math
 import os
+import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
 _ATOMS_PER_THREAD = 600  # a smaller share is done before a thread has woken up
 _LINUX = ctypes.PyDLL(None) if sys.platform == "linux" else None
+_BINDING = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
 
 
 def default_threads() -> int:
@@ -25,7 +28,7 @@ def useful_threads(threads: int, atoms: int) -> int:
 
 def granted_cpus(root: Path = Path("/")) -> int:
     """By the affinity mask and the quotas of Linux's control groups, where there are such."""
-    cpus = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    cpus = len(_open_cpus()) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, math.floor(min(cpus or 1, *_quotas(root), math.inf)))
 
 
@@ -35,10 +38,45 @@ def present_cpu() -> int:
 
 
 def keep_off(cpu: int, thread: int) -> None:
-    """Let another thread run wherever this one may, but on that CPU."""
+    """Let another thread run on any of our CPUs but that one."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError):  # it would have nowhere to go
-            os.sched_setaffinity(thread, os.sched_getaffinity(0) - {cpu})
+            os.sched_setaffinity(thread, _open_cpus() - {cpu})
+
+
+def unbind(thread: int | None) -> None:
+    """Let a new thread run on any of our CPUs, even if OpenMP has bound the one that started it."""
+    if thread:
+        keep_off(-1, thread)
+
+
+def _open_cpus() -> frozenset[int]:
+    """The affinity mask of this thread, as it was before any OpenMP library narrowed it.
+
+    Under OMP_PROC_BIND the host's library binds the calling thread to one of its places, often a single
+    CPU. Its places together are what the process was given. A mask that is none of them is the user's.
+    """
+    mask = frozenset(os.sched_getaffinity(0))
+    return _places_with(mask) if any(name in os.environ for name in _BINDING) else mask
+
+
+@functools.cache
+def _places_with(mask: frozenset[int]) -> frozenset[int]:
+    return mask.union(*(cpus for places in _openmp_places() if mask in places for cpus in places))
+
+
+def _openmp_places() -> Iterator[list[frozenset[int]]]:
+    """Of each OpenMP library that is loaded. Wheels bring their own, under altered names."""
+    with contextlib.suppress(OSError):
+        loaded = Path("/proc/self/maps").read_text(errors="replace")
+        for path in set(re.findall(r"(?m)/.*/lib[gi]?omp[^/\n]*$", loaded)):
+            with contextlib.suppress(OSError, AttributeError):
+                library, places = ctypes.CDLL(path), []
+                for place in range(library.omp_get_num_places()):
+                    cpus = (ctypes.c_int * library.omp_get_place_num_procs(place))()
+                    library.omp_get_place_proc_ids(place, cpus)
+                    places.append(frozenset(cpus))
+                yield places
 
 
 def _count_in(variable: str) -> int:

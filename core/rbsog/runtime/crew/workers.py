@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.runtime.cpus import granted_cpus, keep_off, present_cpu
+from rbsog.runtime.cpus import granted_cpus, keep_off, present_cpu, unbind
 from rbsog.runtime.crew import board
 from rbsog.runtime.crew.machine import new_lock
 from rbsog.runtime.crew.tasks import Job, link
@@ -45,6 +45,7 @@ class Crew:
                 worker.start()
             except RuntimeError:  # the system has no thread to give: the others do its shares
                 return
+            unbind(worker.native_id)
 
     def dismiss(self) -> None:
         self._set_mood(board.LEAVING)

@@ -1,0 +1,55 @@
+"""Locks that nobody can be left waiting for: not after a fork, and not after a job is killed."""
+
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+_PATIENCE = 60.0  # seconds: several times what the largest kernel takes to compile
+
+
+def hold_during_forks(lock: Any) -> None:
+    """Have a fork wait for this reentrant lock, so that the child finds it free and its data whole.
+
+    A fork takes the locks in the reverse of the order in which they were registered.
+    """
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(
+            before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
+        )
+
+
+@contextlib.contextmanager
+def taking_turns(path: Path) -> Iterator[None]:
+    """Spare processes the same work: enter once no other is within a block of this path.
+
+    The operating system drops the lock with its process, unlike a marker file. Where the disk has no
+    such locks, or the holder seems to be suspended, the block is entered anyway. So it must publish its
+    result atomically.
+    """
+    with contextlib.ExitStack() as held:
+        with contextlib.suppress(OSError):
+            file = held.enter_context(path.open("ab"))
+            held.callback(_remove, path)
+            _wait_for(file.fileno())
+        yield
+
+
+def _wait_for(descriptor: int) -> None:
+    if sys.platform == "win32":
+        return
+    import fcntl
+
+    deadline = time.monotonic() + _PATIENCE
+    while time.monotonic() < deadline:
+        with contextlib.suppress(BlockingIOError):
+            return fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        time.sleep(0.02)
+
+
+def _remove(path: Path) -> None:
+    with contextlib.suppress(OSError):
+        path.unlink()
