@@ -73,6 +73,11 @@ def test_a_kernel_is_reused_until_its_file_is_damaged_or_a_variant_is_edited(cal
     assert call() == (55, True)
 
 
+def test_a_loaded_kernel_can_be_called_by_a_new_one(call):
+    twice = "import numba; once = total; total = numba.njit(lambda terms, x: 2 * once(terms, x))"
+    assert [call(), call(twice)] == [(19, True), (38, False)]
+
+
 def test_code_that_is_replaced_while_a_job_runs_is_not_stored(call, tmp_path):
     upgrade = f"""
 from rbsog.runtime.sources import Sources
@@ -170,3 +175,19 @@ def test_a_killed_jobs_lock_file_delays_nobody(has_flock, tmp_path, monkeypatch)
     start = time.monotonic()
     with locks.taking_turns(tmp_path / "lock"):
         assert time.monotonic() - start < 10
+
+
+WARM_START = """
+import sys, numpy as np, rbsog, rbsog.hosting
+sites = np.indices((12, 12, 12)).reshape(3, -1).T
+engine = rbsog.Engine(exclusions=[(0, 1)], lennard_jones=rbsog.LennardJones(2.5, 0.01, tail=True))
+engine.compute(2.82 * sites, 33.84 * np.eye(3), (-1.0) ** sites.sum(axis=1))
+print(*sys.modules)
+"""
+
+
+def test_a_warm_start_imports_neither_scipys_subpackages_nor_numbas_compiler():
+    python(WARM_START)
+    imported = python(WARM_START).stdout.split()
+    assert "rbsog.engine" in imported
+    assert not {"scipy._lib._util", "numba.np.linalg"} & {*imported}

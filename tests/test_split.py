@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import special
 from scipy.integrate import quad
 
+from rbsog.runtime.numerics import bessel_i, gaussian_inside, gaussian_outside
 from rbsog.split import base_for, kernel_error, solve_split
 
 # Liang, Xu and Zhou, Table 1: b, sigma, w0 and the error, for a cutoff of 10 angstrom.
@@ -48,3 +50,11 @@ def test_near_integral_matches_quadrature():
     split = solve_split(9.0, base_for(1e-6))
     integral = quad(lambda r: 4 * np.pi * (r - r * r * split.far(np.array(r * r))[0]), 0, 9)[0]
     assert split.near_integral == pytest.approx(integral, rel=1e-11)
+
+
+def test_our_special_functions_match_scipys():
+    x = np.append(np.geomspace(1e-12, 25, 300), 1.0)
+    assert gaussian_inside(x) == pytest.approx(special.gammainc(1.5, x**2), rel=1e-13, abs=0)
+    assert gaussian_outside(x) == pytest.approx(special.gammaincc(1.5, x**2), rel=1e-12, abs=0)
+    for order in (0, 1):
+        assert bessel_i(order, 3 * x) == pytest.approx(special.iv(order, 3 * x), rel=1e-13, abs=0)

@@ -9,11 +9,11 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial import Chebyshev, Polynomial
-from scipy.optimize import brentq
-from scipy.special import gammaincc, loggamma
 
 from rbsog.runtime.memory import Array
+from rbsog.runtime.numerics import find_root, gaussian_outside
 
 # The dispersion beyond the cutoff is under a tenth of the whole, so it may be this much less exact.
 _ALLOWANCE = 10
@@ -33,15 +33,15 @@ class DispersionSplit(NamedTuple):
 @functools.lru_cache(maxsize=32)
 def split_dispersion(tolerance: float) -> DispersionSplit:
     error = min(0.03, _ALLOWANCE * tolerance)
-    step = brentq(lambda h: loggamma(3 + 1j * math.pi / h).real - math.log(error / 2), 0.01, 3)
-    dropped = brentq(lambda t: step * t**3 * math.exp(-t) - error / 2, 3, 100)  # its 1 / s^2
+    step = find_root(lambda h: abs(scipy.special.gamma(3 + 1j * math.pi / h)) - error / 2, 0.01, 3)
+    dropped = find_root(lambda t: step * t**3 * math.exp(-t) - error / 2, 3, 100)  # its 1 / s^2
     widths = np.exp(step * np.arange(1, math.ceil(13 / step))) / math.sqrt(dropped)
     weights = step / widths**6
 
     def excess(k: float) -> float:  # of F6(0), which shifts every atom's energy alike
-        return float((weights * gammaincc(1.5, (k * widths / 2) ** 2)).sum()) - error
+        return float((weights * gaussian_outside(k * widths / 2)).sum()) - error
 
-    split = DispersionSplit(weights, widths, brentq(excess, 0, 30 / widths[0]), ())
+    split = DispersionSplit(weights, widths, find_root(excess, 0, 30 / widths[0]), ())
     x = np.linspace(-1, 1, 200)
     for degree in _DEGREES:
         fitted = Chebyshev.interpolate(lambda x: split.far((x + 1) / 2), degree)

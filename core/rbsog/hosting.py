@@ -10,7 +10,17 @@ from typing import Any
 
 from rbsog.engine import Engine
 from rbsog.formulas.bundle import Bundle
-from rbsog.formulas.graph import DISTANCE, Formula, delta, formula, select, step, variable
+from rbsog.formulas.graph import (
+    DISTANCE,
+    Formula,
+    delta,
+    erf,
+    erfc,
+    formula,
+    select,
+    step,
+    variable,
+)
 from rbsog.formulas.lookups import Discrete, Interpolated
 from rbsog.formulas.offsets import Offsets
 from rbsog.formulas.pairs import GroupPairs, add_listed_pairs
@@ -101,6 +111,8 @@ __all__ = [
     "checked_term",
     "coulomb_cutoff_for",
     "delta",
+    "erf",
+    "erfc",
     "finite_array",
     "for_lattices",
     "formula",

@@ -11,9 +11,9 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.polynomial import Chebyshev, Polynomial
 from numpy.typing import ArrayLike
-from scipy.special import erfcinv, hyp1f1
 
 from rbsog.runtime.checks import finite_array
 from rbsog.runtime.compiler import inline
@@ -71,11 +71,11 @@ def correction(
 @functools.lru_cache(maxsize=32)
 def fit_smearing(tolerance: float) -> Smearing:
     """A pair term that is within a quarter of `tolerance` of erf(r / s) / r, relative to it."""
-    extent = float(erfcinv(tolerance / 10))
+    extent = float(scipy.special.erfcinv(tolerance / 10))
     t = np.cos(np.linspace(0, np.pi, 200))
     x2, peak = extent**2 * (1 + t) / 2, 2 * extent / math.sqrt(math.pi)
-    value = peak * hyp1f1(0.5, 1.5, -x2)  # R erf(x) / r, also at zero
-    slope = -peak * extent**2 / 6 * hyp1f1(1.5, 2.5, -x2)
+    value = peak * scipy.special.hyp1f1(0.5, 1.5, -x2)  # R erf(x) / r, also at zero
+    slope = -peak * extent**2 / 6 * scipy.special.hyp1f1(1.5, 2.5, -x2)
 
     def relative(values: Array, slopes: Array) -> Array:
         return np.concatenate([values / value, slopes / 8])

@@ -13,10 +13,9 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import gammainc, gammaincc
 
 from rbsog.runtime.memory import Array
+from rbsog.runtime.numerics import find_root, gaussian_inside, gaussian_outside
 
 # The bases b of Table 1 (Liang, Xu and Zhou). At the second, fourth and fifth, F meets 1/r in
 # curvature too, and any smaller base needs a narrower first Gaussian: up to 2.6 times the modes.
@@ -57,9 +56,7 @@ class Split:
     @functools.cached_property
     def near_integral(self) -> float:
         """The integral of N over the cutoff ball, which sets the background energy."""
-        x = self.cutoff / self.widths
-        # The closed form cancels catastrophically for wide Gaussians; P(3/2, x^2) does not.
-        inside = gammainc(1.5, x**2) * math.pi**1.5 * self.widths**3
+        inside = gaussian_inside(self.cutoff / self.widths) * math.pi**1.5 * self.widths**3
         return 2 * math.pi * self.cutoff**2 - float((self.weights * inside).sum())
 
     def wavenumber_cutoff(self, tolerance: float) -> float:
@@ -71,10 +68,10 @@ class Split:
         tolerance = min(tolerance, 30 * kernel_error(self.base))
 
         def excess(k: float) -> float:
-            beyond = self.weights * gammaincc(1.5, (k * self.widths / 2) ** 2)
+            beyond = self.weights * gaussian_outside(k * self.widths / 2)
             return float(beyond.sum()) * self.cutoff - tolerance / 5
 
-        return brentq(excess, 0.0, 20 / self.widths[0])
+        return find_root(excess, 0.0, 20 / self.widths[0])
 
 
 def kernel_error(base: float) -> float:
@@ -126,12 +123,12 @@ def _smallest_ratio(base: float) -> float:
     for ratio in np.arange(1.05, 9.0, 0.05):
         stop = float(ratio)
         if slope(start) > 0 >= slope(stop):
-            peak = brentq(slope, start, stop)
+            peak = find_root(slope, start, stop)
             if abs(mismatch(peak)) < 1e-14:
                 return peak
             if mismatch(peak) > 0:
-                return brentq(mismatch, start, peak, xtol=1e-15)
+                return find_root(mismatch, start, peak)
         if mismatch(stop) > 1e-14:
-            return brentq(mismatch, start - 0.05, stop, xtol=1e-15)
+            return find_root(mismatch, start - 0.05, stop)
         start = stop
     raise ValueError(f"no C1 split exists for the base {base}")

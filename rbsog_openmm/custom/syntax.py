@@ -6,9 +6,8 @@ import re
 from collections.abc import Callable, Mapping
 
 import numpy as np
-from scipy import special
 
-from rbsog.hosting import Formula, delta, formula, select, step
+from rbsog.hosting import Formula, delta, erf, erfc, formula, select, step
 
 Function = tuple[int, Callable[..., Formula]]  # the number of arguments, and what makes the node
 
@@ -38,8 +37,8 @@ _FUNCTIONS: dict[str, Function] = {
     "csc": (1, lambda x: 1 / Formula(np.sin, x)),
     "cot": (1, lambda x: 1 / Formula(np.tan, x)),
     "atan2": node(np.arctan2, 2),
-    "erf": node(special.erf),
-    "erfc": node(special.erfc),
+    "erf": node(erf),
+    "erfc": node(erfc),
     "step": node(step),
     "delta": node(delta),
     "select": node(select, 3),

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable
 from typing import Any, TypeAlias
 
 import numpy as np
-from scipy import special
+import scipy
 
 from rbsog.runtime.memory import Array
 
@@ -109,6 +109,14 @@ def power(base: Array, exponent: Any) -> Array:
     return result
 
 
+def erf(x: Array) -> Array:
+    return scipy.special.erf(x)
+
+
+def erfc(x: Array) -> Array:
+    return scipy.special.erfc(x)
+
+
 def step(x: Array) -> Array:
     return (x >= 0) * 1.0
 
@@ -152,8 +160,8 @@ _RULES: dict[Any, Callable[..., Formula]] = {
     np.sinh: lambda f, x, dx: Formula(np.cosh, x) * dx,
     np.cosh: lambda f, x, dx: Formula(np.sinh, x) * dx,
     np.tanh: lambda f, x, dx: (1 - f * f) * dx,
-    special.erf: lambda f, x, dx: _exp(-x * x) * (_GAUSSIAN * dx),
-    special.erfc: lambda f, x, dx: _exp(-x * x) * (-_GAUSSIAN * dx),
+    erf: lambda f, x, dx: _exp(-x * x) * (_GAUSSIAN * dx),
+    erfc: lambda f, x, dx: _exp(-x * x) * (-_GAUSSIAN * dx),
     np.absolute: lambda f, x, dx: _select(_step(x), dx, -dx),
     np.minimum: lambda f, x, y, dx, dy: _select(_step(x - y), dy, dx),
     np.maximum: lambda f, x, y, dx, dy: _select(_step(x - y), dx, dy),

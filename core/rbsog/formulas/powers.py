@@ -1,14 +1,15 @@
 """Recognising c12 / r^12 - c6 / r^6 in curves, with any ending that the engine has."""
 
+import functools
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-from scipy.optimize import brentq
 
 from rbsog.near.kernels.endings import ended_energy
 from rbsog.potentials import PairPotentials
 from rbsog.runtime.memory import Array
+from rbsog.runtime.numerics import find_root
 
 _FITTED = 0.15, 0.5  # of the cutoff: within any switch, and where both powers show
 _SWITCHED = 0.985  # of the cutoff: beyond the start of any switch
@@ -48,7 +49,7 @@ def fit_powers(
 
         for form in ("force", "charmm", "potential"):
             if miss(_FITTED[1] * cutoff, form) * miss(at[0], form) < 0:
-                start = brentq(miss, _FITTED[1] * cutoff, at[0], args=(form,))
+                start = find_root(functools.partial(miss, form=form), _FITTED[1] * cutoff, at[0])
                 yield {"switch": round(start, 6), "switch_form": form}
 
     def holds(rows: Array, ending: dict[str, Any]) -> bool:

@@ -18,7 +18,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-import llvmlite
+import llvmlite.binding
 import numba
 import numpy as np
 from numba.core import serialize, sigutils
@@ -107,7 +107,7 @@ class _Entry(NullCache):
         with contextlib.suppress(OSError):  # a full disk costs the next run its wait, no more
             try:
                 if not self._sources.are_edited():
-                    packed = serialize.dumps(compiled._reduce())
+                    packed = _pack(compiled)
                     draft.write_bytes(self._checksum(packed) + packed)
                     draft.replace(self._path)
             finally:
@@ -130,7 +130,6 @@ class _Entry(NullCache):
         self._path: Path | None = self._folder / f"{name}-{digest}.nbc"
 
     def _load(self, context: Any) -> Any:
-        """Unlike Numba's loader, it leaves out the compiler's registries, which are slow to import."""
         try:
             stored = self._path.read_bytes() if self._path else b""
         except OSError:
@@ -138,8 +137,30 @@ class _Entry(NullCache):
         checksum, packed = stored[:_CHECKSUM_BYTES], stored[_CHECKSUM_BYTES:]
         if not stored or checksum != self._checksum(packed):
             return None
-        return CompileResult._rebuild(context, *pickle.loads(packed))
+        return _unpack(packed, context)
 
     def _checksum(self, packed: bytes) -> bytes:
         """With the file's name, so that a file that holds another entry fails too."""
         return hashlib.sha256(Path(str(self._path)).name.encode() + packed).digest()
+
+
+def _pack(compiled: Any) -> bytes:
+    module = compiled.library._get_module_for_linking()
+    symbols = {
+        s.name for s in (*module.functions, *module.global_variables) if not s.is_declaration
+    }
+    return serialize.dumps((symbols, compiled._reduce()))
+
+
+def _unpack(packed: bytes, context: Any) -> Any:
+    """Load the machine code, and leave out two things that take most of the time of Numba's loader.
+
+    They are the compiler's registries, and the kernel's bitcode, unless another kernel calls this one.
+    """
+    symbols, ((name, kind, (machine_code, bitcode)), *rest) = pickle.loads(packed)
+    context.codegen()._engine._defined_symbols |= symbols
+    library = name, kind, (machine_code, llvmlite.binding.parse_assembly("").as_bitcode())
+    compiled = CompileResult._rebuild(context, library, *rest)
+    parse = functools.partial(llvmlite.binding.parse_bitcode, bitcode)
+    compiled.library._get_module_for_linking = functools.cache(parse)
+    return compiled

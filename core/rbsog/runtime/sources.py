@@ -20,6 +20,8 @@ import sys
 from pathlib import Path
 from typing import Any
 
+from numba.core.dispatcher import Dispatcher
+
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(rb"(?:from|import) rbsog\b([\w.]*)")
 # Read along with the import, since an upgrade may replace the files while a job runs.
@@ -57,6 +59,8 @@ class _Definitions(pickle.Pickler):
         self.files: set[str] = set()
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, Dispatcher):  # which would pickle its function out of our sight
+            return tuple, (), [value.py_func]
         if inspect.ismodule(value):
             self.files.update(() if _is_library(value.__name__) else [inspect.getfile(value)])
             return tuple, ()

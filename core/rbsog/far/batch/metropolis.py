@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.special import erfc
+import scipy
 
 from rbsog.far.modes import SIGNS, Batch
 from rbsog.geometry.cell import Cell
@@ -39,7 +39,9 @@ class Metropolis:
         low, high = (
             (modes.families + half) / (math.sqrt(2) * self._deviations) for half in (-0.5, 0.5)
         )
-        proposal = ((erfc(low) - erfc(high)) / 2).prod(axis=1)  # Eq. 3.22
+        proposal = ((scipy.special.erfc(low) - scipy.special.erfc(high)) / 2).prod(
+            axis=1
+        )  # Eq. 3.22
         self._odds = np.append(self.target / np.repeat(proposal, 4), 0.0)  # -1 is off the list
 
         self._reach = modes.families.max(axis=0)

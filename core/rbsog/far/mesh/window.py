@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
-from scipy.special import i0, i1
 
 from rbsog.far.mesh.fourier import fast_length
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.memory import Array
+from rbsog.runtime.numerics import bessel_i
 
 _SHAPE = 2.3  # Kaiser's beta per point of width
 # The least tolerance that each width meets. Each is compiled apart, so there are few.
@@ -101,5 +101,5 @@ def _window(x: Array, width: int) -> tuple[Array, Array]:
 def _kaiser_bessel(x: Array, width: int) -> tuple[Array, Array]:
     beta = _SHAPE * width
     u = beta * np.sqrt(np.maximum(1e-30, 1 - (2 * x / width) ** 2))
-    value, by_u2 = i0(u) - 1 - u * u / 4, i1(u) / (2 * u) - 1 / 4
+    value, by_u2 = bessel_i(0, u) - 1 - u * u / 4, bessel_i(1, u) / (2 * u) - 1 / 4
     return value, np.where(2 * abs(x) < width, by_u2 * -8 * x * (beta / width) ** 2, 0)

@@ -7,8 +7,7 @@ import itertools
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
-from scipy.sparse import csgraph
+import scipy
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
@@ -59,8 +58,10 @@ class Forest(NamedTuple):
     def along(cls, links: Array, crystal: Crystal) -> "Forest":
         """Each link, listed once, joins nearest images."""
         graph = _graph(links, crystal.nearest(links)[1], crystal.count)
-        firsts = np.unique(csgraph.connected_components(graph)[1], return_index=True)[1]
-        depths, parents, _ = csgraph.dijkstra(
+        firsts = np.unique(scipy.sparse.csgraph.connected_components(graph)[1], return_index=True)[
+            1
+        ]
+        depths, parents, _ = scipy.sparse.csgraph.dijkstra(
             graph, directed=False, indices=firsts, min_only=True, return_predecessors=True
         )
         atoms = np.arange(crystal.count)
@@ -76,7 +77,7 @@ class Forest(NamedTuple):
 
 def shortest_links(pairs: Array, lengths: Array, count: int) -> Array:
     """Which of the pairs, each listed once, make the minimum spanning forest."""
-    tree = csgraph.minimum_spanning_tree(_graph(pairs, lengths, count))
+    tree = scipy.sparse.csgraph.minimum_spanning_tree(_graph(pairs, lengths, count))
     first, second = np.sort(np.array(tree.nonzero(), np.int64), axis=0)
     return np.isin(pairs[:, 0] * count + pairs[:, 1], first * count + second)
 
@@ -106,9 +107,9 @@ def walks(links: Array, crystal: Crystal, most: int) -> tuple[Array, Array, Arra
 
 def _incidence(atoms: Array, count: int) -> Any:
     entries = np.ones(len(atoms), bool), (np.arange(len(atoms)), atoms)
-    return sparse.csr_array(entries, (len(atoms), count))
+    return scipy.sparse.csr_array(entries, (len(atoms), count))
 
 
 def _graph(pairs: Array, lengths: Array, count: int) -> Any:
     """SciPy's graphs take a length of zero for no edge, and before 1.17 only 32-bit indices."""
-    return sparse.csr_array((lengths + 1e-9, pairs.T.astype(np.int32)), (count, count))
+    return scipy.sparse.csr_array((lengths + 1e-9, pairs.T.astype(np.int32)), (count, count))

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from rbsog.geometry.molecules.graphs import Crystal, Forest, shortest_links, walks
 from rbsog.pairs import pair_keys
@@ -54,10 +54,10 @@ def pairs_within(ids: Array) -> Array:
             f"the molecules hold {count:.1e} pairs, and the limit is {_MOST_PAIRS:.0e}. "
             'Use exclusions="bonds" for large molecules.'
         )
-    members = sparse.csr_array(
+    members = scipy.sparse.csr_array(
         (np.ones(len(ids), bool), (np.arange(len(ids)), which)), (len(ids), len(labels))
     )
-    return np.column_stack(sparse.triu(members @ members.T, 1).nonzero()).astype(np.int64)
+    return np.column_stack(scipy.sparse.triu(members @ members.T, 1).nonzero()).astype(np.int64)
 
 
 def images_in_molecules(pairs: Array, crystal: Crystal) -> Images:
