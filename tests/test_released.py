@@ -7,7 +7,7 @@ import pytest
 
 from rbsog import Engine, Result, Summary
 from systems import frame_of, rock_salt
-from test_docs import run
+from test_docs import run, skip_without_imports_of
 
 DATA = Path(__file__).parent / "data"
 ATOMS = rock_salt(2, rattle=0.1)
@@ -54,4 +54,5 @@ def test_a_calculator_carries_on(name, pbc, energy):
     "page", sorted(DATA.glob("manual-*/*")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )
 def test_the_snippets_of_released_manuals_run(page, tmp_path):
-    assert run("-c", page.read_text("utf-8"), folder=tmp_path).strip()
+    skip_without_imports_of(script := page.read_text("utf-8"))
+    assert run("-c", script, folder=tmp_path).strip()
