@@ -3,9 +3,12 @@
 import pickle
 from pathlib import Path
 
+import numpy as np
 import pytest
+from ase import io
 
-from rbsog import Engine, Result, Summary
+from rbsog import Engine, LennardJones, PairPotentials, Result, SpecialPairs, Summary
+from rbsog_ase import RBSOGCalculator
 from systems import frame_of, rock_salt
 from test_docs import run, skip_without_imports_of
 
@@ -48,6 +51,40 @@ def test_a_calculator_carries_on(name, pbc, energy):
     assert calculator.get_potential_energy(atoms) == pytest.approx(energy, rel=1e-4)
     calculator.set(tolerance=1e-5)
     assert calculator.get_potential_energy(atoms) == pytest.approx(energy, rel=3e-4)
+
+
+def engine_with_every_term():
+    """What the third release stored as engine-3."""
+    types, curves = np.arange(64) % 2, {(0, 1): np.polynomial.Polynomial([0.5, -0.05])}
+    ends = {"cutoffs": [[8, 9], [9, np.inf]], "shift": [[1, 0], [0, 1]], "breaks": {(0, 1): [4.0]}}
+    return Engine(
+        special_pairs=SpecialPairs([(0, 1)], coulomb=0.5, separations=[[2.8, 0, 0]]),
+        lennard_jones=LennardJones(2.5, 0.01, mixing="geometric"),
+        pair_potentials=PairPotentials(types, c6=[[1, 2], [2, 3]], curves=curves, **ends),
+        widths=0.3 * types,
+        seed=13,
+    )
+
+
+def calculator_with_every_term():
+    """What the third release stored as calculator-3."""
+    pieces = [
+        {"form": "buckingham", "A": 1200.0, "rho": 0.32, "cutoff": 8.0, "shift": True},
+        {"form": "power", "A": -7.0, "n": 6},
+    ]
+    potentials = {"Na-Cl": pieces, "*-*": None}
+    return RBSOGCalculator(widths={"Na": 0.3, "Cl": 0.6}, pair_potentials=potentials, seed=13)
+
+
+def test_gaussian_charges_and_ends_by_pair_are_kept():
+    old, new = (
+        e.compute(*frame_of(ATOMS)) for e in (stored("engine", 3), engine_with_every_term())
+    )
+    assert old.energy == new.energy
+    expected = calculator_with_every_term().get_potential_energy(ATOMS)
+    keywords = io.read(DATA / "calculator-3.traj").calc.parameters
+    for calculator in (stored("calculator", 3), RBSOGCalculator(**keywords)):
+        assert (calculator.seed, calculator.get_potential_energy(ATOMS)) == (13, expected)
 
 
 @pytest.mark.parametrize(
