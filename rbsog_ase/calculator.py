@@ -34,7 +34,7 @@ PerAtom = ArrayLike | Mapping[str, float] | Mapping[int, float] | str
 
 _PER_ATOM = ("energies", "stresses")
 _ENERGIES = {"energy", "free_energy", "energies"}
-_NOT_STORED = {"_binding", "_replaced", "_result", "_single", "_steps", "_warned"}
+_NOT_STORED = {"_binding", "_own", "_replaced", "_result", "_single", "_steps", "_warned"}
 _NOT_STORED |= {"_engine", "_padded", "_pbc", "_settings", "_topology"}  # in older pickles
 _FEW = 8  # so many static configurations in a row are no longer a few single points
 _NOISY = (
@@ -120,6 +120,7 @@ class RBSOGCalculator(Calculator):
     def _start_afresh(self) -> None:
         self._binding, self._steps, self._single = Binding(self._comm), Steps(), False
         self._result: Result | None = None
+        self._own: dict[str, Any] = {}  # the `results`, before a subclass has added to them
         self._replaced: Calculator | None = None
         self._warned = False
 
@@ -147,7 +148,7 @@ class RBSOGCalculator(Calculator):
         if atoms is not None and self.check_state(atoms):
             self.reset()
         if self._result is None or self._result.potentials is None:
-            self.calculate(atoms, ["potentials"])
+            self.calculate(self.atoms if atoms is None else atoms, ["potentials"], all_changes)
         return np.array(self._last().potentials)
 
     def get_property(
@@ -232,7 +233,7 @@ class RBSOGCalculator(Calculator):
             raise ValueError("there are no atoms yet: pass them, as in calc.get_potentials(atoms)")
         wanted = set(properties or ())
         moved = self.atoms is None or bool(self.check_state(atoms))
-        kept = {} if moved else self.results
+        kept = {} if moved else {n: self._own[n] for n in self._own.keys() & self.results.keys()}
         self.reset()
 
         step, copied = self._step + moved, atoms.copy()
@@ -252,7 +253,8 @@ class RBSOGCalculator(Calculator):
         )
         if self._single and not single:
             kept = {name: kept[name] for name in kept.keys() - _ENERGIES}
-        self.results = _translate(result, atoms.cell.volume) | kept
+        self._own = _translate(result, atoms.cell.volume) | kept
+        self.results = {name: copy.copy(value) for name, value in self._own.items()}
         self.atoms, self._result, self._step, self._single = copied, result, step, single
         self._steps = steps._replace(random=not result.exact)
         if not result.exact and steps.static >= _FEW and not self._warned:

@@ -218,3 +218,25 @@ def test_an_old_pickle_gains_newer_keywords(name, monkeypatch):
     old = pickle.loads((Path(__file__).parent / "data" / f"{name}-1.pickle").read_bytes())
     assert (old.parameters["newer"], old.parameters["P"]) == (7, "all")
     assert vars(old).keys() == vars(RBSOGCalculator()).keys()
+
+
+@pytest.mark.parametrize("keywords", [{}, RANDOM])
+def test_a_subclass_adds_its_term_once_however_often_it_is_asked(keywords):
+    class WithTerm(RBSOGCalculator):
+        def calculate(self, atoms, properties, system_changes):
+            super().calculate(atoms, properties, system_changes)
+            self.results["energy"] += 100
+            self.results["forces"] += 1
+
+    def script(calculator):
+        atoms = rock_salt(2, rattle=0.1)
+        atoms.calc = calculator
+        atoms.get_forces()
+        atoms.get_potential_energies()
+        calculator.get_potentials()
+        atoms.get_dipole_moment()
+        return atoms.get_potential_energy(), atoms.get_forces()
+
+    (energy, forces), added = script(RBSOGCalculator(**keywords)), script(WithTerm(**keywords))
+    assert added[0] == energy + 100
+    assert np.array_equal(added[1], forces + 1)
