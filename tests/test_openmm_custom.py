@@ -50,6 +50,10 @@ FORMS = {
     ),
     "12-6-4": ("-0.05*e/r^4 + " + TWELVE_SIX, "tables"),
     "exponential": (EXPONENTIAL, "tables"),
+    "a step at the cutoff": (
+        "step(1 - r)*(e*((s/r)^12 - (s/r)^6 - s^12 + s^6) + e*(1/r + r^2/2 - 1.5))" + MIXED,
+        "tables",
+    ),
     "a narrow well": ("-3*exp(-((r - 0.412)/0.02)^2) + " + TWELVE_SIX, "tables"),
 }
 

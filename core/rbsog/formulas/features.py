@@ -30,15 +30,20 @@ def grid_to(last: float) -> Array:
 def check_resolved(program: Program, constants: Constants, grid: Array, tolerance: float) -> None:
     """Raise unless the grid shows the whole energy, for each pair that the `constants` describe."""
     pairs, places = _places(program, constants, grid)
-    interpolation = np.vander(_PROBES, len(_STENCIL)) @ np.linalg.inv(np.vander(_STENCIL))
-    factors = np.exp(_SPACING * np.append(_STENCIL, _PROBES))
+    fit = np.linalg.inv(np.vander(_STENCIL))
     for start in range(0, len(places), _PLACES_AT_ONCE):
         some = slice(start, start + _PLACES_AT_ONCE)
-        found = program.energy(of_pairs(constants, pairs[some, None]), places[some, None] * factors)
+        # What the formula does beyond the grid is no concern, so the stencil stays within it.
+        centres = np.minimum(places[some], grid[-1] * math.exp(-_SPACING * _STENCIL[-1]))[:, None]
+        probes = np.minimum(np.log(places[some, None] / centres) / _SPACING + _PROBES, _STENCIL[-1])
+        offsets = np.hstack([np.tile(_STENCIL, (len(probes), 1)), probes])
+        r = centres * np.exp(_SPACING * offsets)
+        found = program.energy(of_pairs(constants, pairs[some, None]), r)
         around, probed = np.hsplit(found, [len(_STENCIL)])
         allowed = max(tolerance, 1e-5) * (abs(around).max(axis=1, keepdims=True) + _LEAST_ENERGY)
         with np.errstate(all="ignore"):
-            missed = abs(probed - np.einsum("ij,kj->ik", around, interpolation)) > allowed
+            polynomials = np.einsum("ij,kj->ki", around, fit)[..., None]
+            missed = abs(probed - np.polyval(polynomials, probes)) > allowed
         if missed.any():
             raise ValueError(
                 f"its energy is not smooth enough for a table near "
