@@ -358,3 +358,33 @@ def test_coulombs_cutoff_may_be_the_longer():
 def test_bad_potentials(options, message):
     with pytest.raises(ValueError, match=message):
         Engine(pair_potentials=PairPotentials([0, 1], **options))
+
+
+def test_the_last_of_thousands_of_types_have_their_own_rows():
+    """Beyond 4,096 types, the number of a pair's row is more than a float32 can hold."""
+    c12 = np.zeros((4099, 4099))
+    c12[4097, 4095] = c12[4095, 4097] = 3.0**12
+    potentials = PairPotentials([4097, 4095], c12=c12, tail=True)
+    engine = Engine(pair_potentials=potentials, cutoff=CUTOFF, precision="single")
+    result = engine.compute(3 * np.eye(2, 3, -1), 20 * np.eye(3), [0, 0])
+    assert result.short_range_energy == pytest.approx(1, rel=1e-5)
+    assert result.tail_energy == pytest.approx(4 * np.pi * 3.0**12 / (9 * CUTOFF**9 * 20**3))
+
+
+def test_too_many_types_are_refused_before_any_work():
+    with pytest.raises(ValueError, match="1000001 types, and the limit"):
+        PairPotentials([0, 10**6])
+    with pytest.raises(ValueError, match="tables for 1000 types"):
+        Engine(pair_potentials=PairPotentials([999], curves={(0, 0): morse}))
+
+
+def test_potentials_cannot_be_edited_behind_their_tables():
+    made = PairPotentials(types := TYPES.copy(), c12=C12, c6=C6, curves=CURVES)
+    types[:] = 0
+    for potentials in (made, made.for_atoms(TYPES), pickle.loads(pickle.dumps(made))):
+        assert np.array_equal(potentials.types, TYPES)
+        for array in (potentials.types, potentials.c12, potentials.c6, potentials.inner):
+            with pytest.raises(ValueError, match="read-only"):
+                array[0] = 1
+        with pytest.raises(TypeError):
+            potentials.curves[0, 1] = morse

@@ -4,6 +4,7 @@ import functools
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import Any, Concatenate, ParamSpec, TypeVar
 
 import numpy as np
@@ -15,6 +16,7 @@ from rbsog.runtime.memory import Array
 
 SWITCH_FORMS = ("potential", "charmm", "force")
 CLOSEST = 0.01  # angstrom: atoms that are closer than this overlap
+MOST_TYPES = 10_000  # each matrix then takes 800 MB
 
 Curve = Callable[[Array], Array]
 Arguments = ParamSpec("Arguments")
@@ -50,12 +52,15 @@ class PairPotentials:
         types' own c6, as in LJPME. A matrix gives C for each pair, and takes up to a mesh per type.
     names
         Of the types, for messages.
+
+    Tables are built from it once, so its arrays and mappings are read-only. To change a parameter, make
+    a new one and pass that to `Engine.set_interactions`.
     """
 
     types: Array
     c12: Array
     c6: Array
-    curves: dict[tuple[int, int], Curve]
+    curves: Mapping[tuple[int, int], Curve]
     inner: Array
     switch: float | None
     switch_form: str
@@ -64,7 +69,7 @@ class PairPotentials:
     dispersion: bool | Array
     names: tuple[str, ...]
     cutoffs: Array | None
-    breaks: dict[tuple[int, int], tuple[float, ...]]
+    breaks: Mapping[tuple[int, int], tuple[float, ...]]
 
     def __init__(
         self,
@@ -92,6 +97,11 @@ class PairPotentials:
             raise ValueError(
                 f"there is a type {used - 1}, but parameters only for 0 to {count - 1}"
             )
+        if count > MOST_TYPES:
+            raise ValueError(
+                f"there are {count} types, and the limit is {MOST_TYPES}. Number the types from 0 "
+                "without gaps, or use LennardJones, which takes parameters for each atom."
+            )
         check_choice("switch_form", switch_form, SWITCH_FORMS)
         if switch_form != "potential" and switch is None:
             raise ValueError(f"switch_form={switch_form!r} needs the distance `switch`")
@@ -106,7 +116,7 @@ class PairPotentials:
         )
         shifts = _check_shift(shift, count)
         ending = check_ending(switch, np.any(shifts), tail, lattice is not False, len(kinds))
-        vars(self).update(
+        self._freeze(
             ending,
             shift=shifts,
             cutoffs=None if cutoffs is None else _check_cutoffs(cutoffs, count, switch or 0),
@@ -132,9 +142,19 @@ class PairPotentials:
                 "dispersion=True needs one cutoff and shift for all pairs: give a matrix of C instead"
             )
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"curves": dict(self.curves), "breaks": dict(self.breaks)}
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Keywords that are newer than a pickle take their defaults."""
-        vars(self).update({"cutoffs": None, "breaks": {}} | state)
+        self._freeze({"cutoffs": None, "breaks": {}} | state)
+
+    def _freeze(self, fields: dict[str, Any], **more: Any) -> None:
+        """Set the fields, read-only. The arrays must be our own copies."""
+        for name, value in (fields | more).items():
+            if isinstance(value, np.ndarray):
+                value.flags.writeable = False
+            vars(self)[name] = MappingProxyType(value) if isinstance(value, dict) else value
 
     @property
     def ends_by_pair(self) -> bool:
@@ -157,7 +177,7 @@ class PairPotentials:
             )
         tail = self.tail if tail is None else tail
         ending = check_ending(self.switch, False, tail, self.dispersion is not False, len(kinds))
-        vars(other).update(vars(self), types=kinds, tail=ending["tail"])
+        other._freeze(vars(self), types=kinds, tail=ending["tail"])
         return other
 
     def energy(self, a: int, b: int, r: Array) -> Array:

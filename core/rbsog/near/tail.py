@@ -42,6 +42,11 @@ def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:
 @once_for_all_atoms
 def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
     """For each pair of types, half the volume integral of the energy that is left out."""
+    if len(potentials.c6) > 2 and not (potentials.curves or potentials.ends_by_pair):
+        ending = {name: getattr(potentials, name) for name in ("switch", "switch_form", "shift")}
+        units = PairPotentials([], c12=np.diag([1, 0]), c6=np.diag([0, 1]), **ending)
+        repulsion, attraction = missing_by_type(units, cutoff).diagonal()
+        return repulsion * potentials.c12 + attraction * potentials.c6
     integrals = np.empty(potentials.c6.shape)
     for a, b in itertools.combinations_with_replacement(range(len(integrals)), 2):
         end = potentials.cutoff_of(a, b, cutoff)

@@ -61,14 +61,16 @@ class Geometric(NamedTuple):
 
 
 class ByType(NamedTuple):
-    """The traits are the number of the atom's first row, and its type."""
+    """The traits are the atom's type, as a number and as the bits of an integer."""
 
     table: Array  # (types * types, 2): C12 and C6
+    types: int
     ending: Ending
 
     @method
     def parameters(self, own: Own, traits: Array, j: int) -> Two:
-        return look_up_pairs(self.table, int(own[SIZE]), traits, j + TYPE * lanes(traits))
+        first_row = int(own[SIZE]) * self.types  # which a float32 could not hold
+        return look_up_pairs(self.table, first_row, traits, j + TYPE * lanes(traits))
 
     @method
     def short_range(self, parameters: Two, distances: Distances) -> Two:
@@ -136,8 +138,8 @@ def form_of(
         form = _mixed(rule[0], sigma, epsilon, ending, traits)
     else:
         table = np.stack([term.c12 / cutoff**12, term.c6 / cutoff**6], axis=-1) / unit
-        form = ByType(table.reshape(-1, 2).astype(dtype), ending)
-        traits[:, SIZE] = term.types * len(table)
+        form = ByType(table.reshape(-1, 2).astype(dtype), len(table), ending)
+        traits[:, SIZE] = term.types
         traits.view(f"i{traits.itemsize}")[:, TYPE] = term.types
     if term.dispersion is not True:
         return form, None, traits

@@ -76,21 +76,21 @@ def splines_of(
 def _tabulate(
     potentials: PairPotentials, cutoff: float, tolerance: float, take_back: bool
 ) -> Splines:
-    count, bits, curves, shared = len(potentials.c6), _BITS.start, {}, set[float]()
+    count, bits, octaves, curves, shared = len(potentials.c6), _BITS.start, 1, {}, set[float]()
     for pair in itertools.combinations_with_replacement(range(count), 2):
         curves[pair] = curve = _Curve(potentials, pair, cutoff, tolerance, take_back, shared)
         shared.update(curve.breaks)
         bits = curve.bits_needed(bits)
+        octaves = max(octaves, math.ceil(-2 * math.log2(curve.inner) + 0.1))
+        if (size := count**2 * (octaves * 2**bits + 1 + len(shared))) > MAX_ROWS:
+            raise ValueError(
+                f"tables for {count} types would take at least {size:.1e} rows at this tolerance, and "
+                f"the limit is {MAX_ROWS:.1e}. Use fewer types, raise `inner` or loosen the tolerance."
+            )
     if take_back == isinstance(potentials.dispersion, np.ndarray):  # a bare table would repeat it
         _warn_of_jumps([jump for curve in curves.values() for jump in curve.jumps()])
-    octaves = math.ceil(-2 * math.log2(min(curve.inner for curve in curves.values())) + 0.1)
     knots, breaks = _knots(octaves, bits), np.square(sorted(shared))
     edges = np.sort(np.concatenate([knots, breaks]))
-    if count**2 * len(edges) > MAX_ROWS:
-        raise ValueError(
-            f"tables for {count} types would take {count**2 * len(edges):.1e} rows at this tolerance, "
-            f"and the limit is {MAX_ROWS:.1e}. Use fewer types, raise `inner` or loosen the tolerance."
-        )
     starts = knots[np.searchsorted(knots, edges, "right") - 1]
     table, plunging = np.zeros((count, count, len(edges), 4)), np.full((count, count), -np.inf)
     for (a, b), curve in curves.items():
