@@ -7,10 +7,10 @@ random start, the iterations can converge only if the energy curves upwards in e
 
 import numpy as np
 
+from rbsog.equilibration import Equilibration, NoMinimumError, NotConvergedError
 from rbsog.runtime.memory import Array
 from rbsog.structures.groups import Group
 
-MAX_ITERATIONS = 1000
 _SOFTEST = 1.0  # eV / e^2: for the preconditioner, below which Coulomb's law sets the curvature
 
 
@@ -19,52 +19,31 @@ def minimise(
 ) -> tuple[Array, Array]:
     """The atoms' charges, and each structure's chemical potential."""
     owners, softness = group.owners, 1 / np.maximum(hardness, _SOFTEST)
-    total_softness = group.total(softness)
-
-    def mean(values: Array) -> Array:
-        return group.total(softness * values) / total_softness
-
-    def uneven(values: Array) -> Array:
-        """The part of the atoms' potentials that moves charge."""
-        return values - mean(values)[owners]
 
     def response(charges: Array) -> Array:
         return hardness * charges + group.fields(group.positions, group.cells, charges).potentials
 
+    problem = Equilibration(group.sizes, response, softness.__mul__, conserving=True)
     # The problem is linear, so each structure's is scaled to charges of about one.
-    drive, spread = uneven(electronegativity), softness * (totals / total_softness)[owners]
+    drive, spread = problem.residual(electronegativity), problem.spread(totals)
     scales = group.largest(abs(softness * drive) + abs(spread))
     divisor = np.where(scales > 0, scales, 1)[owners]
     noise = np.random.default_rng(0).standard_normal(len(owners))
-    charges = spread / divisor + softness * uneven(noise)
-    potentials = drive / divisor + response(charges)
-
-    direction, last, goal = np.zeros_like(charges), np.ones_like(totals), None
-    unsettled = group.sizes > 1
-    for _ in range(MAX_ITERATIONS):
-        residual = uneven(potentials)
-        square = group.total(softness * residual**2)
-        goal = square * min(1e-8, tolerance / 100) ** 2 if goal is None else goal
-        unsettled &= square > goal
-        if not unsettled.any():
-            return charges * scales[owners], mean(potentials) * scales + mean(electronegativity)
-        direction = _ratio(square, last, unsettled)[owners] * direction - softness * residual
-        direction -= softness * (group.total(direction) / total_softness)[owners]  # its rounding
-        change, last = response(direction), square
-        curvature = group.total(direction * change)
-        if (falling := unsettled & (curvature <= 0)).any():
-            raise ValueError(
-                f"in structure {group.members[falling][0]}, the charges have no minimum: moving "
-                "charge between atoms gains more Coulomb energy than their hardness costs. Raise the "
-                "hardness, which must include each charge's self-energy, or give wider `widths`."
-            )
-        step = _ratio(square, curvature, unsettled)[owners]
-        charges, potentials = charges + step * direction, potentials + step * change
-    raise RuntimeError(
-        f"in structure {group.members[unsettled][0]}, the charges did not converge in "
-        f"{MAX_ITERATIONS} iterations. The hardness may be barely enough for a minimum: raise it."
+    start = spread / divisor - problem.descent(noise)
+    try:
+        found = problem.relax(drive / divisor + response(start), factor=min(1e-8, tolerance / 100))
+    except NoMinimumError as error:
+        raise ValueError(
+            f"in structure {group.members[error.args[0]]}, the charges have no minimum: moving "
+            "charge between atoms gains more Coulomb energy than their hardness costs. Raise the "
+            "hardness, which must include each charge's self-energy, or give wider `widths`."
+        ) from None
+    except NotConvergedError as error:
+        raise RuntimeError(
+            f"in structure {group.members[error.args[0]]}, the charges did not converge in "
+            f"{error.args[1]} iterations. The hardness may be barely enough for a minimum: raise it."
+        ) from None
+    gradient = (
+        found.gradient * scales[owners] + problem.chemical_potentials(electronegativity)[owners]
     )
-
-
-def _ratio(a: Array, b: Array, wanted: Array) -> Array:
-    return np.divide(a, b, out=np.zeros_like(a), where=wanted)
+    return (start + found.change) * scales[owners], problem.chemical_potentials(gradient)
