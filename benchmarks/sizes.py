@@ -13,7 +13,7 @@ import water
 from common import alternate, arguments, in_subprocess, print_table, sized, use_cores
 from peers import OpenMM
 from rbsog_openmm import replace_pme
-from rbsog_openmm.units import FORCE_FACTOR
+from rbsog_openmm.translation.units import FORCE_FACTOR
 
 
 def measure(atoms: int, rounds: int, threads: int) -> list[Any]:

@@ -18,7 +18,7 @@ from common import BOXES, rms, sized, write_whole
 from rbsog import Engine, LennardJones
 from rbsog.runtime.memory import Array
 from rbsog_openmm import replace_pme
-from rbsog_openmm.units import KJ_MOL_PER_EV
+from rbsog_openmm.translation.units import KJ_MOL_PER_EV
 
 # Berendsen, Grigera and Straatsma, J. Phys. Chem. 91, 6269; in nm, kJ/mol, e and u
 CHARGES, MASSES = (-0.8476, 0.4238, 0.4238), (15.9994, 1.008, 1.008)

@@ -16,12 +16,12 @@ except ImportError as error:
 from rbsog_openmm.access import get_noise, get_seed, get_summary, get_virial
 from rbsog_openmm.compare import compare_with_pme
 from rbsog_openmm.editing import restore_pme, set_charges, update_parameters, updated_system
-from rbsog_openmm.entry import entry_point
 from rbsog_openmm.force import RBSOGForce
-from rbsog_openmm.loading import load
 from rbsog_openmm.parallel import serve
 from rbsog_openmm.replace import replace_pme
 from rbsog_openmm.reporter import RBSOGReporter
+from rbsog_openmm.workarounds.entry import entry_point
+from rbsog_openmm.workarounds.loading import load
 
 __all__ = [
     "RBSOGForce",

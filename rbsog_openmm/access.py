@@ -12,9 +12,9 @@ import openmm
 from openmm import unit
 
 from rbsog import Result, Summary
-from rbsog_openmm.evaluator import Evaluator
-from rbsog_openmm.finding import callbacks_of, is_rbsog
-from rbsog_openmm.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV
+from rbsog_openmm.evaluation.evaluator import Evaluator
+from rbsog_openmm.translation.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV
+from rbsog_openmm.workarounds.finding import callbacks_of, is_rbsog
 
 Holder: TypeAlias = openmm.Context | openmm.System
 

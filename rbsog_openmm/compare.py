@@ -15,10 +15,10 @@ from openmm import unit
 from rbsog import NoiseWarning
 from rbsog.hosting import SETTING_NAMES, Array, MethodKeywords, check_keywords, shared_keywords
 from rbsog_openmm.access import get_noise, get_summary
-from rbsog_openmm.copying import copy_system
-from rbsog_openmm.model import DEFAULT_NOISE
 from rbsog_openmm.replace import find_pme, replace_pme
-from rbsog_openmm.units import FORCE_UNIT, Measure
+from rbsog_openmm.translation.model import DEFAULT_NOISE
+from rbsog_openmm.translation.units import FORCE_UNIT, Measure
+from rbsog_openmm.workarounds.copying import copy_system
 
 _ROUNDS = 5
 

@@ -7,15 +7,13 @@ from openmm import CustomNonbondedForce, NonbondedForce, XmlSerializer, unit
 
 from rbsog.hosting import Array, finite_array
 from rbsog_openmm.access import Holder, has_positions, one_force, system_of
-from rbsog_openmm.copying import copy_system
-from rbsog_openmm.custom.reading import defaults_of
-from rbsog_openmm.finding import callbacks_of
-from rbsog_openmm.following import follow_force, is_inert, update_kept
+from rbsog_openmm.edits.following import follow_force, is_inert, update_kept
+from rbsog_openmm.edits.inert import REPLACED, awake, method_of, set_defaults, sources_of
 from rbsog_openmm.force import force_of
-from rbsog_openmm.inert import REPLACED, awake, method_of, set_defaults, sources_of
-from rbsog_openmm.matching import checked_update, whole_model
-from rbsog_openmm.model import Model, Origin
-from rbsog_openmm.nonbonded import (
+from rbsog_openmm.translation.custom.reading import defaults_of
+from rbsog_openmm.translation.matching import checked_update, whole_model
+from rbsog_openmm.translation.model import Model, Origin
+from rbsog_openmm.translation.nonbonded import (
     LATTICE_SUMS,
     check_expressible,
     coulomb_only,
@@ -25,7 +23,9 @@ from rbsog_openmm.nonbonded import (
     without_charges,
     write_rows,
 )
-from rbsog_openmm.units import ANGSTROMS_PER_NM, strip
+from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, strip
+from rbsog_openmm.workarounds.copying import copy_system
+from rbsog_openmm.workarounds.finding import callbacks_of
 
 
 def set_charges(holder: Holder, charges: Any, exception_charge_products: Any = None) -> None:

@@ -20,11 +20,11 @@ from rbsog.hosting import (
     positive,
     shared_keywords,
 )
-from rbsog_openmm.callback import Callback
-from rbsog_openmm.finding import NAME
-from rbsog_openmm.model import DEFAULT_NOISE, Model, engine_settings
+from rbsog_openmm.evaluation.callback import Callback
 from rbsog_openmm.parallel import serve
-from rbsog_openmm.units import Measure, strip
+from rbsog_openmm.translation.model import DEFAULT_NOISE, Model, engine_settings
+from rbsog_openmm.translation.units import Measure, strip
+from rbsog_openmm.workarounds.finding import NAME
 
 
 class RBSOGForce(openmm.PythonForce):

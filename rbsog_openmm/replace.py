@@ -8,17 +8,17 @@ import openmm
 from openmm import NonbondedForce
 
 from rbsog.hosting import MethodKeywords, boolean, shared_keywords
-from rbsog_openmm.copying import copy_system
-from rbsog_openmm.custom.takeover import take_over
-from rbsog_openmm.finding import is_rbsog
+from rbsog_openmm.edits.inert import keep_inert, placeholder
 from rbsog_openmm.force import force_of
-from rbsog_openmm.inert import keep_inert, placeholder
-from rbsog_openmm.model import DEFAULT_NOISE, engine_settings
-from rbsog_openmm.nonbonded import LATTICE_SUMS, read_force
 from rbsog_openmm.parallel import serve
-from rbsog_openmm.parts import parts_of
-from rbsog_openmm.units import Measure
-from rbsog_openmm.watching import watch
+from rbsog_openmm.translation.custom.takeover import take_over
+from rbsog_openmm.translation.model import DEFAULT_NOISE, engine_settings
+from rbsog_openmm.translation.nonbonded import LATTICE_SUMS, read_force
+from rbsog_openmm.translation.parts import parts_of
+from rbsog_openmm.translation.units import Measure
+from rbsog_openmm.workarounds.copying import copy_system
+from rbsog_openmm.workarounds.finding import is_rbsog
+from rbsog_openmm.workarounds.watching import watch
 
 # The force error grows as cutoff^-3. Below this many angstroms, the default tolerance makes up for it.
 _SHORT_CUTOFF = 8.0

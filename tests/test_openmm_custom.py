@@ -30,7 +30,7 @@ from rbsog_openmm import (
     set_charges,
     updated_system,
 )
-from rbsog_openmm.custom import syntax
+from rbsog_openmm.translation.custom import syntax
 
 FINE, TIGHT = {"tolerance": 1e-7}, {"energy": 3e-6, "force": 1e-5}  # about PME's own error
 # An expression, and what the summary says of it

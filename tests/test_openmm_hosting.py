@@ -23,8 +23,9 @@ from openmm_systems import (
     water,
 )
 from rbsog import Engine, NoiseWarning
-from rbsog_openmm import replace_pme, set_charges, storage, update_parameters
-from rbsog_openmm.finding import callbacks_of
+from rbsog_openmm import replace_pme, set_charges, update_parameters
+from rbsog_openmm.translation import storage
+from rbsog_openmm.workarounds.finding import callbacks_of
 from test_mpi import assert_passes
 
 RANDOM = {"P": 20, "noise": 1e4, "seed": 1}
@@ -123,7 +124,9 @@ def test_a_copy_keeps_its_engine_as_long_as_it_lives(copied):
 def test_an_unreadable_force_gives_its_message(damage, message, monkeypatch, capsys):
     system, positions = mixture()
     with monkeypatch.context() as patch:
-        patch.setattr("rbsog_openmm.callback.encode", lambda m: damage(storage.encode(m)))
+        patch.setattr(
+            "rbsog_openmm.evaluation.callback.encode", lambda m: damage(storage.encode(m))
+        )
         xml = openmm.XmlSerializer.serialize(replace_pme(system))
     with pytest.warns(RuntimeWarning, match=message):
         loaded = openmm.XmlSerializer.deserialize(xml)

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rbsog_openmm.model import Model, Origin
+from rbsog_openmm.translation.model import Model, Origin
 
 VERSION = 3
 

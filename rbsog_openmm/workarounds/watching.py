@@ -12,9 +12,9 @@ from typing import Any
 
 import openmm
 
-from rbsog_openmm.copying import Borrower
-from rbsog_openmm.following import follow_force, follow_system, is_inert
-from rbsog_openmm.inert import refusing, without_lists
+from rbsog_openmm.edits.following import follow_force, follow_system, is_inert
+from rbsog_openmm.edits.inert import refusing, without_lists
+from rbsog_openmm.workarounds.copying import Borrower
 
 Method = Callable[..., None]
 _building = threading.RLock()  # since a System's inert forces are changed meanwhile

@@ -2,8 +2,8 @@
 
 import openmm
 
-from rbsog_openmm.callback import Callback, found, roll_call
-from rbsog_openmm.copying import context_for
+from rbsog_openmm.evaluation.callback import Callback, found, roll_call
+from rbsog_openmm.workarounds.copying import context_for
 
 NAME = "RBSOGForce"
 

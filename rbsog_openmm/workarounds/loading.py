@@ -13,10 +13,10 @@ from typing import Any, ClassVar, NoReturn
 
 import openmm
 
-from rbsog_openmm.callback import Callback
-from rbsog_openmm.entry import entry_point, openmm_caller
-from rbsog_openmm.storage import decode
-from rbsog_openmm.watching import watch
+from rbsog_openmm.evaluation.callback import Callback
+from rbsog_openmm.translation.storage import decode
+from rbsog_openmm.workarounds.entry import entry_point, openmm_caller
+from rbsog_openmm.workarounds.watching import watch
 
 
 def load(stored: dict[str, Any]) -> "Loaded | Unreadable":

@@ -5,12 +5,7 @@ import dataclasses
 import openmm
 from openmm import NonbondedForce
 
-from rbsog_openmm.callback import Callback
-from rbsog_openmm.custom.reading import defaults_of
-from rbsog_openmm.custom.takeover import checked_xml
-from rbsog_openmm.finding import callbacks_of
-from rbsog_openmm.force import force_of
-from rbsog_openmm.inert import (
+from rbsog_openmm.edits.inert import (
     Sources,
     awake,
     copy_options,
@@ -19,17 +14,22 @@ from rbsog_openmm.inert import (
     rows_digest,
     sources_of,
 )
-from rbsog_openmm.matching import checked_update
-from rbsog_openmm.model import Model, Origin
-from rbsog_openmm.nonbonded import (
+from rbsog_openmm.evaluation.callback import Callback
+from rbsog_openmm.force import force_of
+from rbsog_openmm.translation.custom.reading import defaults_of
+from rbsog_openmm.translation.custom.takeover import checked_xml
+from rbsog_openmm.translation.matching import checked_update
+from rbsog_openmm.translation.model import Model, Origin
+from rbsog_openmm.translation.nonbonded import (
     coulomb_only,
     read_force,
     rows_of,
     without_charges,
     write_rows,
 )
-from rbsog_openmm.parts import Part, pairs_only, parts_of
-from rbsog_openmm.units import in_angstroms
+from rbsog_openmm.translation.parts import Part, pairs_only, parts_of
+from rbsog_openmm.translation.units import in_angstroms
+from rbsog_openmm.workarounds.finding import callbacks_of
 
 
 def follow_system(system: openmm.System, context: openmm.Context) -> Sources | None:

@@ -9,7 +9,7 @@ import numpy as np
 from openmm import unit
 
 from rbsog.hosting import Array, Settings, pair_keys, positive
-from rbsog_openmm.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, strip
+from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, strip
 
 DEFAULT_NOISE = Settings.noise * FORCE_FACTOR
 

@@ -6,8 +6,8 @@ import dataclasses
 import numpy as np
 from openmm import NonbondedForce
 
-from rbsog_openmm.interactions import Interactions
-from rbsog_openmm.model import Model
+from rbsog_openmm.translation.interactions import Interactions
+from rbsog_openmm.translation.model import Model
 
 Part = tuple[Model, int]  # and its force group
 

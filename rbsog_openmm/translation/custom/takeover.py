@@ -5,8 +5,8 @@ import collections
 import openmm
 from openmm import CustomNonbondedForce
 
-from rbsog_openmm.custom.checking import check_against_openmm
-from rbsog_openmm.custom.reading import Custom, bundles_of, custom_from
+from rbsog_openmm.translation.custom.checking import check_against_openmm
+from rbsog_openmm.translation.custom.reading import Custom, bundles_of, custom_from
 
 
 def take_over(

@@ -11,11 +11,11 @@ import numpy as np
 from rbsog import Engine, NoiseWarning, PairPotentials, Result
 from rbsog.hosting import Array, Bundle, Cell, Sums, wake
 from rbsog_openmm import parallel
-from rbsog_openmm.entry import openmm_caller
-from rbsog_openmm.interactions import Interactions, Values
-from rbsog_openmm.model import Model, digest_of
-from rbsog_openmm.schedule import Choice, Schedule
-from rbsog_openmm.units import FORCE_FACTOR
+from rbsog_openmm.evaluation.schedule import Choice, Schedule
+from rbsog_openmm.translation.interactions import Interactions, Values
+from rbsog_openmm.translation.model import Model, digest_of
+from rbsog_openmm.translation.units import FORCE_FACTOR
+from rbsog_openmm.workarounds.entry import openmm_caller
 
 _COMPARED = (
     "positions or parameters were set after a step's random batch, so noisy energies are being "

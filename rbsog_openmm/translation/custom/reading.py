@@ -21,8 +21,8 @@ from rbsog.hosting import (
     trait,
     variable,
 )
-from rbsog_openmm.custom.syntax import Function, node, parse
-from rbsog_openmm.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_angstroms
+from rbsog_openmm.translation.custom.syntax import Function, node, parse
+from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_angstroms
 
 
 class Custom(NamedTuple):

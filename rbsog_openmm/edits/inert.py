@@ -16,17 +16,17 @@ import openmm
 from openmm import CustomNonbondedForce, NonbondedForce, XmlSerializer
 
 from rbsog.hosting import Array
-from rbsog_openmm.custom.reading import defaults_of, groups_of
 from rbsog_openmm.force import force_of
-from rbsog_openmm.model import Model, Origin, digest_of
-from rbsog_openmm.nonbonded import (
+from rbsog_openmm.translation.custom.reading import defaults_of, groups_of
+from rbsog_openmm.translation.model import Model, Origin, digest_of
+from rbsog_openmm.translation.nonbonded import (
     LATTICE_SUMS,
     coulomb_only,
     pme_force,
     rows_of,
     without_charges,
 )
-from rbsog_openmm.parts import parts_of
+from rbsog_openmm.translation.parts import parts_of
 
 KEPT = "LennardJones (left by RBSOG)"
 REPLACED = " (replaced by RBSOG)"

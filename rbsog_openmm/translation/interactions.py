@@ -24,9 +24,9 @@ from rbsog.hosting import (
     is_few,
     tail_shares_with_self_pairs,
 )
-from rbsog_openmm.custom.reading import bundles_of, custom_from
-from rbsog_openmm.model import Model
-from rbsog_openmm.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
+from rbsog_openmm.translation.custom.reading import bundles_of, custom_from
+from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
 
 Values = dict[str, float]  # of the global parameters
 _TO_ENGINE = np.array([1, ANGSTROMS_PER_NM, 1 / KJ_MOL_PER_EV])

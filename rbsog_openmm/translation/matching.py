@@ -7,9 +7,9 @@ import openmm
 from openmm import NonbondedForce
 
 from rbsog.hosting import Array, finite_array
-from rbsog_openmm.model import Model
-from rbsog_openmm.nonbonded import read_force
-from rbsog_openmm.units import in_angstroms
+from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.nonbonded import read_force
+from rbsog_openmm.translation.units import in_angstroms
 
 
 def _kept_lennard_jones(system: openmm.System, model: Model) -> int | None:

@@ -8,7 +8,7 @@ import openmm
 from openmm import _openmm
 
 from rbsog.hosting import Array
-from rbsog_openmm.entry import entry_point
+from rbsog_openmm.workarounds.entry import entry_point
 
 
 def copy_system(

@@ -10,11 +10,11 @@ import openmm
 from openmm import _openmm
 
 from rbsog.hosting import Array, Settings
-from rbsog_openmm.entry import entry_point, openmm_caller
-from rbsog_openmm.evaluator import Evaluator
-from rbsog_openmm.model import Model
-from rbsog_openmm.storage import encode
-from rbsog_openmm.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
+from rbsog_openmm.evaluation.evaluator import Evaluator
+from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.storage import encode
+from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
+from rbsog_openmm.workarounds.entry import entry_point, openmm_caller
 
 # While `finding` has set a list here, a callback only adds itself to it.
 roll_call: ContextVar[list["Callback"] | None] = ContextVar("roll_call", default=None)

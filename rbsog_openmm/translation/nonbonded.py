@@ -8,9 +8,9 @@ import numpy as np
 from openmm import NonbondedForce, _openmm, unit
 
 from rbsog.hosting import Array
-from rbsog_openmm.custom.reading import defaults_of
-from rbsog_openmm.model import Model
-from rbsog_openmm.units import ANGSTROMS_PER_NM
+from rbsog_openmm.translation.custom.reading import defaults_of
+from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.units import ANGSTROMS_PER_NM
 
 LATTICE_SUMS = NonbondedForce.Ewald, NonbondedForce.PME, NonbondedForce.LJPME
 
