@@ -16,6 +16,7 @@ from lammps import lammps
 from lammps.core import ExceptionCheck, MPIAbortException
 from mpi4py import MPI
 
+from rbsog_lammps.build import cache_root
 from rbsog_lammps.replace import replace_pppm, with_our_errors
 
 _FLAGS = {
@@ -25,6 +26,7 @@ _FLAGS = {
     "cutoff": "in angstrom, if the pair style has no short-range term or stays with LAMMPS",
     "coulomb_cutoff": "where Coulomb pairs stop, in angstrom",
     "batch_cutoff": "where the random batch takes over, in angstrom, or auto",
+    "base": "of the series of Gaussians; by default a finer one for ions",
     "seed": "of the random batches",
     "sampler": "stratified or metropolis",
     "boundary": "tinfoil or spherical; a slab follows from the script",
@@ -40,22 +42,33 @@ def main() -> None:
     signal.signal(signal.SIGINT, signal.SIG_DFL)  # Ctrl-C ends us at once, as it ends `lmp`
     options, flags = _parser().parse_known_args()
     keywords = vars(options)
-    library = keywords.pop("machine", "")
+    library, prepares = keywords.pop("machine", ""), keywords.pop("prepare", False)
+    if prepares:  # which is no job, and so has neither a log nor an input on the standard input
+        flags = ["-in", "none"] * (not {"-in", "-i"} & set(flags)) + ["-log", "none", *flags]
     try:
         if unknown := [flag for flag in flags if flag.startswith("--")]:
             raise ValueError(f"there is no flag {unknown[0]}: see --help")
         lmp = lammps(library, cmdargs=flags)
         session = replace_pppm(lmp, **keywords)
+        if prepares:
+            if cache_root() is None:
+                raise RuntimeError(
+                    "no folder is writable: set RBSOG_CACHE_DIR to one that the nodes share"
+                )
+            session.rehearse()
         with_our_errors(_read_input, session)(lmp)
     except Exception as error:
         _stop(error)
-    if session.engine is None and session.comm.rank == 0:
+    if prepares and session.comm.rank == 0:
+        kernels = " and this script's kernels are" if session.engine else " is"
+        print(f"rbsog: the shim{kernels} ready in {cache_root()}")
+    elif session.engine is None and session.comm.rank == 0:
         print("rbsog was not used: the script has no run that it serves", file=sys.stderr)
     lmp.close()
 
 
 def _read_input(lmp: lammps) -> None:
-    """The script that LAMMPS has opened for -in, or the standard input."""
+    """Run the script that LAMMPS has opened for -in, or else the standard input."""
     with ExceptionCheck(lmp):
         lmp.lib.lammps_file(lmp.lmp, None)
 
@@ -73,6 +86,14 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--machine", help="load liblammps_MACHINE instead of liblammps")
     parser.add_argument(
         "--strict", action="store_true", help="stop at a run that rbsog cannot serve"
+    )
+    parser.add_argument(
+        "--prepare", action="store_true", help="compile what the script needs, and take no step"
+    )
+    parser.add_argument(
+        "--trust",
+        metavar="STYLES",
+        help="fixes, computes or commands that leave the pair style alone",
     )
     for name, meaning in _FLAGS.items():
         default = inspect.signature(replace_pppm).parameters[name].default

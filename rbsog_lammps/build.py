@@ -1,113 +1,96 @@
-"""Compiling the shim on first use, against the headers of the LAMMPS that is loaded."""
+"""Compiling the shim once for each build of LAMMPS, and keeping it for every node and job."""
 
 import contextlib
 import ctypes
 import hashlib
-import os
 import re
 import shlex
-import shutil
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 from typing import Any
 
-from filelock import FileLock
-
-from rbsog.hosting import cache_folder
+from rbsog.hosting import cache_folder, taking_turns
+from rbsog_lammps.installation import REMEDY, compile_command, find_headers, library_path, release
 
 _SOURCES = Path(__file__).parent
-_SIZES = {4: "-DLAMMPS_SMALLBIG", 8: "-DLAMMPS_BIGBIG"}  # by the bytes of an atom's ID
-_REMEDY = (
-    "Set RBSOG_LAMMPS_INCLUDE to the src or include/lammps folder of this very build of LAMMPS, and "
-    "CXX to the compiler or MPI wrapper that built it."
-)
+_OLDEST, _NEWEST_TRIED = 20250722, 20250722
 
 
 def load_shim(lmp: Any) -> ctypes.CDLL:
-    """Any number of processes may call this at once."""
-    library = Path(lmp.lib._name)
-    headers = _headers(lmp, library)
-    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", _SIZES[lmp.extract_setting("tagint")]]
-    flags += ["-DMPICH_SKIP_MPICXX", "-DOMPI_SKIP_MPICXX", *(f"-I{each}" for each in headers)]
-    flags += ["-undefined", "dynamic_lookup"] * (sys.platform == "darwin")
+    """The shim for this LAMMPS, compiled if need be. Any number of processes may call this at once.
+
+    One that is in the cache needs neither a compiler nor headers, and serves any CPU type.
+    """
+    if lmp.version() < _OLDEST:
+        raise RuntimeError(
+            f"rbsog needs LAMMPS of 22 Jul 2025 or later, and this one is of {release(lmp)}"
+        )
     with contextlib.ExitStack() as held:
-        folder = cache_folder() or Path(held.enter_context(tempfile.TemporaryDirectory()))
-        path = folder / f"lammps-{lmp.version()}-{_key(lmp, library, headers[0], flags)}.so"
-        shim = _load(path)
-        if shim is None:
-            with contextlib.suppress(OSError, NotImplementedError):  # no locks on this disk
-                held.enter_context(FileLock(path.with_suffix(".lock")))
-            shim = _load(path) or _compile(flags, path)
-    shim.rbsog_fits.restype = ctypes.c_bool
-    if not shim.rbsog_fits(lmp.lmp):
-        raise RuntimeError(f"the headers in {headers[0]} do not match {library}. {_REMEDY}")
-    return shim
+        root = cache_root() or Path(held.enter_context(tempfile.TemporaryDirectory()))
+        stem = root / "lammps" / f"lammps-{lmp.version()}-{_key(lmp)}"
+        if shim := _load(stem):
+            return shim
+        stem.parent.mkdir(exist_ok=True)
+        held.enter_context(taking_turns(stem.with_suffix(".lock")))
+        return _load(stem) or _build(lmp, stem)
 
 
-def _headers(lmp: Any, library: Path) -> list[Path]:
-    """LAMMPS's, and then any others that the user names, such as MPI's."""
-    given = os.environ.get("RBSOG_LAMMPS_INCLUDE", "")
-    if not (folders := [Path(each) for each in given.split(os.pathsep) if each]):
-        places = [library.parent / "include/lammps", library.parent / "../include/lammps"]
-        places += [library.parent / "../src", library.parent, Path(sys.prefix, "include/lammps")]
-        folders = [place for place in places if (place / "kspace.h").exists()][:1]
-    if not folders or not (folders[0] / "kspace.h").exists():
-        raise RuntimeError(f"rbsog finds no headers for {library}. {_REMEDY}")
-    if (stamp := folders[0] / "version.h").exists():
-        version = re.search(r'LAMMPS_VERSION "(.*)"', stamp.read_text())
-        if version and version[1] != lmp.extract_global("lammps_version"):
-            raise RuntimeError(
-                f"the headers in {folders[0]} are of {version[1]}, and do not match {library}. "
-                + _REMEDY
-            )
-    return folders
+def cache_root() -> Path | None:
+    """The folder that holds the shims, and a folder of kernels for each CPU type."""
+    kernels = cache_folder()
+    return kernels and kernels.parent
 
 
-def _key(lmp: Any, library: Path, headers: Path, flags: list[str]) -> str:
-    """Of our source, and of the build of LAMMPS."""
-    built = [(p.stat().st_size, p.stat().st_mtime) for p in (library, headers) if p.exists()]
-    digest = hashlib.sha256(repr([flags, built, lmp.get_os_info(), os.getenv("CXX")]).encode())
-    for path in sorted([*_SOURCES.glob("*.h"), _SOURCES / "shim.cpp", headers / "kspace.h"]):
-        digest.update(path.read_bytes())
-    return digest.hexdigest()[:16]
+def _key(lmp: Any) -> str:
+    """A digest of our source and of the build of LAMMPS, and of nothing that differs among nodes."""
+    library = library_path(lmp).stat()
+    sources = sorted([*_SOURCES.glob("*.h"), _SOURCES / "shim.cpp"])
+    built = f"{library.st_size} {int(library.st_mtime)}".encode()
+    return _digest(b"".join([built, *(path.read_bytes() for path in sources)]))
 
 
-def _load(path: Path) -> ctypes.CDLL | None:
-    with contextlib.suppress(OSError):  # it is missing or damaged
-        return ctypes.CDLL(str(path))
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:16]
+
+
+def _load(stem: Path) -> ctypes.CDLL | None:
+    """A file's name ends in its checksum, because loading one that is cut off kills the process."""
+    for path in stem.parent.glob(f"{stem.name}-*.so"):
+        with contextlib.suppress(OSError):
+            if path.stem.endswith(_digest(path.read_bytes())):
+                return ctypes.CDLL(str(path))
     return None
 
 
-def _compile(flags: list[str], path: Path) -> ctypes.CDLL:
-    with tempfile.TemporaryDirectory(dir=path.parent) as folder:
-        partial = Path(folder, path.name)
-        command = [*_compiler(), *flags, str(_SOURCES / "shim.cpp"), "-o", str(partial)]
-        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
-        if done.returncode:
-            errors = re.findall(r".*error.*", done.stderr)[:3] or done.stderr.splitlines()[-3:]
-            raise RuntimeError(
-                "\n".join(
-                    [f"rbsog's shim does not compile. {_REMEDY}", shlex.join(command), *errors]
-                )
-            )
-        partial.replace(path)
-    try:
-        return ctypes.CDLL(str(path))
-    except OSError as error:
-        raise RuntimeError(f"the headers do not match the library: {error}. {_REMEDY}") from None
+def _build(lmp: Any, stem: Path) -> ctypes.CDLL:
+    """Compile the shim, and keep it only if it fits the library."""
+    headers = find_headers(lmp, stem.parent)
+    with tempfile.TemporaryDirectory(dir=stem.parent) as folder:
+        partial = Path(folder, "shim.so")
+        command = compile_command(lmp, headers, Path(folder))
+        _compile(lmp, [*command, str(_SOURCES / "shim.cpp"), "-o", str(partial)])
+        mismatch = f"the headers in {headers[0]} do not match {library_path(lmp)}"
+        try:
+            shim = ctypes.CDLL(str(partial))
+        except OSError as error:
+            raise RuntimeError(f"{mismatch}: {error}. {REMEDY}") from None
+        shim.rbsog_fits.restype = ctypes.c_bool
+        if not shim.rbsog_fits(lmp.lmp):
+            raise RuntimeError(f"{mismatch}. {REMEDY}")
+        partial.replace(f"{stem}-{_digest(partial.read_bytes())}.so")
+    return shim
 
 
-def _compiler() -> list[str]:
-    """With the headers of the MPI that is installed beside Python, or else through MPI's wrapper."""
-    beside = Path(sys.prefix, "include")
-    own_mpi = (beside / "mpi.h").exists()
-    usual = ["mpicxx"] * (not own_mpi) + ["c++", "g++", "clang++"]
-    command = shlex.split(os.environ.get("CXX", "")) or list(filter(shutil.which, usual))[:1]
-    if not command or not shutil.which(command[0]):
-        raise RuntimeError(
-            f"rbsog needs a C++17 compiler once for each build of LAMMPS, and finds no "
-            f"{(command or ['c++'])[0]}. Install one, as with `apt install g++`, or name yours in CXX."
+def _compile(lmp: Any, command: list[str]) -> None:
+    done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if not done.returncode:
+        return
+    errors = re.findall(r".*error.*", done.stderr)[:3] or done.stderr.splitlines()[-3:]
+    verdict = f"rbsog's shim does not compile. {REMEDY}"
+    if lmp.version() > _NEWEST_TRIED and any(str(_SOURCES) in line for line in errors[:1]):
+        verdict = (
+            f"LAMMPS of {release(lmp)} has changed too much for this rbsog: upgrade rbsog, or use "
+            "LAMMPS of 22 Jul 2025."
         )
-    return command + [f"-I{beside}"] * own_mpi
+    raise RuntimeError("\n".join([verdict, shlex.join(command), *errors]))

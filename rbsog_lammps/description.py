@@ -1,27 +1,27 @@
-"""How a run is set up, as planner.h describes it, and which pair styles we can take over."""
+"""How a run is set up, as description.h tells it."""
 
+import itertools
 import json
 import re
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from rbsog.hosting import COULOMB, Array, Water
+from rbsog_lammps.tools import Tool
 
 # Their Coulomb term is the plain erfc(g r) / r, and the rest depends on types and distance alone.
+# The core-shell styles differ only in how they avoid dividing by zero.
 _COULOMB_STYLES = re.compile(
-    r"((lj/(cut|charmm|charmmfsw|class2|expand|spica|sdk)|buck|born|nm/cut)/)?coul/long"
-    r"|(lj/cut/)?tip4p/long"
+    r"((lj/(cut|charmm|charmmfsw|class2|expand|spica|sdk)|buck|born|nm/cut)/)?coul/long(/cs)?"
+    r"|(lj/cut/)?tip4p/long|lj/cut/thole/long"
 )
 _OTHER_STYLES = re.compile(
-    r"lj/(cut|class2|expand|spica|sdk)|buck|born|morse|nm/cut|mie/cut|yukawa"
+    r"lj/(cut|class2|expand|spica|sdk)|buck|born|morse|nm/cut|mie/cut|yukawa|thole|coul/tt"
 )
-# These evaluate the pair style by itself, or edit it or its lists during a run.
-_INSIDERS = re.compile(r"pair|fep|ti|.*/tally|gcmc|widom|charge/regulation|UPDATE_SPECIAL_BONDS")
-_SUMS = re.compile(r"pe|pe/atom|pressure|(centroid/)?stress/atom")
-# These subtract energies or forces that nearly cancel.
-_COMPARERS = re.compile(r"(atom|mol|neighbor)/swap|sgcmc|hmc|numdiff.*|born/matrix|fep/ta")
+_DAMPED_STYLES = "thole", "coul/tt", "lj/cut/thole/long"
 _REDUCED_UNITS = 3.0, 0.025  # angstrom and eV: sigma and epsilon as in a liquid at room temperature
 
 
@@ -29,46 +29,42 @@ class Style(NamedTuple):
     """The pair style, or a part of a hybrid one."""
 
     name: str
-    screened: bool  # whether it has the near part of the Ewald sum
+    screened: bool  # whether it has the real-space part of the Ewald sum
     plain: bool  # whether it is switched on, unscaled, and uses LAMMPS's own lists
-    squares: list[float]  # of the cutoffs, for the pairs of types a <= b; 0 where it does not act
+    cutoffs: Array  # (types + 1, types + 1): zero where it does not act, and for the type 0
 
     @property
     def known(self) -> bool:
+        """Whether we can take it over."""
         names = _COULOMB_STYLES if self.screened else _OTHER_STYLES
-        return self.plain and bool(names.fullmatch(_unsuffixed(self.name)))
-
-
-class Tool(NamedTuple):
-    """A fix or a compute. Of some, we have the `arguments` unless they came before us."""
-
-    name: str
-    style: str
-    arguments: str | None
+        return self.plain and bool(names.fullmatch(unsuffixed(self.name)))
 
     @property
-    def needs_pair_style(self) -> bool:
-        words = (self.arguments or "").split()
-        unseen = self.arguments is None and self.name not in ("thermo_pe", "thermo_press")
-        if _SUMS.fullmatch(self.style):
-            return unseen or ("pair" in words) != ("kspace" in words) or "pair/hybrid" in words
-        if self.style in ("adapt", "adapt/fep"):
-            return unseen or "pair" in words or "kspace" in words
-        return bool(_INSIDERS.fullmatch(self.style))
+    def damped(self) -> bool:
+        """Whether it damps the Coulomb term of Drude dipoles at short range."""
+        return unsuffixed(self.name) in _DAMPED_STYLES
+
+
+class Group(NamedTuple):
+    name: str
+    bit: int  # in the atoms' masks
 
 
 @dataclass(frozen=True)
 class Setup:
-    """In the script's units."""
+    """The settings of one run, in the script's units."""
 
-    running: bool  # commands such as write_data set up too
+    command: Tool  # commands such as write_data set up too
+    running: bool
     minimising: bool
+    steps: int
     units: str
     angstrom: float
     two_charge_force: float
     coulomb_constant: float
     accuracy: float  # as a force
-    screening: float
+    screening: float  # Ewald's g
+    grid_points: float  # of PPPM, or 0 for Ewald's sum
     slab_factor: float
     coulomb_cutoff: float
     special_lj: list[float]
@@ -76,23 +72,41 @@ class Setup:
     types: int
     threads: int
     newton: bool
+    ghosts_by_type: bool  # comm_modify mode multi
+    box_changes: bool
     pair_style: str
     run_style: str
-    switched_off: bool
-    excludes: bool
+    run_style_arguments: str | None
+    switched_off: bool  # by `compute no`
     templates: bool
     parts_have_special_bonds: bool
     water: Water | None
+    excluded_types: list[list[int]]
+    excluded_groups: list[tuple[Group, Group]]
+    excludes_molecules: bool
+    includes_group: bool
     styles: list[Style]
-    fixes: list[Tool]
-    computes: list[Tool]
+    tools: list[Tool]  # the command, fixes and computes
 
     @classmethod
-    def of(cls, description: bytes) -> "Setup":
+    def of(cls, description: bytes, trusted: Collection[str]) -> "Setup":
+        """Read the JSON. Tools of a `trusted` style are left out, unless we know them."""
         given = json.loads(description)
-        for name, kind in (("styles", Style), ("fixes", Tool), ("computes", Tool)):
-            given[name] = [kind(*each) for each in given[name]]
-        return cls(**given | {"water": given["water"] and Water(*given["water"])})
+        command = Tool("command", "", given["command"])
+        tools = [command, *(Tool(*each) for each in given["tools"])]
+        given.update(
+            command=command,
+            tools=[each for each in tools if each.known or each.style not in trusted],
+            styles=[
+                Style(*s[:3], _symmetric(np.sqrt(s[3]), given["types"])) for s in given["styles"]
+            ],
+            excluded_groups=[(Group(*a), Group(*b)) for a, b in given["excluded_groups"]],
+            water=given["water"] and Water(*given["water"]),
+        )
+        return cls(**given)
+
+    def without_exclusions(self) -> "Setup":
+        return replace(self, excluded_types=[], excluded_groups=[])
 
     @property
     def scales(self) -> tuple[float, float]:
@@ -102,42 +116,27 @@ class Setup:
         return 1 / self.angstrom, COULOMB / (self.two_charge_force * self.angstrom)
 
     @property
-    def compares_energies(self) -> bool:
-        return any(_COMPARERS.fullmatch(each.style) for each in self.fixes + self.computes)
+    def respa_levels(self) -> tuple[int, int] | None:
+        """Those of the pair style and of the k-space sum, from 0. Without rRESPA they are equal too.
 
-    def obstacle(self, charged: Array) -> str | None:
-        """Why LAMMPS must keep all of the pair style. `charged` says which types have any charge."""
-        for kind, tools in (("fix", self.fixes), ("compute", self.computes)):
-            for tool in tools:
-                if tool.needs_pair_style:
-                    return f"{kind} {tool.name} ({tool.style}) may need it"
-        for style in self.styles:
-            if style.screened and not style.known:
-                return f"{style.name} has a Coulomb term of its own"
-        causes = {
-            "of rRESPA": self.run_style.startswith("respa"),
-            "of `compute no`": self.switched_off,
-            "some neighbours are excluded": self.excludes,
-            "of atom_style template": self.templates,
-            "its parts have special bonds of their own": self.parts_have_special_bonds,
-            "it weighs its parts": _unsuffixed(self.pair_style).endswith(("scaled", "molecular")),
-            "some charges lack its Coulomb term": self.uncovered()[np.ix_(charged, charged)].any(),
-        }
-        return next((cause for cause, holds in causes.items() if holds), None)
-
-    def uncovered(self) -> Array:
-        """Which pairs of types, counted from 0, have other than the one Coulomb term that we would
-        give them."""
-        first, second = np.add(np.triu_indices(self.types), 1)
-        oxygen = self.water.oxygen if self.water else 0
-        terms, displaced = np.zeros(len(first)), (first == oxygen) | (second == oxygen)
-        for style in self.styles:
-            acts = style.screened & (np.array(style.squares) > 0)
-            terms += acts * (1 + (displaced & ("tip4p" not in style.name)))
-        matrix = np.zeros((self.types + 1,) * 2, bool)
-        matrix[first, second] = matrix[second, first] = terms != 1
-        return matrix
+        None if the pair style is spread over several levels, or we cannot tell.
+        """
+        if self.minimising or not self.run_style.startswith("respa"):
+            return 0, 0
+        words = (self.run_style_arguments or "").split()
+        if self.run_style != "respa" or not words or {"inner", "outer", "hybrid"} & set(words):
+            return None
+        after = dict(itertools.pairwise(words))
+        pair = int(after.get("pair", words[0]))
+        return pair - 1, int(after.get("kspace", pair)) - 1
 
 
-def _unsuffixed(name: str) -> str:
+def unsuffixed(name: str) -> str:
     return re.sub("/(opt|omp)$", "", name)
+
+
+def _symmetric(values: Array, types: int) -> Array:
+    """The matrix of values for the pairs of types 1 <= a <= b."""
+    matrix, (first, second) = np.zeros((types + 1,) * 2), np.add(np.triu_indices(types), 1)
+    matrix[first, second] = matrix[second, first] = values
+    return matrix

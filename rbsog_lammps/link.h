@@ -13,6 +13,9 @@
 #include <cmath>
 #include <cstdint>
 #include <map>
+#include <string>
+#include <utility>
+#include <vector>
 
 namespace rbsog {
 using namespace LAMMPS_NS;
@@ -27,6 +30,8 @@ struct Step {
   double box[6], scale;
   double coulomb_energy, short_range_energy, virial[6];  // the answer
   const char *failure;                                   // null once there is an answer
+  void *masks;  // of the atoms' groups
+  int smooth;   // whether erf(g r) / r alone is wanted, as rRESPA's k-space level does
 };
 
 // One LAMMPS instance under rbsog.
@@ -35,12 +40,21 @@ struct Link {
   void (*callback)();
   bool strict;
   double tolerance;                          // if the user gave one, or else 1
-  std::vector<Pair *> styles, idle;          // the pair style or its parts; those taken over
-  std::map<std::string, std::string> words;  // the arguments of some fixes and computes
-  std::string warned;
+  std::map<std::string, std::string> words;  // the arguments of some fixes, computes and run styles
+  std::string command;                       // that is being executed
+  std::string warned;                        // the last reason why we could not serve a run
+  const void *declined = nullptr;            // LAMMPS's solver, if we left it a run as the faster
+  bool cuts_runs_short = false;
 };
 
 inline std::map<LAMMPS *, Link> links;
+
+// Sets a variable until the end of the block.
+template <class T> struct Override {
+  T &variable, original;
+  Override(T &variable, T value) : variable(variable), original(std::exchange(variable, value)) {}
+  ~Override() { variable = original; }
+};
 
 template <class T> void *first_row(T **array) { return array ? array[0] : nullptr; }
 
@@ -52,14 +66,19 @@ inline Step &begin_step(LAMMPS *lmp) {
           atom.tag, atom.type, atom.q, first_row(atom.x), first_row(atom.f),
           first_row(atom.nspecial), first_row(atom.special)};
   std::copy_n(lmp->domain->h, 6, step.box);
+  step.masks = atom.mask;
   return step;
+}
+
+[[noreturn]] inline void fail(LAMMPS *lmp, const std::string &message) {
+  lmp->error->one("rbsog", 0, Error::NOLASTLINE, message);
 }
 
 // No exception can cross Python's frames, so LAMMPS's is thrown once they have returned.
 inline void call(LAMMPS *lmp, Step &step) {
   step.failure = "Python gave no answer";
   links.at(lmp).callback();
-  if (step.failure) lmp->error->one("rbsog", 0, Error::NOLASTLINE, std::string(step.failure));
+  if (step.failure) fail(lmp, step.failure);
 }
 
 }  // namespace rbsog

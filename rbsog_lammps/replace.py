@@ -1,7 +1,7 @@
 """The swap for a `lammps` object in Python."""
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, Unpack
 
 from lammps import lammps
@@ -19,6 +19,7 @@ def replace_pppm(
     cutoff: float | None = None,
     boundary: str | None = None,
     strict: bool = False,
+    trust: str | Iterable[str] = (),
     **keywords: Unpack[MethodKeywords[float]],
 ) -> Session:
     """Let rbsog stand in for `pppm` or `ewald` in all later runs of `lmp`.
@@ -29,19 +30,30 @@ def replace_pppm(
 
     Call it on every rank. The keywords are in docs/reference.md, and are in eV and angstrom whatever
     the script's units. `tolerance`, `cutoff` and `boundary` follow the script. With `strict`, a run
-    that rbsog cannot serve is an error. The result has the `seed` and, after a run, a `summary()`.
+    that rbsog cannot serve is an error. `trust` names styles of fixes, computes or commands that
+    rbsog does not know, and that neither call nor edit the pair style. The result has the `seed` and,
+    after a run, a `summary()`.
     """
     if not isinstance(lmp, lammps) or not lmp.lmp:
         raise TypeError(f"lmp must be an open lammps.lammps object, not {lmp!r:.60}")
     own = {"P": P, "tolerance": tolerance, "cutoff": cutoff, "boundary": boundary}
-    session = Session(lmp, {**own, **keywords}, boolean("strict", strict))
+    session = Session(lmp, {**own, **keywords}, boolean("strict", strict), _style_names(trust))
     for name in ("command", "commands_list", "commands_string", "file"):
         setattr(lmp, name, with_our_errors(getattr(lmp, name), session))
+    close = lmp.close
+
+    def close_and_forget() -> None:
+        was_open = lmp.lmp
+        close()
+        if was_open:
+            session.shim.forget()
+
+    lmp.close = close_and_forget
     return session
 
 
 def with_our_errors(method: Callable[..., Any], session: Session) -> Callable[..., Any]:
-    """LAMMPS raises a bare Exception for anything. This raises what lay behind it in a step."""
+    """The method, raising our own error of a step in the place of LAMMPS's bare Exception."""
 
     @functools.wraps(method)
     def call(*arguments: Any, **keywords: Any) -> Any:
@@ -54,3 +66,11 @@ def with_our_errors(method: Callable[..., Any], session: Session) -> Callable[..
             raise cause from None
 
     return call
+
+
+def _style_names(given: Any) -> frozenset[str]:
+    names = given.split(",") if isinstance(given, str) else given
+    names = list(names) if isinstance(names, Iterable) else [names]
+    if not all(isinstance(name, str) for name in names):
+        raise TypeError(f'trust must name styles, as in "my/fix,my/compute", not {given!r:.60}')
+    return frozenset(name.strip() for name in names)

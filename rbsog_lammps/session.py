@@ -1,50 +1,47 @@
 """One LAMMPS instance under rbsog: a plan for each run, and the engine's answer in each step."""
 
-import functools
+import re
 import secrets
-import warnings
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from rbsog import PairPotentials, Summary
-from rbsog.hosting import (
-    SINGLE_PRECISION_LIMIT,
-    Array,
-    Curves,
-    HostAtoms,
-    Model,
-    Settings,
-    check_pair_potentials,
-    hosted_engine,
-    together,
-)
+from rbsog import Summary
+from rbsog.hosting import Array, HostAtoms, Model, Order, Settings, hosted_engine, together
+from rbsog_lammps.costs import k_space_sum_pays
 from rbsog_lammps.description import Setup
+from rbsog_lammps.keywords import check_keywords, keywords_for
+from rbsog_lammps.plan import Plan, Tables
 from rbsog_lammps.shim import Shim, Step
 
-_FIRST_VERSION = 20250722
-_SHORTEST_SPLIT = 7.0  # angstrom: Coulomb's pairs do not stop with a shorter term
+_NAMED_ATOMS = re.compile(r"\batoms? \[?\d+( and \d+)?")
 
 
 class Session:
     """What `replace_pppm` returns. `seed` and `summary()` are for users."""
 
-    def __init__(self, lmp: Any, keywords: Mapping[str, Any], strict: bool) -> None:
-        if lmp.version() < _FIRST_VERSION:
-            raise RuntimeError(f"rbsog needs LAMMPS of 22 July 2025 or later, not {lmp.version()}")
+    def __init__(
+        self, lmp: Any, keywords: Mapping[str, Any], strict: bool, trusted: Collection[str] = ()
+    ) -> None:
         self.comm = lmp.get_mpi_comm() or MPI.COMM_SELF
         self._given = {name: value for name, value in keywords.items() if value is not None}
         self.seed = self._given.setdefault("seed", self.comm.bcast(secrets.randbits(63)))
-        _check(self._given)
-        self.engine: Any = None
-        self._made_for: Any = None
-        self._curves: Curves | None = None
-        self._tabulated: tuple[Any, PairPotentials | None] = None, None
+        check_keywords(self._given)
+        # A user who has chosen how to sum gets that, even where LAMMPS's solver would be faster.
+        self._insists = strict or "tolerance" in self._given or self._given["P"] != "auto"
+        self._trusted, self._tables = trusted, Tables()
+        self._whole, self._smooth = _LazyEngine(self.comm), _LazyEngine(self.comm)
+        self._first_step = self._rehearses = False
         with together(self.comm):
             self.shim = Shim(lmp, self._serve, strict, self._given.get("tolerance"))
+
+    @property
+    def engine(self) -> Any:
+        """The `HostedEngine` of the last run that we served, or None."""
+        return self._whole.current
 
     def summary(self) -> Summary:
         """What the engine chose in the last run. Its note says what it took over."""
@@ -52,148 +49,157 @@ class Session:
             raise RuntimeError(
                 "the choices depend on the system: do a run with pppm or ewald first"
             )
-        return replace(self.engine.summary(), notes=(self._share,))
+        return replace(self.engine.summary(), notes=(str(self._plan),))
+
+    def rehearse(self) -> None:
+        """From now on, compile the kernels that each run would need, instead of running it."""
+        self._rehearses = True
+        self.shim.cut_runs_short()
 
     def _serve(self, step: Step) -> None:
-        if step.setup:
-            self._plan(Setup.of(step.setup), step.atoms())
-            return
         order = step.order()
-        self._check_plan(order.atoms)
-        step.coulomb_energy, step.short_range_energy, step.virial[:] = self.engine.compute(order)
-
-    def _plan(self, setup: Setup, atoms: HostAtoms) -> None:
-        charged = self.comm.allreduce(_charged_types(atoms, setup.types + 1)) > 0
-        obstacle, potentials = setup.obstacle(charged), None
-        taken = [] if obstacle else [n for n, style in enumerate(setup.styles) if style.known]
-        self._curves = self._measure(setup, taken) if taken else None
-        if self._curves:
-            keywords = self._keywords(setup, self._curves.cutoff)
-            try:
-                potentials = self._potentials(self._curves, taken, Settings.of(keywords))
-            except ValueError:
-                obstacle, taken, self._curves = "its curves do not fit a table", [], None
-        if not taken:
-            keywords = self._keywords(setup, None)
-        self._neutral = setup.uncovered().any(axis=1) & ~charged if taken else charged[:0]
-        for n in taken:
-            self.shim.take_over(n)
-        if not setup.running and self.engine:
+        if step.setup:
+            self._set_up(Setup.of(step.setup, self._trusted), order, step.group_masks())
             return
+        if not step.smooth:
+            self._check_plan(order.atoms)
+        engine = (self._smooth if step.smooth else self._whole).get()
+        try:
+            step.coulomb_energy, step.short_range_energy, step.virial[:] = engine.compute(order)
+        except ValueError as error:
+            raise self._with_atom_ids(error, order.atoms) from None
+        if self._first_step:
+            self._after_first_step(order)
+
+    def _set_up(self, setup: Setup, order: Order, masks: Array) -> None:
+        """Plan a run, and say in the log who computes what."""
+        edges = order.cell.diagonal()
+        plan = Plan(self.comm, self.shim, setup, order.atoms, masks, self._tables)
+        plan.divide(lambda plan: Settings.of(keywords_for(plan, edges, self._given)))
+        keywords = keywords_for(plan, edges, self._given)
+        tolerance, self._first_step = keywords["tolerance"], setup.command.evaluates_forces
+        may_decline = plan.obstacle and self._first_step and not self._insists
+        if may_decline and not k_space_sum_pays(setup, edges, plan.census.atoms.sum(), tolerance):
+            self.shim.decline()
+            self.shim.log(
+                "rbsog leaves this run to LAMMPS's solver, whose grid is cheaper for the k-space sum "
+                f"alone. LAMMPS keeps the pair style, {plan.obstacle}."
+            )
+            return
+        plan.apply(tolerance)
+        self._plan = plan
         model = Model(
             *setup.scales,
             setup.coulomb_constant,
             setup.screening,
-            bool(taken),
-            potentials,
+            bool(plan.taken),
+            plan.potentials,
             tuple(setup.special_coul),
             tuple(setup.special_lj),
             setup.water,
             setup.slab_factor,
             setup.newton,
         )
-        # With the pair style, g only decides how results are booked. A barostat changes it.
-        if self._made_for != (
-            wanted := (keywords, model._replace(screening=0) if taken else model)
-        ):
-            self.engine, self._made_for = hosted_engine(self.comm, keywords, model), wanted
-        self.engine.model = model
-        self._share = _share(setup, taken, obstacle)
-        if setup.running:
-            tolerance = self.engine.settings.tolerance
-            booked = " ecoul holds all of Coulomb's energy, and elong none." * bool(taken)
-            self.shim.log(f"{self._share}.\n  Tolerance: {tolerance:g}. Seed: {self.seed}.{booked}")
+        self._whole.configure(keywords, model)
+        if plan.splits_levels:
+            exact = keywords | {"P": "all", "batch_cutoff": None}
+            self._smooth.configure(exact, model._replace(near=False, potentials=None))
+        if self._first_step:
+            booked = " ecoul holds all of Coulomb's energy, and elong none." * bool(plan.taken)
+            self.shim.log(f"{plan}.\n  Tolerance: {tolerance:g}. Seed: {self.seed}.{booked}")
 
-    def _measure(self, setup: Setup, styles: list[int]) -> Curves:
-        length, energy = setup.scales
-
-        def term(style: int, first: Array, second: Array, r: Array) -> Array:
-            return energy * self.shim.energies(style, first, second, r / length)
-
-        reach = length * max(max(setup.styles[n].squares) for n in styles) ** 0.5
-        return Curves([functools.partial(term, n) for n in styles], setup.types, reach)
-
-    def _potentials(
-        self, curves: Curves, styles: list[int], settings: Settings
-    ) -> PairPotentials | None:
-        """The last ones if nothing has changed, since tables take a while to build."""
-        if self._tabulated[0] != (wanted := (curves, styles, settings.cutoff, settings.tolerance)):
-            if potentials := curves.potentials(settings.cutoff):
-                with warnings.catch_warnings(action="ignore"):  # of jumps that the script asks for
-                    check_pair_potentials(potentials, settings)
-            self._tabulated = wanted, potentials
-        return self._tabulated[1]
-
-    def _keywords(self, setup: Setup, longest: float | None) -> dict[str, Any]:
-        """The user's, and what follows from the script. `longest` is the cutoff of the short-range
-        terms that we take over, or None if LAMMPS keeps the pair style."""
-        given, coulomb_cutoff = self._given, setup.scales[0] * setup.coulomb_cutoff
-        finest = SINGLE_PRECISION_LIMIT if given.get("precision") == "single" else 1e-10
-        accuracy = float(f"{setup.accuracy / setup.two_charge_force:.6g}") or Settings.tolerance
-        keywords = {
-            "cutoff": longest or coulomb_cutoff,
-            "tolerance": max(finest, min(Settings.tolerance, accuracy)),
-            "boundary": "slab" if setup.slab_factor else "tinfoil",
-            "threads": setup.threads,
-        } | given
-        if longest and keywords["cutoff"] != longest:
-            raise ValueError(
-                f"cutoff={keywords['cutoff']:g} differs from that of the pair style, {longest:g}: "
-                "drop it. For the Coulomb pairs alone there is coulomb_cutoff."
+    def _after_first_step(self, order: Order) -> None:
+        """The engine has seen the atoms, and has chosen how to sum."""
+        self._first_step, summary = False, self.engine.summary()
+        method = f"all {summary.modes:,} modes, by the {summary.method} sum"
+        if summary.batch_size is not None and not order.exact_forces:
+            method = (
+                f"random {summary.method} batches of P = {summary.batch_size} of {summary.modes:,} "
+                f"modes, with a noise of {summary.noise:.2g} eV/A"
             )
-        if bool(setup.slab_factor) != (keywords["boundary"] == "slab"):
-            raise ValueError(
-                f"boundary={keywords['boundary']!r} does not fit the script's boundary command: drop it"
-            )
-        if longest and longest < min(coulomb_cutoff, max(_SHORTEST_SPLIT, coulomb_cutoff / 2)):
-            keywords.setdefault("coulomb_cutoff", coulomb_cutoff)
-        if setup.compares_energies:  # the split must not follow the numbers of each type
-            keywords.setdefault("coulomb_cutoff", keywords["cutoff"])
-        careful = setup.minimising or setup.compares_energies or longest is None
-        if careful and keywords.get("precision", "auto") == "auto":
-            keywords["precision"] = "double"
-        return keywords
+        self.shim.log(f"  rbsog's forces: {method}, in {summary.precision} precision.")
+        if self._rehearses:
+            for engine in [self._whole, self._smooth][: 1 + self._plan.splits_levels]:
+                _rehearse(engine.get(), order, self._plan.setup.angstrom)
 
     def _check_plan(self, atoms: HostAtoms) -> None:
-        """What only a fix or a program that we do not know would do."""
-        if atoms.rebuilt and self._curves and self._curves.have_changed():
+        """Refuse changes that only a callback or a trusted fix could have made behind our back."""
+        plan = self._plan
+        if atoms.rebuilt and plan.curves and plan.curves.have_changed():
             raise RuntimeError(
                 "the pair coefficients have changed during a run: change them between runs, or "
                 "with fix adapt"
             )
-        if self._neutral.any():
-            for kind in np.flatnonzero(self._neutral * _charged_types(atoms, len(self._neutral))):
+        if plan.neutral.any():
+            types, charges = atoms.types[: atoms.owned], atoms.charges[: atoms.owned]
+            for kind in types[plan.neutral[types] & (charges != 0)][:1]:
                 raise RuntimeError(
-                    f"atoms of type {kind} have gained a charge, but the pair style gives some of "
-                    "their pairs no Coulomb term: add coul/long for those"
+                    f"atoms of type {plan.types.lammps_types[kind]} have gained a charge, but some of "
+                    "their pairs have no Coulomb term: start a new run once they have it"
                 )
 
+    def _with_atom_ids(self, error: ValueError, atoms: HostAtoms) -> ValueError:
+        """An error of the engine, which all ranks have, with its atoms named as the user names them.
 
-def _charged_types(atoms: HostAtoms, count: int) -> Array:
-    """How many of this rank's atoms of each type have a charge."""
-    own = slice(atoms.owned)
-    return np.bincount(atoms.types[own][atoms.charges[own] != 0], minlength=count)
+        The engine counts the rows of input that is not finite, and numbers the Lennard-Jones site of
+        a TIP4P oxygen as its ID plus the highest ID.
+        """
+        ids = atoms.ids[: atoms.owned]
+        finite = np.isfinite(atoms.positions).all(axis=1) & np.isfinite(atoms.charges)
+        found = self.comm.allgather((ids[~finite[: atoms.owned]].tolist(), int(ids.max(initial=1))))
+        if lost := [each for some, _ in found for each in some]:
+            return ValueError(
+                f"the position or charge of atom {min(lost)} is not finite. If the run has blown up, "
+                "check its time step and starting structure."
+            )
+        highest = max(top for _, top in found)
+
+        def renamed(atoms: re.Match[str]) -> str:
+            return re.sub(r"\d+", lambda site: str((int(site[0]) - 1) % highest + 1), atoms[0])
+
+        if self._plan.setup.water and "TIP4P" not in str(error):
+            error.args = (_NAMED_ATOMS.sub(renamed, str(error)),)
+        return error
 
 
-def _share(setup: Setup, taken: list[int], obstacle: str | None) -> str:
-    if obstacle:
-        return f"rbsog takes over the k-space sum. LAMMPS keeps the pair style, because {obstacle}"
-    ours, theirs = (
-        ", ".join(style.name for n, style in enumerate(setup.styles) if (n in taken) == side)
-        for side in (True, False)
-    )
-    return f"rbsog takes over the k-space sum and {ours}" + f". LAMMPS keeps {theirs}" * bool(
-        theirs
-    )
+class _LazyEngine:
+    """A `HostedEngine` that is made when a step first needs it, and kept while its settings stay.
+
+    Commands such as write_data set up a run, but evaluate nothing.
+    """
+
+    def __init__(self, comm: Any) -> None:
+        self._comm = comm
+        self.current: Any = None
+        self._made_for: Any = None
+        self._wanted: tuple[dict[str, Any], Model] | None = None
+
+    def configure(self, keywords: dict[str, Any], model: Model) -> None:
+        self._wanted = keywords, model
+
+    def get(self) -> Any:
+        if self._wanted:
+            keywords, model = self._wanted
+            # With the pair style, g only decides how results are booked. A barostat changes it.
+            key = keywords, model._replace(screening=0) if model.near else model
+            if key != self._made_for:
+                self.current, self._made_for = hosted_engine(self._comm, keywords, model), key
+            self.current.model, self._wanted = model, None
+        return self.current
 
 
-def _check(keywords: Mapping[str, Any]) -> None:
-    """At once, but for the lengths, which must wait for the script's cutoff."""
-    lengths = dict.fromkeys(("coulomb_cutoff", "batch_cutoff", "table"))
-    settings = Settings.of({**keywords, **lengths}, ("strict",))
-    if settings.part != "both":
-        raise ValueError(
-            f"part={settings.part!r} would leave out forces that LAMMPS needs: drop it"
+def _rehearse(engine: Any, order: Order, angstrom: float) -> None:
+    """Make the requests that later steps would, on copies of the atoms: so their kernels compile."""
+    atoms, rows = order.atoms, len(order.atoms.ids)
+    for n, shift in enumerate((0.0, 0.0, 0.1, 0.5, 2.0, 8.0, 8.0)):
+        strain, per_atom = 1 + 1e-3 * (n > 3), n in (1, 6)
+        positions = strain * (atoms.positions + np.array([shift * angstrom, 0, 0]))
+        request = order._replace(
+            atoms=atoms._replace(positions=positions, forces=np.zeros((rows, 3)), rebuilt=n > 3),
+            cell=strain * order.cell,
+            step=order.step + n + 1,
+            exact_energy=per_atom,
+            energies=np.zeros((rows, 1)) if per_atom else None,
+            virials=np.zeros((rows, 6)) if per_atom else None,
         )
-    if settings.slab_axis != 2:
-        raise ValueError("a slab in LAMMPS is open along z: drop slab_axis")
+        engine.compute(request)

@@ -1,68 +1,113 @@
 // rbsog's way into LAMMPS. It holds what must subclass or read LAMMPS, and no physics.
 #include "planner.h"
+#include "styles.h"
 
 #include "command.h"
-#include "input.h"
 #include "library.h"
+#include "output.h"
 
 namespace rbsog {
 
-// LAMMPS's own creators, which ours wrap.
-std::map<std::string, Input::CommandCreator> commands;
-std::map<std::string, Modify::FixCreator> fixes;
-std::map<std::string, Modify::ComputeCreator> computes;
-
-// Whether these look inside the pair style depends on their arguments, which LAMMPS does not keep.
-template <auto &creators, char kind> auto *create_noted(LAMMPS *lmp, int count, char **words) {
-  std::string &noted = links.at(lmp).words[fmt::format("{}_{}", kind, words[0])] = "";
-  for (int n = 3; n < count; n++) noted += fmt::format("{} ", words[n]);
-  return creators.at(words[2])(lmp, count, words);
+// What some styles need of the pair style depends on their arguments, which LAMMPS does not keep.
+void note(LAMMPS *lmp, const std::string &key, char **first, char **last) {
+  if (!links.count(lmp)) return;
+  std::string &noted = links.at(lmp).words[key] = "";
+  for (char **word = first; word < last; word++) noted += words_of(*word);
 }
 
+template <class Style, char kind> Style *create_noted(LAMMPS *lmp, int count, char **words) {
+  note(lmp, std::string{kind, '_'} + words[0], words + 3, words + count);
+  return wrapped<Style *(*)(LAMMPS *, int, char **)>.at(words[2])(lmp, count, words);
+}
+
+Integrate *create_respa(LAMMPS *lmp, int count, char **words) {
+  note(lmp, "run_style", words, words + count);
+  return wrapped<Update::IntegrateCreator>.at("respa")(lmp, count, words);
+}
+
+Fix *create_planner(LAMMPS *lmp, int count, char **words) { return new Planner(lmp, count, words); }
+
 void add_styles(LAMMPS *lmp) {
-  auto &fix_map = *lmp->modify->fix_map;
-  auto &compute_map = *lmp->modify->compute_map;
-  links.at(lmp).words.clear();
-  fix_map["rbsog"] = [](LAMMPS *owner, int count, char **words) -> Fix * {
-    return new Planner(owner, count, words);
-  };
-  for (auto name : {"adapt", "adapt/fep"})
-    if (fix_map.count(name)) fixes[name] = std::exchange(fix_map[name], create_noted<fixes, 'f'>);
-  for (auto name : {"pe", "pe/atom", "pressure", "stress/atom", "centroid/stress/atom"})
-    computes[name] = std::exchange(compute_map[name], create_noted<computes, 'c'>);
+  enter(fix_styles(lmp), "rbsog", &create_planner);
+  for (auto name : {"adapt", "adapt/fep"}) wrap(fix_styles(lmp), name, &create_noted<Fix, 'f'>);
+  for (auto name : {"pe", "pe/atom", "pressure", "pressure/uef", "stress/atom", "centroid/stress/atom",
+                    "pair", "fep"})
+    wrap(compute_styles(lmp), name, &create_noted<Compute, 'c'>);
+  wrap(run_styles(lmp), "respa", &create_respa);
 }
 
 void add_fix(LAMMPS *lmp) {
-  if (!lmp->modify->fix_map->count("rbsog")) add_styles(lmp);
+  if (!creator_in(fix_styles(lmp), "rbsog")) add_styles(lmp);
   if (lmp->domain->box_exist && lmp->modify->get_fix_by_style("^rbsog").empty())
     lmp->modify->add_fix("rbsog all rbsog");
 }
 
-// Put our solver in place, or give way to LAMMPS's.
-void choose_solver(LAMMPS *lmp) {
-  KSpace *&solver = lmp->force->kspace;
-  if (!solver) return;
-  auto *ours = dynamic_cast<Solver *>(solver);
-  if (bool served = obstacle(lmp).empty(); served && !ours) {
-    solver = new Solver(lmp, solver);
-  } else if (!served && ours) {
-    solver = ours->hand_back();
-    delete ours;
-  }
+// Monte Carlo fixes add an exclusion as they are initialised, so ours must come after them.
+void remove_fix_if_early(LAMMPS *lmp) {
+  Modify &modify = *lmp->modify;
+  const int ours = modify.find_fix("rbsog");
+  for (int n = ours + 1; ours >= 0 && n < modify.nfix; n++)
+    for (std::string style : {"gcmc", "widom", "charge/regulation"})
+      if (modify.fix[n]->style == style) return modify.delete_fix(ours);
 }
 
-// `clear` makes every table of styles anew but that of the commands, which has all that create a
-// box or compute forces. So we attach ourselves from there.
+// Put our solver in place, or give way to LAMMPS's. One that we left a run to stays until the next
+// is set up.
+void choose_solver(LAMMPS *lmp, bool sets_up) {
+  KSpace *&solver = lmp->force->kspace;
+  Link &link = links.at(lmp);
+  if (sets_up) link.declined = nullptr;
+  if (!solver || solver == link.declined) return;
+  if (!obstacle(lmp).empty())
+    give_way(lmp);
+  else if (!dynamic_cast<Solver *>(solver))
+    solver = new Solver(lmp, solver);
+}
+
+// The table of commands outlasts `clear`, and has all that create a box or compute forces. So we
+// attach ourselves from there.
 struct Attended : Command {
+  std::string name;
   std::unique_ptr<Command> own;
-  explicit Attended(LAMMPS *lmp) : Command(lmp), own(commands.at(input->command)(lmp)) {}
+
+  Attended(LAMMPS *lmp, Command *own) : Command(lmp), name(input->command), own(own) {}
+
   void command(int count, char **words) override {
+    bool sets_up = name == "run" || name == "minimize";
+    for (int n = 1; n + 1 < count; n++)
+      if (name == "run" && words[n] == std::string("pre") &&
+          !utils::logical("rbsog", 0, words[n + 1], false, lmp))
+        sets_up = false;
+    if (!update->whichflag) remove_fix_if_early(lmp);
     add_fix(lmp);
-    choose_solver(lmp);
-    own->command(count, words);
+    choose_solver(lmp, sets_up);
+    Override current(links.at(lmp).command, name);
+    if (!(links.at(lmp).cuts_runs_short && cut_short())) own->command(count, words);
     add_fix(lmp);
   }
+
+  // For --prepare: set up a run but take no step, and leave an earlier job's results alone.
+  bool cut_short() {
+    if (utils::strmatch(name, "^write_")) return true;
+    bool runs = name == "minimize";
+    for (auto each : {"^run$", "^rerun$", "^temper", "^neb", "^prd$", "^tad$", "^hyper$"})
+      runs |= utils::strmatch(name, each);
+    if (!runs) return false;
+    for (char id[256]; lammps_id_name(lmp, "dump", 0, id, sizeof id);) output->delete_dump(id);
+    const bool minimises = name == "minimize" || name == "neb";
+    auto words = utils::split_words(minimises ? "0 0 0 0" : "0");
+    std::unique_ptr<Command> brief(wrapped<Input::CommandCreator>.at(minimises ? "minimize" : "run")(lmp));
+    brief->command(words.size(), LAMMPS::argv_pointers(words).data());
+    return true;
+  }
 };
+
+Command *create_attended(LAMMPS *lmp) {
+  Command *own = wrapped<Input::CommandCreator>.at(lmp->input->command)(lmp);
+  return links.count(lmp) ? new Attended(lmp, own) : own;
+}
+
+Plan &plan_of(LAMMPS *lmp) { return static_cast<Solver *>(lmp->force->kspace)->plan; }
 
 // With other headers than the library's, the values that its constructors set are not where we look.
 template <class Base> struct Roomy : Base {
@@ -104,14 +149,11 @@ bool rbsog_fits(LAMMPS *lmp) {
 
 // False if this instance has a link already.
 bool rbsog_install(LAMMPS *lmp, Step *step, void (*callback)(), bool strict, double tolerance) {
-  const Input::CommandCreator attended = [](LAMMPS *owner) -> Command * {
-    return new Attended(owner);
-  };
-  if (lmp->input->command_map->at("run") == attended) return false;
+  if (links.count(lmp) && creator_in(command_styles(lmp), "run") == &create_attended) return false;
   links[lmp] = Link{step, callback, strict, tolerance};
-  for (auto &[name, creator] : *lmp->input->command_map)
+  for (const std::string &name : names_in(command_styles(lmp)))
     if (std::islower(name[0]) && !utils::strmatch(name, "/kk"))  // those called by their own name
-      commands[name] = std::exchange(creator, attended);
+      wrap(command_styles(lmp), name, &create_attended);
   try {
     add_fix(lmp);
   } catch (const LAMMPSException &) {  // the next command meets it again, and can report it
@@ -119,27 +161,59 @@ bool rbsog_install(LAMMPS *lmp, Step *step, void (*callback)(), bool strict, dou
   return true;
 }
 
-// A pair style's energies between uncharged atoms, by their types and squared distances.
-void rbsog_energies(LAMMPS *lmp, int index, int64_t count, const int *first, const int *second,
-                    const double *squares, double *energies) {
-  Pair *style = links.at(lmp).styles[index];
-  double uncharged = 0, force;
-  double *charges = std::exchange(lmp->atom->q, &uncharged);
+// The instance is closed, and a later one may get its address.
+void rbsog_forget(LAMMPS *lmp) { links.erase(lmp); }
+
+void rbsog_cut_runs_short(LAMMPS *lmp) { links.at(lmp).cuts_runs_short = true; }
+
+// A part's energies between uncharged atoms or, with `damping`, its forces between unit charges.
+void rbsog_sample(LAMMPS *lmp, int index, bool damping, int64_t count, const int *first,
+                  const int *second, const double *squares, double *results) {
+  const Part &part = plan_of(lmp).parts[index];
+  double charge = damping, force_over_r;
+  Override charges(lmp->atom->q, &charge);
   for (int64_t n = 0; n < count; n++) {
-    int a = first[n], b = second[n];
-    bool within = squares[n] < style->cutsq[a][b];
-    energies[n] = within ? style->single(0, 0, a, b, squares[n], 1, 1, force) : 0;
+    const int a = first[n], b = second[n];
+    results[n] = 0;
+    if (squares[n] >= part.style->cutsq[a][b]) continue;
+    Pair *style = damping ? part.damping : part.short_range;
+    if (squares[n] >= style->cutsq[a][b]) continue;
+    const double energy = style->single(0, 0, a, b, squares[n], 1, 1, force_over_r);
+    results[n] = damping ? force_over_r * std::sqrt(squares[n]) : energy;
   }
-  lmp->atom->q = charges;
 }
 
 void rbsog_take_over(LAMMPS *lmp, int index) {
-  Link &link = links.at(lmp);
-  link.idle.push_back(link.styles[index]);
+  Plan &plan = plan_of(lmp);
+  plan.idle.push_back(plan.parts[index].style);
 }
+
+void rbsog_split_types(LAMMPS *lmp, int groups, const int *bits, const int *offsets) {
+  plan_of(lmp).group_bits.assign(bits, bits + groups);
+  plan_of(lmp).type_offsets.assign(offsets, offsets + (1 << groups));
+}
+
+// Add the damping of a part or, with the index -1, take away erfc(g r) / r.
+void rbsog_correct(LAMMPS *lmp, int index, int size, const double *reaches, bool frozen) {
+  Plan &plan = plan_of(lmp);
+  Pair *style = index < 0 ? plan.keep(make_real_space_coulomb(lmp)) : plan.parts[index].damping;
+  PairTable table{size, {reaches, reaches + size * size}};
+  plan.corrections.emplace_back(lmp, style, index < 0 ? -1 : 1, std::move(table), frozen);
+}
+
+void rbsog_set_pair_level(LAMMPS *lmp, int level) { plan_of(lmp).pair_level = level; }
+
+void rbsog_decline(LAMMPS *lmp) { plan_of(lmp).declined = true; }
 
 void rbsog_log(LAMMPS *lmp, const char *line) {
   if (lmp->comm->me == 0) utils::logmesg(lmp, std::string(line) + "\n");
+}
+
+// Warn on rank 0. False if the warning reaches no screen there.
+bool rbsog_warn(LAMMPS *lmp, const char *message) {
+  if (lmp->comm->me) return true;
+  lmp->error->warning("rbsog", 0, std::string(message));
+  return lmp->screen;
 }
 
 }

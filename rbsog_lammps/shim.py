@@ -1,6 +1,7 @@
 """Python's side of link.h and of the functions in shim.cpp."""
 
 import ctypes
+import warnings
 from collections.abc import Callable, Iterator
 from types import SimpleNamespace
 from typing import Any
@@ -16,6 +17,8 @@ def _fields(kind: Any, names: str) -> list[tuple[str, Any]]:
 
 
 class Step(ctypes.Structure):
+    """A request from LAMMPS, and room for the answer: the struct of that name in link.h."""
+
     _fields_ = (
         ("number", ctypes.c_int64),
         *_fields(ctypes.c_int, "owned rows id_bytes width rebuilt minimising"),
@@ -27,6 +30,8 @@ class Step(ctypes.Structure):
         *_fields(ctypes.c_double, "scale coulomb_energy short_range_energy"),
         ("virial", ctypes.c_double * 6),
         ("failure", ctypes.c_char_p),
+        ("masks", ctypes.c_void_p),
+        ("smooth", ctypes.c_int),
     )
 
     def atoms(self) -> HostAtoms:
@@ -42,6 +47,10 @@ class Step(ctypes.Structure):
             _view(self.partners, tag, bonded, self.width),
             bool(self.rebuilt),
         )
+
+    def group_masks(self) -> Array:
+        """Of the owned atoms."""
+        return _view(self.masks, "=i4", self.owned)
 
     def order(self) -> Order:
         x, y, z, yz, xz, xy = self.box
@@ -65,14 +74,17 @@ def _view(address: int | None, kind: str, *shape: int) -> Array:
 
 
 class Shim:
-    """Has one LAMMPS instance call `serve`. What that raises becomes a LAMMPS error, and is kept
-    in `error`."""
+    """Has one LAMMPS instance call `serve` to plan each run and to compute each step.
+
+    What that raises becomes a LAMMPS error, and is kept in `error`. Its warnings go to LAMMPS's log.
+    """
 
     def __init__(
         self, lmp: Any, serve: Callable[[Step], None], strict: bool, tolerance: float | None
     ) -> None:
         self._library, self._handle, self._step = load_shim(lmp), lmp.lmp, Step()
         self.error: BaseException | None = None
+        self._show_in_python: Callable[..., None] = warnings.showwarning
         server = self._server(serve)
         next(server)
         self._callback = ctypes.CFUNCTYPE(None)(server.__next__)
@@ -84,28 +96,82 @@ class Shim:
                 "replace_pppm has been called on this object: make a new one to start over"
             )
 
+    def forget(self) -> None:
+        """The instance is closed."""
+        self._library.rbsog_forget(self._handle)
+
+    def cut_runs_short(self) -> None:
+        """From now on, set up each run but take no step, and write no dump, data or restart file."""
+        self._library.rbsog_cut_runs_short(self._handle)
+
     def energies(self, style: int, first: Array, second: Array, r: Array) -> Array:
-        """Of a pair style, between uncharged atoms of these types."""
-        energies = np.empty(len(r))
-        arrays = first.astype(np.intc), second.astype(np.intc), r * r, energies
-        pointers = [each.ctypes for each in arrays]
-        self._library.rbsog_energies(self._handle, style, ctypes.c_int64(len(r)), *pointers)
-        return energies
+        """Of a part of the pair style, between uncharged atoms of these types, in LAMMPS's units."""
+        return self._sample(style, False, first, second, r)
+
+    def damping_forces(self, style: int, first: Array, second: Array, r: Array) -> Array:
+        """What a part's damping of Coulomb's term adds to the force between unit charges."""
+        return self._sample(style, True, first, second, r)
 
     def take_over(self, style: int) -> None:
+        """Leave this part of the pair style no neighbours."""
         self._library.rbsog_take_over(self._handle, style)
 
+    def split_types(self, group_bits: Array, offsets: Array) -> None:
+        """Report each atom's type plus the offset for its pattern of memberships in these groups."""
+        arrays = [each.astype(np.intc).ctypes for each in (group_bits, offsets)]
+        self._library.rbsog_split_types(self._handle, len(group_bits), *arrays)
+
+    def correct(self, style: int | None, reaches: Array, frozen: bool) -> None:
+        """Have LAMMPS add a part's damping or, for None, take away erfc(g r) / r, within `reaches`
+        by pair of engine types. If those pairs are `frozen`, it remembers the result."""
+        index, table = -1 if style is None else style, np.ascontiguousarray(reaches, float)
+        self._library.rbsog_correct(
+            self._handle, index, len(table), table.ctypes, ctypes.c_bool(frozen)
+        )
+
+    def set_pair_level(self, level: int) -> None:
+        """rRESPA has the pair style on this level, and the k-space sum on another."""
+        self._library.rbsog_set_pair_level(self._handle, level)
+
+    def decline(self) -> None:
+        """Leave this run to LAMMPS's own solver."""
+        self._library.rbsog_decline(self._handle)
+
     def log(self, line: str) -> None:
+        """Print on rank 0, to LAMMPS's screen and log."""
         self._library.rbsog_log(self._handle, line.encode())
 
+    def _sample(self, style: int, damping: bool, first: Array, second: Array, r: Array) -> Array:
+        results = np.empty(len(r))
+        arrays = first.astype(np.intc), second.astype(np.intc), r * r, results
+        flags = ctypes.c_bool(damping), ctypes.c_int64(len(r))
+        self._library.rbsog_sample(self._handle, style, *flags, *(each.ctypes for each in arrays))
+        return results
+
+    def _show_warning(self, message: Warning | str, *details: Any) -> None:
+        """Every rank gets the engine's warnings. Python shows one only if LAMMPS has no screen."""
+        self._library.rbsog_warn.restype = ctypes.c_bool
+        if not self._library.rbsog_warn(self._handle, str(message).encode()):
+            self._show_in_python(message, *details)
+
     def _server(self, serve: Callable[[Step], None]) -> Iterator[None]:
-        """A generator is within its `try` when it resumes. A function would meet a pending Ctrl-C
-        before that, and ctypes would print it and carry on."""
+        """The callback, which serves one request each time that it is resumed.
+
+        A generator is within its `try` when it resumes. A function would meet a pending Ctrl-C
+        before that, and ctypes would print it and carry on.
+        """
         while True:
             try:
                 while True:
                     yield
-                    serve(self._step)
+                    self._show_in_python, warnings.showwarning = (
+                        warnings.showwarning,
+                        self._show_warning,
+                    )  # type: ignore[assignment]
+                    try:
+                        serve(self._step)
+                    finally:
+                        warnings.showwarning = self._show_in_python
                     self._step.failure = None
             except GeneratorExit:
                 return

@@ -1,11 +1,10 @@
 // The k-space style.
 #pragma once
 
-#include "link.h"
+#include "plan.h"
 
 #include "comm.h"
 #include "kspace.h"
-#include "neigh_list.h"
 
 #include <memory>
 
@@ -15,7 +14,7 @@ namespace rbsog {
 // chooses Ewald's g and serves `compute group/group`, so all three are as in plain LAMMPS.
 class Solver : public KSpace {
  public:
-  bool planned = false;
+  Plan plan;
 
   Solver(LAMMPS *lmp, KSpace *named) : KSpace(lmp), named(named) { copy_settings(*named, *this); }
 
@@ -23,6 +22,8 @@ class Solver : public KSpace {
     copy_settings(*this, *named);
     return named.release();
   }
+
+  const KSpace &own_solver() const { return *named; }
 
   void init() override {
     copy_settings(*this, *named);
@@ -41,23 +42,19 @@ class Solver : public KSpace {
   int modify_param(int count, char **words) override { return named->modify_param(count, words); }
 
   void compute(int eflag, int vflag) override {
-    check_plan();
-    ev_init(eflag, vflag);
-    Step &step = begin_step(lmp);
-    step.energy_wanted = eflag;
-    if ((step.energies_wanted = eflag_atom)) step.energies = eatom;
-    if ((step.virials_wanted = vflag_atom)) step.virials = first_row(vatom);
-    step.scale = scale;
-    call(lmp, step);
+    if (respa_level >= 0 && plan.pair_level >= 0)
+      sum_on_own_level();
+    else
+      sum(eflag, vflag);
+  }
 
-    if (vflag_global) std::copy_n(step.virial, 6, virial);
-    if (!eflag_global) return;
-    if (links.at(lmp).idle.empty()) {
-      energy = step.coulomb_energy;
-    } else if (comm->me == 0) {  // LAMMPS sums a pair style's energies over the ranks
-      force->pair->eng_coul += step.coulomb_energy;
-      force->pair->eng_vdwl += step.short_range_energy;
-    }
+  // Where rRESPA has the pair style on a level of its own, we sum everything there, and move the
+  // forces of erf(g r) / r to the k-space level. So the trajectory is LAMMPS's.
+  void enter_level(int level) { respa_level = level; }
+  void leave_level(int eflag, int vflag) {
+    if (std::exchange(respa_level, -1) != plan.pair_level || plan.pair_level < 0) return;
+    sum(eflag, vflag);
+    add_smooth_forces(-1);
   }
 
   void compute_group_group(int first, int second, int common) override {
@@ -76,6 +73,51 @@ class Solver : public KSpace {
 
  private:
   std::unique_ptr<KSpace> named;
+  int respa_level = -1;
+
+  // The k-space sum, and all that we have taken over of the pair style.
+  void sum(int eflag, int vflag) {
+    check_plan();
+    ev_init(eflag, vflag);
+    int *types = plan.engine_types(lmp);
+    Step &step = begin_step(lmp);
+    step.types = types;
+    step.energy_wanted = eflag;
+    if ((step.energies_wanted = eflag_atom)) step.energies = eatom;
+    if ((step.virials_wanted = vflag_atom)) step.virials = first_row(vatom);
+    step.scale = scale;
+    call(lmp, step);
+    for (Correction &each : plan.corrections) each.add(types, eflag, vflag);
+
+    if (vflag_global) std::copy_n(step.virial, 6, virial);
+    if (!eflag_global) return;
+    if (plan.idle.empty()) {
+      energy = step.coulomb_energy;
+    } else if (comm->me == 0) {  // LAMMPS sums a pair style's energies over the ranks
+      force->pair->eng_coul += step.coulomb_energy;
+      force->pair->eng_vdwl += step.short_range_energy;
+    }
+  }
+
+  // rRESPA neither clears nor collects the ghosts' forces on this level, but TIP4P has some.
+  void sum_on_own_level() {
+    if (!tip4pflag) return add_smooth_forces(1);
+    const auto clear_ghosts = [&] {
+      for (int i = atom->nlocal; i < atom->nlocal + atom->nghost; i++) std::fill_n(atom->f[i], 3, 0.0);
+    };
+    clear_ghosts();
+    add_smooth_forces(1);
+    comm->reverse_comm();
+    clear_ghosts();
+  }
+
+  void add_smooth_forces(double sign) {
+    check_plan();
+    Step &step = begin_step(lmp);
+    step.smooth = 1;
+    step.scale = sign;
+    call(lmp, step);
+  }
 
   // Where LAMMPS keeps the pair style, erfc(g r) at its cutoff limits the accuracy.
   void sharpen_screening() {
@@ -88,12 +130,12 @@ class Solver : public KSpace {
   }
 
   void check_plan() const {
-    bool stale = !planned;
-    if (planned)
-      for (Pair *style : links.at(lmp).idle) stale |= style->list->inum || neighbor->exclude;
+    bool stale = !plan.ready || (!plan.idle.empty() && count_exclusions(*neighbor) != plan.exclusions);
+    if (plan.ready)
+      for (Pair *style : plan.idle) stale |= style->list->inum != 0;
     if (stale)
-      error->one("rbsog", 0, "The solver or the neighbor lists have changed since the run was set "
-                             "up: start a new run, without `pre no`");
+      fail(lmp, "The solver or the neighbor lists have changed since the run was set up: start a new "
+                "run, without `pre no`");
   }
 
   // What a style declares, and what kspace_modify sets.

@@ -121,6 +121,8 @@ TIP4P = (
 OVERLAY = "pair_style hybrid/overlay coul/long 8 {}\npair_coeff * * coul/long\n"
 SOFT_LJ = "pair_style lj/cut/coul/long 6.5\npair_coeff * * 0.01 2.6\npair_coeff 3 3 0.03 3\n"
 HALF = "region half block INF 7 INF INF INF INF units box\ngroup half region half\n"
+WALL = f"{HALF}group wall region half\ngroup free subtract all wall\nfix move free nve\n"
+WALL += "neigh_modify exclude group wall wall"
 RAMP = "variable q equal 1-step/20\nvariable r equal -v_q\n"
 
 # A script's `f_x` or `c_x` is printed too. rbsog takes over the Coulomb styles of these.
@@ -185,11 +187,67 @@ TAKEN = {
     "bond/react": dimers(
         f"{SOFT_LJ}molecule two reacted\nfix x all bond/react react r all 2 0 1 one two map"
     ),
+    "respa": chains(f"{PLAIN}\nrun_style respa 2 2 pair 1 kspace 2"),
+    "gcmc": salt("fix x cations gcmc 2 3 3 1 7 1e4 -1 0.2 full_energy charge 1 overlap_cutoff 1.5"),
+    "widom": salt("fix x all widom 2 5 1 7 1e5 full_energy charge 1"),
+    "fep": salt("variable d equal 1e-3\ncompute x all fep 300 atom charge 1 v_d"),
+    "no Coulomb term": ions(
+        "pair_style hybrid lj/cut/coul/long 8 lj/cut 8\npair_coeff * * lj/cut/coul/long 0.01 2.5\n"
+        "pair_coeff 1 1 lj/cut 0.01 2.5"
+    ),
+    "core-shell": dimers("pair_style born/coul/long/cs 6.5\npair_coeff * * 900 0.3 0 5 0"),
+    "drude": dimers("fix drude all drude C D N\npair_style lj/cut/thole/long 2.6 6.5\n")
+    + "pair_coeff * * 0.01 2.6 1.5",
+    "respa on one level": chains(f"{PLAIN}\nrun_style respa 2 2 bond 1 pair 2"),
+    "respa with a barostat": chains(
+        f"{PLAIN}\nrun_style respa 3 2 3 bond 1 pair 2 kspace 3\ntimestep 2\n"
+        "neigh_modify delay 0 check no\nfix move all npt temp 300 400 50 aniso 1 1000 500"
+    ),
+    "frozen wall": chains(f"{PLAIN}\n{WALL}\nneigh_modify delay 0 every 2 check no"),
+    "frozen wall, newton off": chains(f"{PLAIN}\n{WALL}", "newton off"),
+    "tilted wall": chains(f"{TILT}\n{EWALD}\npair_style buck/coul/long 7\n{BUCK}\n{WALL}"),
+    "wall that is charged": salt(
+        f"{WALL}\nvariable q equal 1-step/20\nfix 1 wall adapt 2 atom charge v_q"
+    ),
+    "excluded types": chains(f"{PLAIN}\nneigh_modify exclude type 2 3"),
+    "pair_coeff none": ions(
+        "pair_style hybrid lj/cut/coul/long 8\npair_coeff * * lj/cut/coul/long 0.01 2.5\n"
+        "set atom 1*36 type 3\npair_coeff 3 3 none"
+    ),
+    "soft solute": chains(
+        "set atom 1*8 type 3\nset atom 9*999 type 1\nvariable lambda equal 0.6-step/20\n"
+        "pair_style hybrid lj/cut/coul/long 7 lj/cut/coul/long/soft 1 0.5 10 7\n"
+        "pair_coeff *2 *2 lj/cut/coul/long 0.1 2.5\npair_coeff * 3 lj/cut/coul/long/soft 0.1 2.5 0.6\n"
+        "fix 1 all adapt/fep 1 pair lj/cut/coul/long/soft lambda * 3 v_lambda\nvariable d equal 0.1\n"
+        "compute x all fep 300 pair lj/cut/coul/long/soft lambda * 3 v_d"
+    ),
+    "soft solute in tip4p": water(
+        "set mol 7 type 3\nkspace_style pppm/tip4p 1e-8\nkspace_modify order 7\n"
+        "pair_style hybrid lj/cut/tip4p/long 1 2 1 1 0.1546 7 "
+        "lj/cut/tip4p/long/soft 1 2 1 1 0.1546 1 0.5 10 7\n"
+        "pair_coeff * * lj/cut/tip4p/long/soft 0 2 0.5\npair_coeff *2 *2 lj/cut/tip4p/long 0 1\n"
+        "pair_coeff 1 1 lj/cut/tip4p/long 0.185 3.16\npair_coeff 1 3 lj/cut/tip4p/long/soft 0.1 2 0.5"
+    ),
+    "compute pair of a part": ions(
+        OVERLAY.format("morse 5.5") + "pair_coeff 1 2 morse 0.02 1.8 3.3\ncompute x all pair morse"
+    ),
+    "CL&Pol": dimers(
+        "fix drude all drude C D N\n"
+        "pair_style hybrid/overlay lj/cut/coul/long 8 coul/long/cs 8 thole 2.6 8 coul/tt 4 8\n"
+        "pair_coeff * * lj/cut/coul/long 0.01 2.6\npair_coeff 2 2 none\npair_coeff 2 2 coul/long/cs\n"
+        "pair_coeff *2 *2 thole 0.4\npair_coeff 1 2 coul/tt 4.5 1"
+    ),
+    "Thole between bonded dipoles": chains(
+        "set atom 1*999 type 1\nvariable kind atom 1+(id%4<2)\nset group all type v_kind\n"
+        "fix drude all drude C D N\npair_style lj/cut/thole/long 9 7\npair_coeff * * 0.1 2.5 0.2\n"
+        "pair_coeff 1 2 0.1 2.5 0.2 9 6\npair_modify shift yes"
+    ),
 }
 # With these LAMMPS keeps the pair style.
 KEPT = {
     "soft": chains("pair_style lj/cut/coul/long/soft 1 0.5 10 7\npair_coeff * * 0.1 2.5 0.6"),
-    "respa": chains(f"{PLAIN}\nrun_style respa 2 2 pair 1 kspace 2"),
+    "respa with an inner level": chains(f"{PLAIN}\nrun_style respa 2 2 inner 1 3 4 outer 2"),
+    "most pairs excluded": salt("neigh_modify exclude type 1 2"),
     "exclude": chains(f"{PLAIN}\nneigh_modify exclude molecule/intra all"),
     "compute pair": chains(f"{PLAIN}\ncompute x all pair lj/cut/coul/long ecoul"),
     "pair alone": chains(f"{PLAIN}\ncompute y all pe/atom pair\ncompute x all reduce sum c_y"),
@@ -199,22 +257,12 @@ KEPT = {
         "pair_style hybrid lj/cut/coul/long 7\npair_coeff * * lj/cut/coul/long 0.1 2.5\n"
         "pair_modify pair lj/cut/coul/long special lj 0 0 0.9"
     ),
-    "gcmc": salt("fix x cations gcmc 2 3 3 1 7 1e4 -1 0.2 full_energy charge 1 overlap_cutoff 1.5"),
-    "widom": salt("fix x all widom 2 5 1 7 1e5 full_energy charge 1"),
-    "fep": salt("variable d equal 1e-3\ncompute x all fep 300 atom charge 1 v_d"),
     "adapt pair": salt(f"{RAMP}fix 1 all adapt 1 pair lj/cut/coul/long epsilon 1 2 v_q kspace v_q"),
     "scaled": ions(
         "pair_style hybrid/scaled 0.7 coul/long 8 1 lj/cut 6\npair_coeff * * coul/long\n"
         "pair_coeff * * lj/cut 0.01 2.5"
     ),
-    "no Coulomb term": ions(
-        "pair_style hybrid lj/cut/coul/long 8 lj/cut 8\npair_coeff * * lj/cut/coul/long 0.01 2.5\n"
-        "pair_coeff 1 1 lj/cut 0.01 2.5"
-    ),
-    "core-shell": dimers("pair_style born/coul/long/cs 6.5\npair_coeff * * 900 0.3 0 5 0"),
     "kept tip4p": water(f"{TIP4P}\ncompute x all pe pair"),
-    "drude": dimers("fix drude all drude C D N\npair_style lj/cut/thole/long 2.6 6.5\n")
-    + "pair_coeff * * 0.01 2.6 1.5",
 }
 SCRIPTS = TAKEN | KEPT
 _VECTORS = "bond/create|bond/break|bond/react|atom/swap|gcmc|widom|fep"

@@ -10,6 +10,8 @@ def test_one_rank(name):
     assert_prints_the_same(name)
 
 
-@pytest.mark.parametrize("name", ["charmm", "group/group", "overlay", "tip4p", "soft"])
+@pytest.mark.parametrize(
+    "name", ["charmm", "group/group", "overlay", "tip4p", "soft", "drude", "frozen wall"]
+)
 def test_openmp_styles(name):
     assert_prints_the_same(name, flags="-sf omp -pk omp 2")

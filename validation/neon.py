@@ -63,9 +63,7 @@ def unpack_python() -> None:
     for package in (ARM / "archives").glob("*.deb"):
         subprocess.run(["dpkg", "-x", package, ARM / "root"], check=True)
     version = (ARM / "root/usr/bin/python3").resolve().name.removeprefix("python")
-    wheels = [
-        f"{n}=={importlib.metadata.version(n)}" for n in ("numpy", "numba", "scipy", "filelock")
-    ]
+    wheels = [f"{n}=={importlib.metadata.version(n)}" for n in ("numpy", "numba", "scipy")]
     platforms = [f"--platform=manylinux{tag}_aarch64" for tag in ("2014", "_2_27", "_2_28")]
     pip = sys.executable, "-m", "pip", "install", "-q", "--only-binary=:all:", *platforms
     subprocess.run(

@@ -3,10 +3,11 @@
 import sys
 import warnings
 
+import numpy as np
 from mpi4py import MPI
 
 import rbsog
-from lammps_scripts import assert_prints_the_same
+from lammps_scripts import TIP4P, assert_prints_the_same, printed, water
 from lammps_systems import PLAIN, SLAB, TILT, assert_same, chains, errors, state
 
 WORLD, FINE = MPI.COMM_WORLD, {"tolerance": 1e-6}
@@ -21,6 +22,10 @@ def alone(commands, ours, command):
 
 for name in sys.argv[1:]:
     assert_prints_the_same(name, WORLD)
+
+# rRESPA with one inner step is Verlet's method. Plain LAMMPS loses forces on ghost hydrogens here.
+found = printed(water(f"{TIP4P}\nrun_style respa 2 1 pair 1 kspace 2"), True, WORLD)[0]
+assert np.allclose(found["Temp"], printed(water(TIP4P), False, WORLD)[0]["Temp"], rtol=1e-6)
 
 # Atoms migrate, and one rank has none.
 commands = f"{PLAIN}\nchange_box all x delta 0 60\nneigh_modify delay 0\nfix 1 all nve"

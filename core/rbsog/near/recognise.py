@@ -1,7 +1,7 @@
 """Pair potentials from a host that can only be asked for energies.
 
-Cutoffs are found by bisection. Where the curves are Lennard-Jones's with an ending that the pair
-loop knows, they become C12 and C6, which is faster than a table.
+Cutoffs are found by bisection. Where the curves are Lennard-Jones's with a cutoff modifier that the
+pair loop knows, they become C12 and C6, which is faster than a table.
 """
 
 import contextlib
@@ -25,12 +25,15 @@ _MATCH = 1e-8
 
 
 class Curves:
-    """The sum of `terms` between the types from 1 to `types`, in eV and angstrom. None is longer
-    than `reach`. Two of these are equal if their energies are."""
+    """The sum of `terms` between each two types, in eV and angstrom.
 
-    def __init__(self, terms: Sequence[Term], types: int, reach: float) -> None:
-        self._terms, self._types = terms, types
-        self._first, self._second = np.add(np.triu_indices(types), 1)
+    The types have these `names` in messages, and the first, the type 0, feels nothing. No term is
+    longer than `reach`. Two `Curves` are equal if their cutoffs and sampled energies are.
+    """
+
+    def __init__(self, terms: Sequence[Term], names: list[str], reach: float) -> None:
+        self._terms, self._names = terms, names
+        self._first, self._second = np.add(np.triu_indices(len(names) - 1), 1)
         self._ends = np.array([self._find_ends(term, reach * _SAMPLES) for term in terms])
         self.cutoff = float(self._ends.max())  # zero if no pair feels anything
         self._samples = self._energies((self.cutoff or reach) * _SAMPLES[:-1])
@@ -43,12 +46,12 @@ class Curves:
         )
 
     def have_changed(self) -> bool:
-        """A quick check, at one distance."""
+        """Whether the host now gives other energies. It asks for one distance only."""
         found = self._energies(self.cutoff * _SAMPLES[4:5])
         return bool(self.cutoff) and not np.array_equal(found, self._samples[:, 4:5])
 
     def potentials(self, cutoff: float) -> PairPotentials | None:
-        """For an engine with this cutoff, and no atoms yet. They add a type 0, which feels nothing."""
+        """The curves for an engine with this cutoff and no atoms yet, or None if all are zero."""
         if not self.cutoff:
             return None
         if np.isin(self._ends, (0, cutoff)).all() and (found := self._lennard_jones()):
@@ -60,9 +63,10 @@ class Curves:
             breaks[pair] = [end for end in self._ends[:, n] if 0 < end < ends[n]]
         short = (ends > 0) & (ends < cutoff)
         cutoffs = self._matrix(np.where(short, ends, np.inf), np.inf) if short.any() else None
-        return PairPotentials([], curves=curves, breaks=breaks, cutoffs=cutoffs)
+        return PairPotentials([], curves=curves, breaks=breaks, cutoffs=cutoffs, names=self._names)
 
     def _find_ends(self, term: Term, r: Array) -> Array:
+        """Each pair's cutoff, or 0. The last of the distances `r` lies beyond them all."""
         felt = self._energies(r, [term]) != 0
         some = np.flatnonzero(felt.any(axis=1))
         beyond = len(r) - felt[some, ::-1].argmax(axis=1)
@@ -76,6 +80,7 @@ class Curves:
         return ends
 
     def _lennard_jones(self) -> PairPotentials | None:
+        """The curves as C12, C6 and a cutoff modifier, if they are of that form."""
         inner, r = self.cutoff * _INNER, self.cutoff * _SAMPLES[:-1]
         basis = np.column_stack([_INNER**-12, -(_INNER**-6), np.ones(3)])
         c12, c6, _ = np.linalg.solve(basis, self._energies(inner).T)
@@ -89,7 +94,10 @@ class Curves:
         return None
 
     def _endings(self, c12: Array, c6: Array) -> Iterator[dict[str, Any]]:
-        """A switch starts where that gives the most attractive pair its energy near the cutoff."""
+        """The cutoff modifiers to try, as keywords of `PairPotentials`.
+
+        A switch starts where that gives the most attractive pair its energy near the cutoff.
+        """
         yield from ({}, {"shift": True})
         from scipy.optimize import brentq  # slow to import
 
@@ -109,7 +117,7 @@ class Curves:
         return ended_energy(PairPotentials([], c12=c12, c6=c6, **ending), 0, 0, r, self.cutoff)
 
     def _energies(self, r: Array, terms: Sequence[Term] = ()) -> Array:
-        """(pairs, distances)"""
+        """Of every pair of types at the distances `r`, with the shape (pairs, distances)."""
         first, second = np.repeat(self._first, len(r)), np.repeat(self._second, len(r))
         distances = np.tile(r, len(self._first))
         parts = [term(first, second, distances) for term in terms or self._terms]
@@ -120,6 +128,6 @@ class Curves:
         return np.sum([term(*arguments) for term in self._terms], axis=0).reshape(r.shape)
 
     def _matrix(self, values: Array, rest: float = 0.0) -> Array:
-        matrix = np.full((self._types + 1,) * 2, rest)
+        matrix = np.full((len(self._names),) * 2, rest)
         matrix[self._first, self._second] = matrix[self._second, self._first] = values
         return matrix
