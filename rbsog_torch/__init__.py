@@ -11,6 +11,8 @@ except ImportError as error:
         "rbsog_torch needs PyTorch: install the build for your machine, as docs/torch.md shows"
     ) from error
 
+from rbsog_torch import released  # noqa: F401
+from rbsog_torch.latent import LatentEwald
 from rbsog_torch.module import RBSOGModule
 
-__all__ = ["RBSOGModule"]
+__all__ = ["LatentEwald", "RBSOGModule"]

@@ -6,6 +6,8 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
+from rbsog_torch.derivatives import refuse_forward_mode
+
 
 class Inputs(NamedTuple):
     """The structures of one call, and what its results must look like."""
@@ -18,9 +20,25 @@ class Inputs(NamedTuple):
     device: torch.device
 
     def restore(self, tensor: Tensor) -> Tensor:
-        """A result whose channels come first, as the user gave the values."""
-        tensor = tensor.T.contiguous() if self.has_channels else tensor[0]
-        return tensor.to(self.dtype).to(self.device)
+        """A result whose channels come first, as the user gave the values. It is a copy, so that it
+        may be changed in place."""
+        tensor = tensor.transpose(0, 1) if self.has_channels else tensor[0]
+        return tensor.to(self.dtype, memory_format=torch.contiguous_format, copy=True).to(
+            self.device
+        )
+
+    def moments(self, dipoles: Any) -> Tensor:
+        """(channels, atoms, 1 or 4): the values as charges, and any `dipoles`."""
+        charges = self.values.unsqueeze(2)
+        if dipoles is None:
+            return charges
+        dipoles, (channels, atoms) = _double("dipoles", dipoles), self.values.shape
+        wanted = (atoms, channels, 3) if self.has_channels else (atoms, 3)
+        if _shape(dipoles) != wanted:
+            raise ValueError(
+                f"dipoles must have shape {wanted}, a vector for each charge, not {_shape(dipoles)}"
+            )
+        return torch.cat([charges, dipoles.reshape(atoms, channels, 3).transpose(0, 1)], 2)
 
     def spread(self, name: str, given: Any, count: int) -> Tensor:
         """(channels, count), from one number, one for each, or one for each in each channel."""
@@ -36,6 +54,7 @@ class Inputs(NamedTuple):
 
 
 def read(positions: Any, cell: Any, name: str, values: Any, batch: Any, widths: Any) -> Inputs:
+    """Check the types and shapes of a method's arguments. Errors call the `values` by this `name`."""
     if not isinstance(positions, Tensor) or not positions.is_floating_point():
         kind = positions.dtype if isinstance(positions, Tensor) else type(positions).__name__
         raise TypeError(f"positions must be a tensor of floating-point numbers, not {kind}")
@@ -58,6 +77,7 @@ def read(positions: Any, cell: Any, name: str, values: Any, batch: Any, widths: 
 
 
 def _owners(batch: Any, atoms: int) -> Tensor:
+    """Each atom's structure."""
     if batch is None:
         return torch.zeros(atoms, dtype=torch.int64, device="cpu")
     owners = torch.as_tensor(batch, device="cpu")
@@ -69,6 +89,7 @@ def _owners(batch: Any, atoms: int) -> Tensor:
 
 
 def _cells(cell: Any, owners: Tensor | None) -> Tensor:
+    """(structures, 3, 3), with zeros for no cell. `owners` is None if there is no batch."""
     if cell is None:
         count = 1 if owners is None else int(owners.max()) + 1 if owners.numel() else 0
         return torch.zeros(max(0, count), 3, 3, dtype=torch.float64, device="cpu")
@@ -90,10 +111,6 @@ def _widths(given: Any, atoms: int) -> Tensor | None:
     if given is None:
         return None
     widths = _double("widths", given)
-    if widths.requires_grad and torch.is_grad_enabled():
-        raise NotImplementedError(
-            "rbsog has no derivative by the widths. Keep them fixed, and pass widths.detach()."
-        )
     if widths.ndim > 1 or (widths.ndim == 1 and widths.shape[0] not in (1, atoms)):
         raise ValueError(
             f"widths must be one number or have shape ({atoms},), not {_shape(widths)}"
@@ -102,7 +119,7 @@ def _widths(given: Any, atoms: int) -> Tensor | None:
 
 
 def _double(name: str, given: Any) -> Tensor:
-    """On the CPU first, since some devices have no float64."""
+    """A float64 tensor on the CPU. It is moved first, since some devices have no float64."""
     if not isinstance(given, Tensor):
         try:
             return torch.tensor(given, dtype=torch.float64, device="cpu")
@@ -111,9 +128,7 @@ def _double(name: str, given: Any) -> Tensor:
     if given.is_complex():
         raise TypeError(f"{name} must be real, not {given.dtype}")
     if forward_ad.unpack_dual(given).tangent is not None:  # an operator would drop it unseen
-        raise NotImplementedError(
-            "rbsog has no forward-mode derivatives. Use torch.autograd.grad or backward()."
-        )
+        refuse_forward_mode()
     return given.cpu().double()
 
 

@@ -8,13 +8,11 @@ import torch
 from torch import Tensor
 
 from rbsog.hosting import DEFAULTS, Keywords, Settings, StructureSolver, shared_keywords
-from rbsog_torch import derivatives  # noqa: F401
-from rbsog_torch.inputs import Inputs, read
-from rbsog_torch.operators import equilibrium, gradient
+from rbsog_torch import calls
 
 
 class RBSOGModule(torch.nn.Module):
-    """Coulomb's energy of point or Gaussian charges, in eV, angstrom and e.
+    """Coulomb's energy of point or Gaussian charges and dipoles, in eV, angstrom and e.
 
     >>> module = RBSOGModule(tolerance=1e-5)
     >>> energy = module(positions, cell, charges)
@@ -32,7 +30,11 @@ class RBSOGModule(torch.nn.Module):
     batch
         (n,): the structure of each atom, counted from 0.
     widths
-        The standard deviations of Gaussian charges, one or (n,). Their self-energy is left out.
+        The standard deviations of Gaussian charges and dipoles, one or (n,).
+    dipoles
+        (n, 3) or (n, channels, 3), in e angstrom: a vector for each charge.
+
+    An atom's energy in its own field is left out.
     """
 
     _step: Tensor | None
@@ -58,12 +60,12 @@ class RBSOGModule(torch.nn.Module):
         charges: Tensor,
         batch: Tensor | None = None,
         widths: Tensor | float | None = None,
+        dipoles: Tensor | None = None,
     ) -> Tensor:
         """The energy, of shape (structures, channels) less the axes that were not given."""
-        inputs = read(positions, cell, "charges", charges, batch, widths)
-        energies = inputs.restore(self._evaluate(inputs)[0])
-        return energies if inputs.batched else energies[0]
+        return self._evaluate("energy", positions, cell, charges, batch, widths, dipoles)
 
+    @torch.jit.export
     def potentials(
         self,
         positions: Tensor,
@@ -71,18 +73,32 @@ class RBSOGModule(torch.nn.Module):
         charges: Tensor,
         batch: Tensor | None = None,
         widths: Tensor | float | None = None,
+        dipoles: Tensor | None = None,
     ) -> Tensor:
-        """dE/dq in volts, of the charges' shape. The energy is half of q . potentials."""
-        inputs = read(positions, cell, "charges", charges, batch, widths)
-        return inputs.restore(self._evaluate(inputs)[3])
+        """dE/dq in volts, of the charges' shape. Without dipoles, E is half of q . potentials."""
+        return self._evaluate("potentials", positions, cell, charges, batch, widths, dipoles)
 
+    @torch.jit.export
+    def fields(
+        self,
+        positions: Tensor,
+        cell: Tensor | None,
+        charges: Tensor,
+        batch: Tensor | None = None,
+        widths: Tensor | float | None = None,
+        dipoles: Tensor | None = None,
+    ) -> Tensor:
+        """The electric field at the atoms, -dE/d(dipoles) in V/A: a vector for each charge."""
+        return self._evaluate("fields", positions, cell, charges, batch, widths, dipoles)
+
+    @torch.jit.export
     def equilibrate(
         self,
         positions: Tensor,
         cell: Tensor | None,
         electronegativity: Tensor,
         hardness: Tensor | float,
-        total_charge: Tensor | float = 0,
+        total_charge: Tensor | float = 0.0,
         batch: Tensor | None = None,
         widths: Tensor | float | None = None,
     ) -> Tensor:
@@ -92,11 +108,14 @@ class RBSOGModule(torch.nn.Module):
         `total_charge` one or one for each structure. The sum is exact, whatever P is. It is a
         ValueError if there is no minimum, and a RuntimeError if the iterations do not reach it.
         """
-        inputs = read(positions, cell, "electronegativity", electronegativity, batch, widths)
-        hardness = inputs.spread("hardness", hardness, positions.shape[0])
-        totals = inputs.spread("total_charge", total_charge, inputs.structures[1].shape[0])
-        charges, _ = equilibrium(*inputs.structures, self._exact, inputs.values, hardness, totals)
-        return inputs.restore(charges)
+        if torch.jit.is_scripting():
+            given = _as_tensor(hardness), _as_tensor(total_charge), batch, _optional_tensor(widths)
+            return torch.ops.rbsog.equilibrate(
+                self._exact, positions, cell, electronegativity, *given
+            )
+        else:
+            problem = electronegativity, hardness, total_charge
+            return calls.equilibrate(self._exact, positions, cell, *problem, batch, widths)
 
     def extra_repr(self) -> str:
         usual = {**DEFAULTS, "seed": 0 if self._step is None else None}
@@ -105,10 +124,32 @@ class RBSOGModule(torch.nn.Module):
         )
         return ", ".join(chosen)
 
-    def _evaluate(self, inputs: Inputs) -> tuple[Tensor, ...]:
-        settings = self._for_float64 if inputs.dtype == torch.float64 else self._for_float32
-        step = None
-        if self._step is not None:
-            step = self._step.to("cpu", copy=True)
-            self._step += 1
-        return gradient(*inputs.structures, settings, step, inputs.values)
+    def _evaluate(
+        self,
+        result: str,
+        positions: Tensor,
+        cell: Tensor | None,
+        charges: Tensor,
+        batch: Tensor | None,
+        widths: Tensor | float | None,
+        dipoles: Tensor | None,
+    ) -> Tensor:
+        """TorchScript cannot compile `calls`, and so reaches it as an operator."""
+        state = self._for_float32, self._for_float64, self._step
+        if torch.jit.is_scripting():
+            given = positions, cell, charges, batch, _optional_tensor(widths), dipoles
+            return torch.ops.rbsog.evaluate(result, *state, *given)
+        else:
+            return calls.evaluate(result, *state, positions, cell, charges, batch, widths, dipoles)
+
+
+def _as_tensor(value: Tensor | float) -> Tensor:
+    return value if isinstance(value, Tensor) else torch.full((), value, dtype=torch.float64)
+
+
+def _optional_tensor(value: Tensor | float | None) -> Tensor | None:
+    if isinstance(value, float):
+        return _as_tensor(value)
+    if isinstance(value, Tensor):
+        return value
+    return None

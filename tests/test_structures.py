@@ -28,12 +28,12 @@ def solve(structures, widths=None, **keywords):
     owners = np.repeat(np.arange(len(cells)), [len(each) for each in charges])
     joined = Structures.of(np.concatenate(positions), cells, owners, widths)
     solver = StructureSolver(Settings.of(keywords))
-    return owners, *solver.gradient(joined, np.concatenate(charges)[None])
+    return owners, *solver.gradient(joined, np.concatenate(charges)[None, :, None])
 
 
 @pytest.fixture
 def no_engine(monkeypatch):
-    monkeypatch.setattr("rbsog.structures.solver._ENGINE_COST", (np.inf, 0))
+    monkeypatch.setattr("rbsog.structures.plan.engine_costs", lambda sizes: np.inf)
 
 
 @pytest.mark.usefixtures("no_engine")
@@ -46,12 +46,12 @@ def test_small_structures_have_an_engines_terms(seed, keywords):
     engine = Engine(precision="double", far_sum="direct", **keywords)
     for n, (positions, cell, charges) in enumerate(structures):
         right = engine.compute(positions, cell, charges, per_atom=True)
-        forces = -found.positions[0, owners == n]
-        virial = positions.T @ forces - cell.T @ found.cells[0, n]
+        forces = -found.positions[owners == n]
+        virial = positions.T @ forces - cell.T @ found.cells[n]
         assert energies[0, n] == pytest.approx(right.energy, abs=1e-9)
         np.testing.assert_allclose(forces, right.forces, rtol=1e-9, atol=1e-9)
         np.testing.assert_allclose(virial, right.virial, atol=1e-8)
-        np.testing.assert_allclose(found.charges[0, owners == n], right.potentials, atol=1e-9)
+        np.testing.assert_allclose(found.moments[0, owners == n, 0], right.potentials, atol=1e-9)
 
 
 @pytest.mark.usefixtures("no_engine")
@@ -60,7 +60,7 @@ def test_they_are_those_of_ewald():
     _, energies, found = solve(structures, tolerance=1e-10)
     right_energies, forces = zip(*(ewald(*each) for each in structures), strict=True)
     np.testing.assert_allclose(energies[0], right_energies, atol=1e-7)
-    np.testing.assert_allclose(-found.positions[0], np.concatenate(forces), atol=1e-7)
+    np.testing.assert_allclose(-found.positions, np.concatenate(forces), atol=1e-7)
 
 
 @pytest.mark.usefixtures("no_engine")
@@ -89,7 +89,7 @@ def test_gaussian_charges_are_the_sum_over_their_own_modes(far_sum):
     right = 4 * np.pi / np.linalg.det(cell) * (clouds.conj() @ (charges @ clouds / k2)).real
     right = COULOMB * (right - charges / (np.sqrt(np.pi) * widths))
     found = solve([(positions, cell, charges)], widths, tolerance=1e-10, far_sum=far_sum)[2]
-    np.testing.assert_allclose(found.charges[0], right, atol=1e-7)
+    np.testing.assert_allclose(found.moments[0, :, 0], right, atol=1e-7)
 
 
 def test_the_result_does_not_depend_on_the_threads():

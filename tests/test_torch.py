@@ -247,8 +247,6 @@ def test_unsupported_derivatives_raise():
     (second,) = grad((first**2).sum(), charges, create_graph=True)
     with pytest.raises(NotImplementedError, match="third derivatives"):
         second.sum().backward()
-    with pytest.raises(NotImplementedError, match="widths"):
-        module(positions, cell, charges, widths=leaves(WIDTHS)[0])
 
     def energy(x):
         return module(x, cell.detach(), charges.detach())

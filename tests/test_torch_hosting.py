@@ -147,15 +147,17 @@ def test_it_takes_pytorchs_number_of_threads(monkeypatch):
 
 
 def test_the_operators_pass_pytorchs_own_checks():
-    positions, cells, batch = sample(0, 1)
-    system = positions, cells, batch, torch.full((6,), 0.5).double(), RBSOGModule()._exact
-    values, totals = torch.linspace(-1, 1, 12).double().view(2, 6), torch.ones(2, 2).double()
-    values.requires_grad_()
-    torch.library.opcheck(operators.gradient, (*system, None, values))
-    torch.library.opcheck(operators.equilibrium, (*system, values, 12 + values.detach(), totals))
-    along = [each.detach() for each in operators.gradient(*system, None, values)[1:]]
-    fixed = positions.detach(), cells.detach(), *system[2:]
-    torch.library.opcheck(operators.curvature, (*fixed, None, values.detach(), *along))
+    (positions, cells, batch), settings = sample(0, 1), RBSOGModule()._exact
+    widths = torch.full((6,), 0.5, dtype=torch.float64, requires_grad=True)
+    moments = torch.linspace(-1, 1, 48).double().view(2, 6, 4).requires_grad_()
+    weights, values = torch.arange(4.0).double().view(2, 2), moments[..., 0].detach().contiguous()
+    problem = positions, cells, widths, moments, batch, settings, None, True
+    torch.library.opcheck(operators.energies, problem)
+    torch.library.opcheck(operators.weighted_gradient, (*problem, weights, *[None] * 4))
+    along = tuple(each.detach() for each in problem[:4])
+    torch.library.opcheck(operators.weighted_curvature, (*along, *problem[4:], weights, *along))
+    system = positions, cells, batch, widths, settings
+    torch.library.opcheck(operators.equilibrium, (*system, values, 12 + values, weights))
 
 
 @pytest.mark.parametrize("keywords", [{}, {"P": 5, "seed": 0, "noise": 10.0}])
@@ -178,9 +180,7 @@ def test_a_traced_graph_of_forces_trains():
         positions = positions.detach().requires_grad_()
         return -grad(energy_of(positions, cell, charges), positions, create_graph=True)[0]
 
-    attached = {torch.ops.aten.detach.default: torch.ops.aten.alias.default}
-    trace = make_fx(lambda x, q: forces(module, x, q), decomposition_table=attached)
-    traced = trace(positions + 0.1, charges.flip(0))
+    traced = make_fx(lambda x, q: forces(module, x, q))(positions + 0.1, charges.flip(0))
     compiled = torch.compile(traced, fullgraph=True, backend="aot_eager")
     found, right = (
         grad((each**2).sum(), charges)
@@ -230,6 +230,8 @@ NAN = float("nan")
         ({"positions": X.T}, ValueError, r"\(n, 3\), not \(3, 8\)"),
         ({"positions": with_entry(X, 5, NAN)}, ValueError, "positions must be finite.* entry 5"),
         ({"positions": with_entry(X, 7, X[5] + H[1, 0])}, ValueError, "structure 1, atoms 1 and 3"),
+        ({"positions": with_entry(X, 2, 1e30)}, ValueError, "atom 2 is more than .* blown up"),
+        ({"positions": with_entry(X, 2, 1e12), "cell": None}, ValueError, "atom 2 .* blown up"),
         ({"cell": H.view(-1, 3)}, ValueError, r"cell.view\(-1, 3, 3\)"),
         ({"batch": None}, ValueError, "give `batch` too"),
         ({"cell": H[:1]}, ValueError, "atom 4 belongs to structure 1, but there are 1 cells"),
@@ -247,7 +249,11 @@ NAN = float("nan")
         ({"batch": B[:3]}, ValueError, r"batch must have shape \(8,\)"),
         ({"batch": B - 1}, ValueError, "count from 0"),
         ({"widths": -1.0}, ValueError, "cannot be negative"),
-        ({"widths": 1e4}, ValueError, "structure 0, .*units"),
+        ({"widths": 1e4 * Q.abs()}, ValueError, "structure 0, .*units"),
+        ({"dipoles": X[:, None]}, ValueError, r"dipoles must have shape \(8, 3\)"),
+        ({"dipoles": with_entry(X, 3, NAN)}, ValueError, "dipoles must be finite.* entry 3"),
+        ({"dipoles": X * 1e200}, ValueError, "give them in e"),
+        ({"dipoles": X, "widths": 1e4 * Q.abs()}, ValueError, "structure 0, .*units"),
         ({"widths": Q[:3].abs()}, ValueError, r"one number or have shape \(8,\)"),
     ],
 )

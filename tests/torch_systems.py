@@ -64,6 +64,45 @@ def dense_energy(positions, cell, charges, widths=None):
     return charges @ dense_matrix(positions, cell, widths) @ charges / 2
 
 
+def random_like(tensor, *more, seed=0):
+    """Normal numbers of the tensor's shape, with `more` axes."""
+    generator = torch.Generator().manual_seed(seed)
+    return torch.randn(*tensor.shape, *more, generator=generator, dtype=torch.float64)
+
+
+def dense_dipolar_energy(positions, cell, charges, dipoles, widths=None):
+    """Of one channel. A dipole's terms are those of a charge, differentiated by autograd."""
+    apart, shifts, alpha, energy = positions[:, None] - positions, torch.zeros(1, 3), 0, 0
+    if cell is not None:
+        volume, inverse = cell.det().abs(), cell.inverse()
+        apart = apart - (apart @ inverse).round().detach() @ cell
+        alpha = 2.6 / volume.item() ** (1 / 3)
+        radius = 5.5 * max(1 / alpha, 0 if widths is None else 2 * widths.max().item())
+        shifts = _box(radius * inverse.norm(dim=0) + 0.5) @ cell
+        modes = _box(5.5 * alpha / math.pi * cell.norm(dim=1))
+        k = 2 * math.pi * modes[: len(modes) // 2] @ inverse.T
+        k2, waves = (k**2).sum(1), torch.exp(1j * (positions @ k.T))
+        plain = (charges[:, None] * waves).sum(0)
+        whole = plain + (1j * (dipoles @ k.T) * waves).sum(0)
+        power = (whole * whole.conj() - plain * plain.conj()).real
+        energy = 4 * math.pi / volume * (power * torch.exp(-k2 / (4 * alpha**2)) / k2).sum()
+        energy = energy - 2 * alpha**3 / (3 * math.sqrt(math.pi)) * (dipoles**2).sum()
+
+    itself = torch.eye(len(positions), dtype=torch.bool) & ~shifts.any(1)[:, None, None]
+    d = apart + shifts[:, None, None]
+    d = d if d.requires_grad else d.requires_grad_()
+    r = (d**2).sum(-1).masked_fill(itself, 1).sqrt()
+    kernel = torch.erfc(alpha * r)
+    if widths is not None:
+        variances = (widths[:, None] ** 2 + widths**2).clamp(min=1e-6)
+        kernel = kernel - torch.erfc(r / (2 * variances).sqrt())
+    (slope,) = torch.autograd.grad((kernel / r).masked_fill(itself, 0).sum(), d, create_graph=True)
+    along = (slope * dipoles).sum(-1)  # the dipole of the second atom
+    (bend,) = torch.autograd.grad(along.sum(), d, create_graph=True)
+    energy = energy - (charges[:, None] * along).sum() - (bend * dipoles[:, None]).sum() / 2
+    return COULOMB * energy + dense_energy(positions, cell, charges, widths)
+
+
 def dense_equilibrium(positions, cell, electronegativity, hardness, total, widths=None):
     ones = positions.new_ones(len(positions), 1)
     matrix = dense_matrix(positions, cell, widths) + hardness.diag()

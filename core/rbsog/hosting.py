@@ -62,7 +62,7 @@ from rbsog.settings import (
 from rbsog.short_range import ShortRange
 from rbsog.step.share import check_short_range, makeup_of
 from rbsog.structures.solver import StructureSolver
-from rbsog.structures.values import Derivatives, Structures
+from rbsog.structures.values import Structures, Variables
 from rbsog.sums import Sums
 from rbsog.terms import Term, as_table, checked_term, potentials_from
 from rbsog.units import COULOMB
@@ -78,7 +78,6 @@ __all__ = [
     "Bundle",
     "Cell",
     "Curves",
-    "Derivatives",
     "Discrete",
     "Formula",
     "GroupPairs",
@@ -97,6 +96,7 @@ __all__ = [
     "Sums",
     "Tail",
     "Term",
+    "Variables",
     "Water",
     "Windings",
     "add_listed_pairs",

@@ -1,6 +1,12 @@
-"""Many structures in one call, each of them new, as a model with learned charges sees them.
+"""Many structures in one call, each of them new, as a learned potential sees them.
 
-`solver` gives the energy's gradient and curvature, and `equilibrium` the charges that minimise it.
-Both work on `groups`: small structures go through compiled code together, and a large one goes to
-an engine.
+An atom has a charge, and perhaps a dipole and a width, in any number of channels. `solver` gives the
+energy's gradient and curvature, and `equilibrium` the charges that minimise it. Both work on `groups`
+of structures, to which `plan` gives the cheapest sum. That is an `Engine`'s, or the one of `compiled`:
+
+    splits       1/r as a near and a far kernel
+    sorting      atoms into bins, and the runs of them that are an atom's neighbours
+    modes, mesh  the far field, directly or by FFT
+    corrections  the slab, self and background terms
+    pairs        the near field
 """

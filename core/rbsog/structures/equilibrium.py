@@ -21,7 +21,8 @@ def minimise(
     owners, softness = group.owners, 1 / np.maximum(hardness, _SOFTEST)
 
     def response(charges: Array) -> Array:
-        return hardness * charges + group.fields(group.positions, group.cells, charges).potentials
+        fields = group.fields(group.variables(charges[None, :, None]), np.ones((len(totals), 1)))
+        return hardness * charges + fields.potentials[0, :, 0]
 
     problem = Equilibration(group.sizes, response, softness.__mul__, conserving=True)
     # The problem is linear, so each structure's is scaled to charges of about one.

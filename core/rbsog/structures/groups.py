@@ -6,7 +6,7 @@ from rbsog.engine import Engine
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.structures.cells import naming
-from rbsog.structures.values import INVERSE, Derivatives, Fields, Lattices, Structures
+from rbsog.structures.values import Fields, Structures, Variables
 
 
 class Group:
@@ -27,47 +27,61 @@ class Group:
         self.owners = np.arange(len(members)).repeat(self.sizes)
         self.starts = np.concatenate([[0], self.sizes.cumsum()])
         self.positions, self.cells = structures.positions[self.atoms], structures.cells[members]
-        self.widths = None if structures.widths is None else structures.widths[self.atoms]
+        widths = structures.widths
+        self.widths = np.zeros(len(atoms)) if widths is None else widths[self.atoms]
         self.periodic = structures.periodic[members]
 
-    def fields(self, positions: Array, cells: Array, charges: Array) -> Fields:
+    def variables(self, moments: Array) -> Variables:
+        """The group as it stands, with these (channels, its atoms, 1 or 4) moments."""
+        return Variables(self.positions, self.cells, self.widths, np.ascontiguousarray(moments))
+
+    def fields(self, at: Variables, weights: Array) -> Fields:
+        """The sums `at` or near its `variables`, with (members, channels) `weights`."""
         raise NotImplementedError
 
-    def gradient(self, positions: Array, cells: Array, charges: Array) -> Derivatives:
-        forces, virials, potentials = self.fields(positions, cells, charges)
-        _take_back_atoms(self.starts, positions, forces, virials)
-        lattices = Lattices.of(cells)
-        inverses = (lattices.matrices[:, INVERSE] @ lattices.bases).transpose(0, 2, 1)
-        by_cells = inverses @ -virials * self.periodic[..., None]
-        return Derivatives(-forces, by_cells, potentials)
+    def gradient(self, at: Variables, weights: Array) -> Variables:
+        """Of the weighted energy, but that the derivative by the moments has no weights."""
+        forces, virials, by_widths, potentials = self.fields(at, weights)
+        _take_back_atoms(self.starts, at.positions, forces, virials)
+        by_cells = np.linalg.solve(at.cells.transpose(0, 2, 1), -virials) * self.periodic[..., None]
+        return Variables(-forces, by_cells, by_widths, potentials)
 
     def total(self, values: Array) -> Array:
-        """Over the atoms of each member."""
-        return np.add.reduceat(values, self.starts[:-1])
+        """Sum (..., atoms) values over the atoms of each member."""
+        return np.add.reduceat(values, self.starts[:-1], axis=-1)
 
     def largest(self, values: Array) -> Array:
+        """The maximum of (atoms,) values in each member."""
         return np.maximum.reduceat(values, self.starts[:-1])
 
 
-class Large(Group):
-    """One structure, on an engine. All its sums are of one step, so they share a grid or a batch."""
+class EngineGroup(Group):
+    """One structure of charges, on an `Engine`. It has no derivative by the widths.
+
+    All its sums are of one step, so they share a grid or a random batch.
+    """
 
     def __init__(
         self, structures: Structures, member: int, engine: Engine, step: int | None
     ) -> None:
         super().__init__(structures, np.array([member]))
         self._engine, self._step = engine, step
-        if self.widths is not None:
+        if structures.widths is not None:
             engine.set_interactions(widths=self.widths)
 
-    def fields(self, positions: Array, cells: Array, charges: Array) -> Fields:
-        with naming(self.members[0]):
-            result = self._engine.compute(
-                positions, cells[0], charges, step=self._step, potentials=True
-            )
-        self._step = result.step
-        assert result.potentials is not None
-        return Fields(result.forces, result.virial[None].copy(), result.potentials)
+    def fields(self, at: Variables, weights: Array) -> Fields:
+        fields = Fields.zeros(1, at.moments)
+        for channel, weight in enumerate(weights[0]):
+            charges = at.moments[channel, :, 0]
+            with naming(self.members[0]):
+                result = self._engine.compute(
+                    at.positions, at.cells[0], charges, step=self._step, potentials=True
+                )
+            self._step = result.step
+            fields.forces[:] += weight * result.forces
+            fields.virials[0] += weight * result.virial
+            fields.potentials[channel, :, 0] = result.potentials
+        return fields
 
 
 @kernel

@@ -1,0 +1,305 @@
+"""The far field of a large structure with dipoles, widths or channels, on a mesh.
+
+A dipole spreads with the window's slope, its force takes the window's curvature, and training on
+forces differentiates that once more. So the window is a B-spline, which is smooth enough, where an
+`Engine` has a more compact one that is not. The forces are the gradient of the mesh's energy.
+"""
+
+import functools
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+from numpy.polynomial import Polynomial
+
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, rest, run, task
+from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.triples import norm2, times
+from rbsog.runtime.vector import (
+    Vector,
+    add_to,
+    load_row,
+    row_length,
+    store,
+    sum_lanes,
+)
+from rbsog.structures.sorting import MOMENTS, SortedAtoms
+from rbsog.structures.splits import UnitSplit, far_transform
+from rbsog.structures.values import INVERSE, RECIPROCAL, Lattices
+
+
+class Spline(NamedTuple):
+    """The weights of the grid points near an atom, as polynomials in its place between two."""
+
+    span: tuple[int, ...]  # an entry for each point, so that their number is a constant
+    coefficients: Array  # (order, order): by power, the highest first, and by point
+
+
+class SplineGrid(NamedTuple):
+    """One channel's charges or potential. Each row ends with a copy of its start."""
+
+    points: Array  # (na, nb, nc + order)
+    to_grid: Array  # (3, 3): from a Cartesian vector to one in grid spacings
+    weights: Array  # (threads, 3, 3, order): for each axis, an atom's weights and two derivatives
+
+
+def spline_for(tolerance: float, dipoles: bool) -> tuple[int, float]:
+    """The order, and the points per shortest half wave that keep its aliases within `tolerance`."""
+    order = 8 if tolerance >= 1e-6 else 16
+    base = 1.15 if dipoles else 1.0
+    return order, max(1.0, base * ((1e-4 if order == 8 else 1e-9) / tolerance) ** (0.4 / order))
+
+
+class SplineMesh:
+    """The sum on a grid of a fixed `shape`, so that the energy is smooth in the cell."""
+
+    def __init__(self, lengths: Array, wavenumber: float, order: int, workspace: Workspace) -> None:
+        """The grid holds waves up to this `wavenumber`, along lattice vectors of these `lengths`."""
+        least = np.maximum(order, np.ceil(wavenumber * lengths / math.pi)).astype(int)
+        self.shape = tuple(scipy.fft.next_fast_len(int(each), real=True) for each in least)
+        self._spline, self._workspace = _make_spline(order), workspace
+
+    def add_to(
+        self,
+        atoms: SortedAtoms,
+        lattices: Lattices,
+        split: UnitSplit,
+        cutoff: float,
+        weights: Array,
+        threads: int,
+        sums: Array,
+        virial: Array,
+    ) -> None:
+        """Add every mode but zero to the (rows, slots) `sums` and the (3, 3) `virial` of the one
+        structure, whose channels have these `weights`."""
+        (na, nb, nc), spline, order = self.shape, self._spline, len(self._spline.span)
+        room, dipolar = self._workspace.array, atoms.size > 1 or None
+        grid = SplineGrid(
+            room("grid", float, na, nb, nc + order),
+            lattices.matrices[0, INVERSE] * self.shape,
+            room("weights", float, threads, 3, 3, order),
+        )
+        green, virials = room("green", float, 2, na, nb, nc // 2 + 1), np.zeros((threads, 3, 3))
+        windows = tuple(np.sinc(np.fft.fftfreq(n)) ** (-2 * order) for n in self.shape)
+        reciprocal, volume = lattices.matrices[0, RECIPROCAL], lattices.volumes[0]
+        run([_fill_green(split, cutoff, reciprocal, volume, windows, green)], threads)
+        for channel, weight in enumerate(weights):
+            line = MOMENTS + channel * atoms.size
+            run([_spread(atoms, line, spline, grid, dipolar)], threads)
+            rest()
+            spectrum = scipy.fft.rfftn(grid.points[..., :nc], workers=threads)
+            run([_convolve(green, reciprocal, weight, spectrum, virials)], threads)
+            rest()
+            options = {"norm": "forward", "workers": threads, "overwrite_x": True}
+            spectrum = scipy.fft.ifft2(spectrum, axes=(0, 1), **options)
+            grid.points[..., :nc] = scipy.fft.irfft(spectrum, nc, **options)
+            grid.points[..., nc:] = grid.points[..., :order]
+            run([_gather(atoms, line, weight, spline, grid, dipolar, sums)], threads)
+        virial += virials.sum(axis=0)
+
+
+@functools.cache
+def _make_spline(order: int) -> Spline:
+    """By the recurrence of Cox and de Boor, in the offset from the middle between two points."""
+    x, pieces = Polynomial([0.5, 1]), [Polynomial([1])]
+    for n in range(2, order + 1):
+        below, above = [0, *pieces], [*pieces, 0]
+        pieces = [((x + n - 1 - p) * below[p] + (1 + p - x) * above[p]) / (n - 1) for p in range(n)]
+    return Spline(tuple(range(order)), np.array([each.coef[::-1] for each in pieces]).T.copy())
+
+
+@task
+def _fill_green(
+    share: Share,
+    split: UnitSplit,
+    cutoff: float,
+    reciprocal: Array,
+    volume: float,
+    windows: tuple[Array, ...],
+    green: Array,
+) -> None:
+    """F(k) / V with the window divided out, and the like for its derivative by k^2."""
+    _, na, nb, half = green.shape
+    for a in range(*share.of(na)):
+        for b, c in np.ndindex(nb, half):
+            k2 = norm2(times((_signed(a, na), _signed(b, nb), c), reciprocal))
+            value = slope = 0.0
+            if k2 > 0 and 2 * a != na and 2 * b != nb and 2 * c != len(windows[2]):
+                value, slope = far_transform(split, cutoff, k2)
+            factor = windows[0][a] * windows[1][b] * windows[2][c] / volume
+            green[0, a, b, c], green[1, a, b, c] = factor * value, factor * slope
+
+
+@task
+def _convolve(
+    share: Share, green: Array, reciprocal: Array, weight: float, spectrum: Array, virials: Array
+) -> None:
+    """Turn the charges' `spectrum` into the potential's, and add to this thread's virial."""
+    (na, nb, half), virial = spectrum.shape, virials[share.number]
+    for a in range(*share.of(na)):
+        for b in range(nb):
+            energy = zeroth = first = second = 0.0  # the last three are moments of the index c
+            for c in range(np.uint64(half)):
+                s = spectrum[a, b, c]
+                power = (s.real * s.real + s.imag * s.imag) * (weight if c else weight / 2)
+                spectrum[a, b, c] = complex(s.real * green[0, a, b, c], s.imag * green[0, a, b, c])
+                energy, slope = energy + power * green[0, a, b, c], 2 * power * green[1, a, b, c]
+                zeroth, first, second = zeroth + slope, first + slope * c, second + slope * c * c
+            k, step = times((_signed(a, na), _signed(b, nb), 0), reciprocal), reciprocal[2]
+            for i in range(3):
+                virial[i, i] += energy
+                for j in range(3):
+                    virial[i, j] += k[i] * (zeroth * k[j] + first * step[j])
+                    virial[i, j] += step[i] * (first * k[j] + second * step[j])
+
+
+@task
+def _spread(
+    share: Share,
+    atoms: SortedAtoms,
+    line: int,
+    spline: Spline,
+    grid: SplineGrid,
+    dipolar: bool | None,
+) -> None:
+    """Put the moments that start at this `line` on the grid. A thread writes only its own planes."""
+    points, w, values, order = (
+        grid.points,
+        grid.weights[share.number],
+        atoms.values,
+        len(spline.span),
+    )
+    (na, nb, length), (first, last) = points.shape, share.of(len(points))
+    for a, b in np.ndindex(last - first, nb):
+        for c in range(np.uint64(length)):
+            points[first + a, b, c] = 0
+    for slot in range(np.uint64(atoms.starts[1])):
+        ahead = _wrap(min(int(atoms.fractional[0, slot] * na), na - 1) - first + na, na)
+        if last - first <= ahead <= na - order:
+            continue
+        a0, b0, c0 = _weigh(atoms.fractional, slot, spline, points.shape, w)
+        z, dz = _row(w, 2, 0, spline), _row(w, 2, 1, spline)
+        mu = _grid_dipole(values, line, slot, grid.to_grid, dipolar)
+        for i in range(order):
+            a = _wrap(a0 + i, na)
+            if not first <= a < last:
+                continue
+            plain = tilted = z * (values[line, slot] * w[0, 0, i])
+            if dipolar is not None:
+                plain += z * (mu[0] * w[0, 1, i]) + dz * (mu[2] * w[0, 0, i])
+                tilted = z * (mu[1] * w[0, 0, i])
+            for j in range(order):
+                at = (a * nb + _wrap(b0 + j, nb)) * length + c0
+                before = load_row(points, at, spline.span)
+                if dipolar is not None:
+                    before += tilted * w[1, 1, j]
+                store(points, at, before + plain * w[1, 0, j])
+    for at in range(first * nb * length, last * nb * length, length):
+        add_to(points, at, load_row(points, at + length - order, spline.span))
+
+
+@task
+def _gather(
+    share: Share,
+    atoms: SortedAtoms,
+    line: int,
+    weight: float,
+    spline: Spline,
+    grid: SplineGrid,
+    dipolar: bool | None,
+    sums: Array,
+) -> None:
+    """Add the grid's potential at the atoms to the `sums` from this `line` on, and its forces."""
+    points, w, values = grid.points, grid.weights[share.number], atoms.values
+    (na, nb, length), (first, last) = points.shape, share.of(atoms.starts[1])
+    for slot in range(np.uint64(first), np.uint64(last)):
+        a0, b0, c0 = _weigh(atoms.fractional, slot, spline, points.shape, w)
+        z, dz, ddz = _row(w, 2, 0, spline), _row(w, 2, 1, spline), _row(w, 2, 2, spline)
+        plain = x = y = xx = xy = yy = nothing = z * 0  # rows of the potential and its derivatives
+        for i in range(len(spline.span)):
+            plane, value, slope, curvature = _wrap(a0 + i, na) * nb, nothing, nothing, nothing
+            for j in range(len(spline.span)):
+                found = load_row(points, (plane + _wrap(b0 + j, nb)) * length + c0, spline.span)
+                value, slope = value + found * w[1, 0, j], slope + found * w[1, 1, j]
+                curvature += found * w[1, 2, j]
+            plain, x, y = plain + value * w[0, 0, i], x + value * w[0, 1, i], y + slope * w[0, 0, i]
+            xx, xy = xx + value * w[0, 2, i], xy + slope * w[0, 1, i]
+            yy += curvature * w[0, 0, i]
+        q, pull = values[line, slot], (x * z, y * z, plain * dz)
+        sums[line, slot] += sum_lanes(plain * z)
+        if dipolar is not None:
+            slopes = _to_cartesian(pull, grid.to_grid)
+            for d in range(3):
+                sums[line + 1 + d, slot] += slopes[d]
+        pull = q * pull[0], q * pull[1], q * pull[2]
+        if dipolar is not None:
+            a, b, c = _grid_dipole(values, line, slot, grid.to_grid, dipolar)
+            pull = (
+                pull[0] + (a * xx + b * xy) * z + c * x * dz,
+                pull[1] + (a * xy + b * yy) * z + c * y * dz,
+                pull[2] + (a * x + b * y) * dz + c * plain * ddz,
+            )
+        gradient = _to_cartesian(pull, grid.to_grid)
+        for d in range(3):
+            sums[d, slot] -= weight * gradient[d]
+
+
+@inline
+def _weigh(
+    fractional: Array, slot: int, spline: Spline, shape: tuple[int, ...], weights: Array
+) -> tuple[int, int, int]:
+    """Fill an atom's `weights`, and return the first grid point that they belong to."""
+    return (
+        _weigh_axis(fractional, slot, spline, 0, shape[0], weights),
+        _weigh_axis(fractional, slot, spline, 1, shape[1], weights),
+        _weigh_axis(fractional, slot, spline, 2, shape[2] - len(spline.span), weights),
+    )
+
+
+@inline
+def _weigh_axis(
+    fractional: Array, slot: int, spline: Spline, axis: int, points: int, weights: Array
+) -> int:
+    order, place = row_length(spline.span), fractional[axis, slot] * points
+    below = min(int(place), points - 1)
+    t, value = place - below - 0.5, load_row(spline.coefficients, 0, spline.span)
+    slope = half = value * 0
+    for power in range(1, order):
+        half, slope = half * t + slope, slope * t + value
+        value = value * t + load_row(spline.coefficients, power * order, spline.span)
+    store(weights, 3 * axis * order, value)
+    store(weights, (3 * axis + 1) * order, slope)
+    store(weights, (3 * axis + 2) * order, half + half)
+    return below
+
+
+@inline
+def _row(weights: Array, axis: int, derivative: int, spline: Spline) -> Vector:
+    return load_row(weights, (3 * axis + derivative) * len(spline.span), spline.span)
+
+
+@inline
+def _grid_dipole(
+    values: Array, line: int, slot: int, to_grid: Array, dipolar: bool | None
+) -> tuple[float, float, float]:
+    if dipolar is None:
+        return 0.0, 0.0, 0.0
+    return times((values[line + 1, slot], values[line + 2, slot], values[line + 3, slot]), to_grid)
+
+
+@inline
+def _to_cartesian(rows: tuple[Vector, ...], to_grid: Array) -> tuple[float, float, float]:
+    """A gradient, from the rows that add up to its components along the grid."""
+    return times((sum_lanes(rows[0]), sum_lanes(rows[1]), sum_lanes(rows[2])), to_grid.T)
+
+
+@inline
+def _wrap(index: int, points: int) -> int:
+    return index - points if index >= points else index
+
+
+@inline
+def _signed(index: int, points: int) -> int:
+    return index - points if 2 * index > points else index
