@@ -1,8 +1,8 @@
 """Dipoles, channels and latent Ewald in PyTorch, on one thread: python benchmarks/torch_latent.py
 
 Every call sees a new configuration in float32, at the density of water's atoms. The peer is a dense sum
-over waves, written here, with latent Ewald's defaults: sigma = 1 A, and waves of 2 A or longer. Times are
-CPU times, and the solvers take turns.
+over waves, written here, with latent Ewald's defaults: sigma = 1 A, and waves of 2 A or longer. Times
+are CPU times, and the solvers take turns.
 """
 
 import functools

@@ -48,6 +48,7 @@ class CompiledGroup(Group):
         super().__init__(structures, members)
         self._split, self._choices, self._workspace = split, choices, workspace
         self._gaussian = structures.widths is not None or None
+        self._paired = choices.paired | structures.by_widths  # no near field, but a derivative
         self._lattices = Lattices.of(self.cells)
         self._bins, self._order = choose_bins(self.sizes, self._lattices), np.argsort(-self.sizes)
         lone, wanted = len(members) == 1, settings.threads or default_threads()
@@ -96,7 +97,7 @@ class CompiledGroup(Group):
     def _pair_work(self, atoms: SortedAtoms, lattices: Lattices, widths: Array) -> PairWork:
         cutoffs, threads = self._choices.cutoffs, self._threads
         reaches = np.maximum(cutoffs, 2 * self._split.extent * self.largest(abs(widths)))
-        paired = self._order[self._choices.paired[self._order]]
+        paired = self._order[self._paired[self._order]]
         starts = atoms.firsts[paired]
         pieces = np.stack([paired, starts, starts + self.sizes[paired]], axis=1)
         if self._copies > 1 and len(paired):

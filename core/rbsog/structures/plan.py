@@ -29,7 +29,7 @@ class Sizes(NamedTuple):
     atoms: Array
     lattices: Lattices
     widest: Array  # width of an atom, in angstrom
-    alike: Array  # whether all its atoms have that width, and no derivative by it is wanted
+    alike: Array  # whether all its atoms have that width
     channels: int
     dipoles: bool
 

@@ -178,8 +178,7 @@ def _measure(structures: Structures, shape: tuple[int, ...]) -> plan.Sizes:
     widest, alike = np.zeros(count), np.zeros(count, bool)
     if structures.widths is not None:
         np.maximum.at(widest, owners, structures.widths)
-        if not structures.by_widths:
-            alike = np.bincount(owners, structures.widths != widest[owners], count) == 0
+        alike = np.bincount(owners, structures.widths != widest[owners], count) == 0
     atoms, lattices = np.bincount(owners, minlength=count), checked_lattices(structures.cells)
     return plan.Sizes(atoms, lattices, widest, alike, shape[0], shape[2] > 1)
 
