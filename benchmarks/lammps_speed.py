@@ -86,11 +86,11 @@ SCRIPTS = {
 }
 
 
-def prepared(script: str, solver: str) -> lammps.lammps:
+def prepared(script: str, solver: str, strict: bool = True) -> lammps.lammps:
     flags = ["-screen", "none", "-log", "none", "-nocite", "-sf", "opt"]
     lmp = lammps.lammps(cmdargs=flags)
     if solver == "RBSOG":
-        replace_pppm(lmp, strict=True)
+        replace_pppm(lmp, strict=strict)
     lmp.commands_string(script + "\nrun 0 post no")
     return lmp
 

@@ -98,7 +98,8 @@ class Setup:
             command=command,
             tools=[each for each in tools if each.known or each.style not in trusted],
             styles=[
-                Style(*s[:3], _symmetric(np.sqrt(s[3]), given["types"])) for s in given["styles"]
+                Style(name, screened, plain, _symmetric(np.sqrt(squares), given["types"]))
+                for name, screened, plain, squares in given["styles"]
             ],
             excluded_groups=[(Group(*a), Group(*b)) for a, b in given["excluded_groups"]],
             water=given["water"] and Water(*given["water"]),

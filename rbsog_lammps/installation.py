@@ -123,4 +123,4 @@ def _file_of(function: Any) -> Path:
     """The shared library that holds this ctypes function."""
     info = (ctypes.c_char_p * 4)()  # a Dl_info, which starts with the name
     ctypes.CDLL(None).dladdr(ctypes.cast(function, ctypes.c_void_p), info)
-    return Path(os.fsdecode(info[0])).absolute()
+    return Path(os.fsdecode(info[0] or b"")).absolute()

@@ -176,7 +176,7 @@ class Plan:
             misplaced = (oxygens[:, None] | oxygens) & ("tip4p" not in style.name)
             terms += types.spread((style.cutoffs > 0) * (1 + misplaced))
         charged = np.bincount(types.lammps_types, census.charged)[types.lammps_types] > 0
-        if (terms > 1)[np.ix_(charged, charged)].any():
+        if (terms[np.ix_(charged, charged)] > 1).any():
             return Obstacle(
                 "some charges have two Coulomb terms, or TIP4P's has another", "give them one"
             )
@@ -209,9 +209,8 @@ class Plan:
         """Its distance in angstrom, among pairs on one rank, if that is under _CLOSE."""
         from scipy.spatial import KDTree  # slow to import
 
-        chosen = self.corrected.any(axis=1)[self._own_types] & np.isfinite(self._positions).all(
-            axis=1
-        )
+        involved = np.flatnonzero(self.corrected.any(axis=1))
+        chosen = np.isin(self._own_types, involved) & np.isfinite(self._positions).all(axis=1)
         points, types = self.setup.scales[0] * self._positions[chosen], self._own_types[chosen]
         i, j = KDTree(points).query_pairs(_CLOSE, output_type="ndarray").T
         distances = np.linalg.norm(points[i] - points[j], axis=1)[

@@ -164,10 +164,8 @@ class Shim:
             try:
                 while True:
                     yield
-                    self._show_in_python, warnings.showwarning = (
-                        warnings.showwarning,
-                        self._show_warning,
-                    )  # type: ignore[assignment]
+                    self._show_in_python = warnings.showwarning
+                    warnings.showwarning = self._show_warning  # type: ignore[assignment]
                     try:
                         serve(self._step)
                     finally:
