@@ -15,7 +15,7 @@ from lammps_speed import BENCH, SOLVERS, lammps, prepared
 WATER = f"""
 units real
 atom_style full
-read_data {BENCH}/POTENTIALS/data.spce
+read_data {BENCH}/POTENTIALS/data.spce extra/bond/per/atom 2 extra/special/per/atom 60
 pair_style lj/cut/coul/long 10
 pair_coeff * * 0 1
 pair_coeff 1 1 0.1553 3.166
@@ -96,8 +96,19 @@ def dilute(box: str, commands: str, ions: int) -> str:
 # Each with the steps in a block.
 SCRIPTS = {
     "salt": (salt(8) + IONS + "fix move all nve", 40),
-    "frozen wall": (frozen(1.25), 40),
-    "frozen framework": (frozen(5.25), 40),
+    "water": (WATER + MOVE, 20),
+    "water at a frozen wall": (
+        WATER + "region below block INF INF INF INF INF 7 units box\ngroup wall region below\n"
+        "group wall include molecule\ngroup free subtract all wall\nfix move free nve\n"
+        "neigh_modify exclude group wall wall",
+        20,
+    ),
+    "water that reacts": (
+        WATER + MOVE + "fix bind all bond/create 1 1 2 1.9 1 prob 0.002 7 iparam 3 1 jparam 2 2",
+        20,
+    ),
+    "salt at a frozen wall": (frozen(1.25), 40),
+    "salt, two thirds frozen": (frozen(5.25), 40),
     "Drude, thole": (
         DRUDE + "pair_style hybrid/overlay lj/cut/coul/long 12 coul/long/cs 12 thole 2.6 12\n"
         "pair_coeff *2 *2 lj/cut/coul/long 0.005 2.8\npair_coeff * 3* coul/long/cs\n"
@@ -114,7 +125,7 @@ SCRIPTS = {
         "pair_coeff 3 4 1200 0.32 0 0 0",
         20,
     ),
-    "bond/create": (
+    "salt that reacts": (
         salt(8) + IONS + "special_bonds lj/coul 0 1 1\nfix move all nve\n"
         "fix react all bond/create 1 1 2 2.9 1 prob 0.002 7",
         20,

@@ -21,6 +21,7 @@ struct Plan {
   std::vector<Pair *> idle;  // the parts that we have taken over
   std::vector<std::unique_ptr<Pair>> stand_ins;
   std::list<Correction> corrections;
+  std::map<Fix *, double> short_lists;  // the cutoffs of some fixes' lists
   int exclusions = 0;   // how many LAMMPS had
   int pair_level = -1;  // of rRESPA, if the k-space sum has another
 

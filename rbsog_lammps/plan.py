@@ -85,6 +85,9 @@ class Plan:
         if self.corrected.any():
             reach = setup.coulomb_cutoff + 2 * (setup.water.offset if setup.water else 0)
             shim.correct(None, reach * self.corrected, self.frozen)
+        for tool in setup.tools:
+            if tool.bonding_distance:
+                shim.shorten_list(tool.name, tool.bonding_distance)
         if self.splits_levels:
             shim.set_pair_level(min(setup.respa_levels or ()))
 

@@ -5,8 +5,14 @@
 
 #include "info.h"
 
-namespace LAMMPS_NS {  // LAMMPS exports this method, but does not install its header
-class NeighRequest { public: void apply_flags(int); };
+#include <optional>
+
+namespace LAMMPS_NS {  // LAMMPS exports these methods, but does not install their header
+class NeighRequest {
+ public:
+  void apply_flags(int);
+  void set_cutoff(double);
+};
 }
 
 namespace rbsog {
@@ -48,6 +54,7 @@ class Planner : public Fix {
   int setmask() override { return FixConst::PRE_FORCE_RESPA | FixConst::PRE_REVERSE; }
 
   void init() override {
+    restore_ghost_cutoff();
     if (solver()) {
       if (!neighbor->get_pair_requests().empty()) plan();  // `rerun` calls the fixes alone
     } else if (force->kspace && force->kspace != link.declined && update->whichflag &&
@@ -55,6 +62,13 @@ class Planner : public Fix {
       warn(obstacle(lmp));
     }
   }
+
+  void init_list(int, NeighList *) override {
+    for (auto [fix, cutoff] : solver()->plan.short_lists) neighbor->find_request(fix)->set_cutoff(cutoff);
+  }
+
+  void setup(int) override { restore_ghost_cutoff(); }
+  void min_setup(int) override { restore_ghost_cutoff(); }
 
   void setup_pre_force_respa(int vflag, int level) override { pre_force_respa(vflag, level, 0); }
   void pre_force_respa(int, int level, int) override {
@@ -67,6 +81,7 @@ class Planner : public Fix {
 
  private:
   Link &link;
+  std::optional<double> ghost_cutoff;  // the user's, while ours stands in for it
 
   Solver *solver() const { return dynamic_cast<Solver *>(force->kspace); }
 
@@ -83,8 +98,24 @@ class Planner : public Fix {
     // coefficients and its restart data, but loops over no pairs.
     for (Pair *style : plan.idle)
       neighbor->find_request(style)->apply_flags(NeighConst::REQ_OCCASIONAL);
+    if (!plan.short_lists.empty() && update->whichflag) request_short_lists(plan);
     plan.exclusions = count_exclusions(*neighbor);
     plan.ready = true;
+  }
+
+  // LAMMPS ignores a cutoff that is shorter than its own. So we ask for one that is a hair longer,
+  // which gets the list bins of its own, and shorten it in init_list. Until the run is set up, the
+  // ghosts must reach as far. The hair tells one cutoff from another, so that LAMMPS renews the list.
+  void request_short_lists(const Plan &plan) {
+    const double usual = force->pair->cutforce + neighbor->skin;
+    for (auto [fix, cutoff] : plan.short_lists)
+      neighbor->find_request(fix)->set_cutoff(usual + 1e-9 * cutoff);
+    neighbor->add_request(this, NeighConst::REQ_OCCASIONAL);
+    ghost_cutoff = std::exchange(comm->cutghostuser, std::max(comm->cutghostuser, usual * (1 + 1e-9)));
+  }
+
+  void restore_ghost_cutoff() {
+    if (ghost_cutoff) comm->cutghostuser = *std::exchange(ghost_cutoff, std::nullopt);
   }
 
   // LAMMPS's solver is initialised already. But whatever came before us may have noted the address

@@ -29,7 +29,8 @@ Fix *create_planner(LAMMPS *lmp, int count, char **words) { return new Planner(l
 
 void add_styles(LAMMPS *lmp) {
   enter(fix_styles(lmp), "rbsog", &create_planner);
-  for (auto name : {"adapt", "adapt/fep"}) wrap(fix_styles(lmp), name, &create_noted<Fix, 'f'>);
+  for (auto name : {"adapt", "adapt/fep", "bond/create", "bond/create/angle", "bond/react"})
+    wrap(fix_styles(lmp), name, &create_noted<Fix, 'f'>);
   for (auto name : {"pe", "pe/atom", "pressure", "pressure/uef", "stress/atom", "centroid/stress/atom",
                     "pair", "fep"})
     wrap(compute_styles(lmp), name, &create_noted<Compute, 'c'>);
@@ -42,12 +43,13 @@ void add_fix(LAMMPS *lmp) {
     lmp->modify->add_fix("rbsog all rbsog");
 }
 
-// Monte Carlo fixes add an exclusion as they are initialised, so ours must come after them.
+// These fixes add an exclusion or ask for a list as they are initialised, so ours must follow them.
 void remove_fix_if_early(LAMMPS *lmp) {
   Modify &modify = *lmp->modify;
   const int ours = modify.find_fix("rbsog");
   for (int n = ours + 1; ours >= 0 && n < modify.nfix; n++)
-    for (std::string style : {"gcmc", "widom", "charge/regulation"})
+    for (std::string style :
+         {"gcmc", "widom", "charge/regulation", "bond/create", "bond/create/angle", "bond/react"})
       if (modify.fix[n]->style == style) return modify.delete_fix(ours);
 }
 
@@ -199,6 +201,16 @@ void rbsog_correct(LAMMPS *lmp, int index, int size, const double *reaches, bool
   Pair *style = index < 0 ? plan.keep(make_real_space_coulomb(lmp)) : plan.parts[index].damping;
   PairTable table{size, {reaches, reaches + size * size}};
   plan.corrections.emplace_back(lmp, style, index < 0 ? -1 : 1, std::move(table), frozen);
+}
+
+// A fix that looks for partners within `reach` would share the pair style's list, but must now build
+// its own. It may do so at any time between two reneighborings, and so needs twice the skin.
+void rbsog_shorten_list(LAMMPS *lmp, const char *id, double reach) {
+  const Neighbor &neighbor = *lmp->neighbor;
+  Fix *fix = lmp->modify->get_fix_by_id(id);
+  if (neighbor.find_request(fix) && neighbor.style == Neighbor::BIN &&
+      reach + neighbor.skin < lmp->force->pair->cutforce)
+    plan_of(lmp).short_lists[fix] = reach + 2 * neighbor.skin;
 }
 
 void rbsog_set_pair_level(LAMMPS *lmp, int level) { plan_of(lmp).pair_level = level; }

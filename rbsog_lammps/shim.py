@@ -129,6 +129,10 @@ class Shim:
             self._handle, index, len(table), table.ctypes, ctypes.c_bool(frozen)
         )
 
+    def shorten_list(self, fix: str, reach: float) -> None:
+        """The fix with this ID needs no neighbours beyond `reach`."""
+        self._library.rbsog_shorten_list(self._handle, fix.encode(), ctypes.c_double(reach))
+
     def set_pair_level(self, level: int) -> None:
         """rRESPA has the pair style on this level, and the k-space sum on another."""
         self._library.rbsog_set_pair_level(self._handle, level)

@@ -6,6 +6,7 @@ and a box that agree with its ghosts. With any other, LAMMPS keeps the pair styl
 an exact k-space sum in double precision, which is all that it can expect of its own solver.
 """
 
+import contextlib
 import re
 from typing import NamedTuple
 
@@ -138,6 +139,17 @@ class Tool(NamedTuple):
             named = [words[n + 1] for n, word in enumerate(words[:-1]) if word == "pair"]
             return [name.partition(":")[0] for name in named]
         return words[:1] if self.style == "pair" else []
+
+    @property
+    def bonding_distance(self) -> float | None:
+        """The farthest at which a fix makes bonds, if it is a number that we have seen."""
+        words = self._words
+        places = [3] * self.style.startswith("bond/create")
+        if self.style == "bond/react":  # react ID group Nevery Rmin Rmax
+            places = [n + 5 for n, word in enumerate(words) if word == "react"]
+        with contextlib.suppress(ValueError, IndexError):
+            return max(float(words[n]) for n in places)
+        return None
 
     def obstacle(self) -> Obstacle | None:
         """Why LAMMPS must keep all of the pair style for it."""

@@ -155,7 +155,7 @@ def verdict(path: Path, outcome: Callable[..., Outcome]) -> tuple[str, str]:
     log, ours = outcome(path, "rbsog")
     if ours is None:
         return "FAILS", _first("ERROR[^:]*: (.*)", log)
-    kept = _first(r"keeps the pair style, because (.*)\.", log)
+    kept = _first(r"keeps the pair style, because (.*?)\. To speed", log)
     least = _least_sizes(path, plain_log)
     apart = {n: d for n, d in distances(ours, plain, least).items() if not d < SMALL}
     sharper = {"sharper": _TIGHT}
@@ -170,6 +170,8 @@ def verdict(path: Path, outcome: Callable[..., Outcome]) -> tuple[str, str]:
         return "DIFFERS", ", ".join(f"{name} by {value:.1e}" for name, value in apart.items())
     if cause := _first("rbsog cannot serve (.*), so", log):
         return "LAMMPS's solver", cause
+    if "rbsog leaves this run" in log:
+        return "LAMMPS's solver", f"its grid is cheaper, and {kept}"
     if kept:
         return "matches, k-space only", kept
     if styles := _first(r"takes over the k-space sum and (.*)\.", log):
