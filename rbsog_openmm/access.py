@@ -36,6 +36,15 @@ def get_seed(holder: Holder) -> int:
     return one_force(holder)[0].model.settings["seed"]
 
 
+def get_charges(holder: Holder) -> unit.Quantity:
+    """Every particle's present charge, (particles,): with offsets, and with electrodes solved for."""
+    evaluator = one_force(holder)[0]
+    if evaluator.model.electrodes:
+        results_of(holder)
+    values = dict(holder.getParameters()) if isinstance(holder, openmm.Context) else None
+    return unit.Quantity(evaluator.charges(values), unit.elementary_charge)
+
+
 def get_noise(holder: Holder) -> unit.Quantity:
     """The estimated RMS random force on a particle. It is zero if the sum was exact."""
     return noise_of(results_of(holder)) * FORCE_UNIT
@@ -65,7 +74,7 @@ def virial_of(results: list[Result]) -> Any:
 
 def one_force(holder: Holder) -> list[Evaluator]:
     """That of the charges, or the near and the far one of a force that spans two groups."""
-    evaluators = [each for each in _evaluators(holder) if not each.model.pairs_only]
+    evaluators = [each for each in _evaluators(holder) if each.model.has_charges]
     parts = sorted(evaluator.model.settings["part"] for evaluator in evaluators)
     if len(parts) != 1 and parts != ["far", "near"]:
         raise ValueError(

@@ -15,8 +15,9 @@ from openmm import unit
 from rbsog import NoiseWarning
 from rbsog.hosting import SETTING_NAMES, Array, MethodKeywords, check_keywords, shared_keywords
 from rbsog_openmm.access import get_noise, get_summary
-from rbsog_openmm.replace import find_pme, replace_pme
+from rbsog_openmm.replace import check_swappable, replace_pme
 from rbsog_openmm.translation.model import DEFAULT_NOISE
+from rbsog_openmm.translation.system import find_coulomb
 from rbsog_openmm.translation.units import FORCE_UNIT, Measure
 from rbsog_openmm.workarounds.copying import copy_system
 
@@ -83,7 +84,8 @@ def compare_with_pme(
         boundary=boundary,
         **keywords,
     )
-    index = find_pme(system)
+    check_swappable(system)
+    index = find_coulomb(system)
     sizes: list[Any] = list(P) if isinstance(P, Iterable) and not isinstance(P, str) else [P]
     systems = [system, *(swap(system, P=size) for size in sizes)]
     energy, forces, energy_scale, force_scale = _reference(system, index, positions)
@@ -125,13 +127,15 @@ def _reference(
 ) -> tuple[float, Array, float, float]:
     """The converged energy and forces, and the sizes of their nonbonded parts."""
     tight = copy_system(system)
+    paired = openmm.CustomNonbondedForce | openmm.NonbondedForce
     for n, force in enumerate(tight.getForces()):
-        force.setForceGroup(int(n == index or isinstance(force, openmm.CustomNonbondedForce)))
+        force.setForceGroup(int(n == index or isinstance(force, paired)))
+        if isinstance(force, openmm.NonbondedForce):
+            force.setReciprocalSpaceForceGroup(-1)
+            force.setLJPMEParameters(0, 0, 0, 0)
+            if force.getNonbondedMethod() == force.Ewald:
+                force.setNonbondedMethod(force.PME)
     nonbonded = tight.getForce(index)
-    nonbonded.setReciprocalSpaceForceGroup(-1)
-    if nonbonded.getNonbondedMethod() == nonbonded.Ewald:
-        nonbonded.setNonbondedMethod(nonbonded.PME)
-    nonbonded.setLJPMEParameters(0, 0, 0, 0)
     nonbonded.setPMEParameters(0, 0, 0, 0)
     nonbonded.setEwaldErrorTolerance(1e-6)
     context = _context(tight, positions, 0.001, openmm.Platform.getPlatformByName("Reference"), {})

@@ -1,27 +1,32 @@
 """Changing parameters after the swap, saving the result, and going back to PME."""
 
+import dataclasses
 from typing import Any
 
 import openmm
-from openmm import CustomNonbondedForce, NonbondedForce, XmlSerializer, unit
+from openmm import ConstantPotentialForce, CustomNonbondedForce, NonbondedForce, unit
 
-from rbsog.hosting import Array, finite_array
-from rbsog_openmm.access import Holder, has_positions, one_force, system_of
-from rbsog_openmm.edits.following import follow_force, is_inert, update_kept
-from rbsog_openmm.edits.inert import REPLACED, awake, method_of, set_defaults, sources_of
+from rbsog.hosting import finite_array
+from rbsog_openmm.access import Holder, one_force, system_of
+from rbsog_openmm.edits.inert import REPLACED, awake_custom, awake_nonbonded, replaced_in
+from rbsog_openmm.edits.standalone import restore_standalone, update_standalone
+from rbsog_openmm.edits.updating import (
+    apply,
+    drop_kept_forces,
+    follow_force,
+    is_replaced,
+    read_update,
+)
 from rbsog_openmm.force import force_of
-from rbsog_openmm.translation.custom.reading import defaults_of
-from rbsog_openmm.translation.matching import checked_update, whole_model
-from rbsog_openmm.translation.model import Model, Origin
+from rbsog_openmm.translation.electrodes import electrode_force, write_electrodes
+from rbsog_openmm.translation.matching import checked_update
+from rbsog_openmm.translation.model import ForceModel, Origin
 from rbsog_openmm.translation.nonbonded import (
     LATTICE_SUMS,
     check_expressible,
-    coulomb_only,
-    pme_force,
     read_force,
-    rows_of,
-    without_charges,
-    write_rows,
+    write_charges,
+    write_parameters,
 )
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, strip
 from rbsog_openmm.workarounds.copying import copy_system
@@ -31,78 +36,72 @@ from rbsog_openmm.workarounds.finding import callbacks_of
 def set_charges(holder: Holder, charges: Any, exception_charge_products: Any = None) -> None:
     """Change the charges, before any offsets, in every Context of the System.
 
-    As in OpenMM, exceptions keep their charge products unless new ones are given. To save a copy's
-    new charges, see `updated_system`. Pass the running Context if its integrator keeps forces from
-    step to step, as a CustomIntegrator may.
+    As in OpenMM, exceptions keep their charge products unless new ones are given, and the charges of
+    electrodes are ignored. The replaced force shows the change. Pass the running Context if its
+    integrator keeps forces from step to step, as a CustomIntegrator may.
     """
-    model = one_force(holder)[0].model
+    model, system = one_force(holder)[0].model, system_of(holder)
     particles, exceptions = model.particles.copy(), model.exceptions.copy()
     charges = strip("charges", charges, unit.elementary_charge)
     particles[:, 0] = finite_array("charges", charges, (len(particles),))
     if exception_charge_products is not None:
         products = strip("charge products", exception_charge_products, unit.elementary_charge**2)
         exceptions[:, 0] = finite_array("charge products", products, (len(exceptions),))
-    inert = model.origin and sources_of(system_of(holder), model.origin).nonbonded
-    _update(holder, particles, exceptions)
-    if inert:
-        shown, listed = rows_of(inert)
-        shown[:, 0], listed[:, 2] = particles[:, 0], exceptions[:, 0]
-        write_rows(inert, shown, listed[:, 2:])
+    new = dataclasses.replace(model, particles=particles, exceptions=exceptions, terms="coulomb")
+    replaced = model.origin and replaced_in(system, model.origin)
+    # Reading the whole force would cost a running Context more than its step.
+    shown = one_force(system)[0].model if isinstance(holder, openmm.Context) else None
+    apply(holder, lambda part: part.with_parameters(new), everywhere=True)
+    drop_kept_forces(holder)
+    if replaced and not isinstance(
+        force := replaced.electrodes or replaced.nonbonded, openmm.CustomBondForce
+    ):
+        write_charges(force, new, shown)
 
 
 def update_parameters(
-    context: openmm.Context, force: NonbondedForce | CustomNonbondedForce
+    context: openmm.Context, force: NonbondedForce | CustomNonbondedForce | ConstantPotentialForce
 ) -> None:
     """What ``force.updateParametersInContext(context)`` does with PME, for every Context of the System.
 
-    `force` is the edited PME force of the original System, or of the one from `restore_pme`. After a
-    swap in place it may also be any force that was replaced.
+    `force` is any replaced force of the Context's System. It may also be the edited NonbondedForce or
+    ConstantPotentialForce of the original System, or of the one from `restore_pme`.
     """
-    if not (
-        isinstance(context, openmm.Context)
-        and isinstance(force, NonbondedForce | CustomNonbondedForce)
-    ):
+    kinds = NonbondedForce | CustomNonbondedForce | ConstantPotentialForce
+    if not (isinstance(context, openmm.Context) and isinstance(force, kinds)):
         raise TypeError(
-            "expected a Context and a NonbondedForce, not "
+            "expected a Context and a NonbondedForce or ConstantPotentialForce, not "
             f"{type(context).__name__} and {type(force).__name__}"
         )
-    model, system = one_force(context)[0].model, context.getSystem()
-    if is_inert(force, context):
+    model = one_force(context)[0].model
+    if is_replaced(force, context):
         follow_force(force, context, everywhere=True)
-        _drop_kept_forces(context)
     elif isinstance(force, CustomNonbondedForce):
         raise TypeError(
-            "expected a NonbondedForce, or a CustomNonbondedForce that was taken over by "
-            "replace_pme(system, in_place=True)"
+            "expected a NonbondedForce, or a CustomNonbondedForce of the Context's own System that "
+            "was taken over"
         )
-    elif force.getNonbondedMethod() not in LATTICE_SUMS:
+    elif not (
+        isinstance(force, ConstantPotentialForce)
+        or model.electrodes
+        or force.getNonbondedMethod() in LATTICE_SUMS
+    ):
         raise ValueError(
             "this is not a PME or Ewald force: edit and pass that of the original System, or of "
             "the one that restore_pme returns"
         )
     elif model.origin:
-        inert = sources_of(system, model.origin).nonbonded
-        new = checked_update(
-            *(read_force(f, model.settings, model.parallel) for f in (force, inert))
-        )
-        write_rows(inert, new.particles, new.exceptions)
-        update_parameters(context, inert)
+        _update_from_outside(context, force, model, model.origin)
     else:
-        old, index = whole_model(system, model)
-        new = checked_update(read_force(force, old.settings, old.parallel), old)
-        own = new if index is None else coulomb_only(new)
-        _update(context, own.particles, own.exceptions)
-        if index is not None:
-            bare = without_charges(new)
-            write_rows(system.getForce(index), bare.particles, bare.exceptions)
-            update_kept(system.getForce(index), context)
+        update_standalone(context, force, model)
+    drop_kept_forces(context)
 
 
 def updated_system(holder: Holder) -> openmm.System:
     """A copy of the swapped System with its present parameters, to save or to run.
 
-    OpenMM records a Python force when it is built, so any other copy of a swapped copy has the
-    parameters of the swap.
+    OpenMM records a Python force when it is built. So any other copy misses the updates that no
+    replaced force shows: those of an RBSOGForce built by hand, and of a swapped copy's electrodes.
     """
     system, models = _models(holder)
     duplicate = copy_system(system, dict.fromkeys(models))
@@ -115,10 +114,10 @@ def updated_system(holder: Holder) -> openmm.System:
 
 
 def restore_pme(holder: Holder) -> openmm.System:
-    """A copy of the swapped System with a PME NonbondedForce that has the present parameters.
+    """A copy of the swapped System in which OpenMM's own forces work, with the present parameters.
 
-    After a swap in place, every force is where it was. Otherwise the NonbondedForce is the last, with
-    OpenMM's default error tolerance, and the CustomNonbondedForces come just before it.
+    Every force is where it was. An RBSOGForce that was built by hand becomes a NonbondedForce at the
+    end, with OpenMM's default error tolerance.
     """
     system, models = _models(holder)
     if any(model.custom_dispersion and model.customs for model in models.values()):
@@ -126,70 +125,48 @@ def restore_pme(holder: Holder) -> openmm.System:
             "this force sums the dispersion of a CustomNonbondedForce over the lattice, "
             "which OpenMM cannot express: go back to the original System"
         )
-    charged = {n: model for n, model in models.items() if not model.pairs_only}
-    groups = {m.settings["part"]: system.getForce(n).getForceGroup() for n, m in charged.items()}
-    if len(groups) == 1 and "both" not in groups:
-        raise ValueError("this force is only the near or the far field, which PME cannot express")
-    model = next(iter(charged.values()))
-    check_expressible(model)
-    if model.origin:
-        return _woken(system, model, model.origin, dict.fromkeys(models))
-
-    model, kept = whole_model(system, model)
-    forces = []
-    for index, part in models.items():
-        for xml in part.customs.values():
-            forces.append(XmlSerializer.deserialize(xml))
-            forces[-1].setForceGroup(system.getForce(index).getForceGroup())
-    forces.append(force := pme_force(model))
-    force.setForceGroup(groups.get("both", groups.get("near")))
-    force.setReciprocalSpaceForceGroup(groups.get("far", -1))
-    empty = {n: f for n, f in enumerate(system.getForces()) if f.getName().endswith(REPLACED)}
-    restored = copy_system(
-        system, dict.fromkeys([*models, *empty, *([] if kept is None else [kept])])
-    )
-    for force in forces:
-        for each in empty.values():
-            set_defaults(force, defaults_of(each))
-        restored.addForce(force)
-    return restored
-
-
-def _woken(
-    system: openmm.System, model: Model, origin: Origin, instead: dict[int, Any]
-) -> openmm.System:
-    sources = sources_of(system, origin)
+    check_expressible(model := one_force(holder)[0].model)
+    if not (origin := model.origin):
+        return restore_standalone(system, models)
+    replaced, woken = replaced_in(system, origin), []
+    if replaced.nonbonded:
+        woken.append((replaced.nonbonded, pme := awake_nonbonded(replaced.nonbonded, origin)))
+        if model.custom_dispersion:
+            pme.setNonbondedMethod(pme.LJPME)
+        if "cutoff" in origin.given and not replaced.mirror:
+            pme.setCutoffDistance(model.settings["cutoff"] / ANGSTROMS_PER_NM)
+    woken += [
+        (force, awake_custom(force, origin.groups[n])) for n, force in replaced.customs.items()
+    ]
+    if isinstance(empty := replaced.electrodes, openmm.CustomBondForce):
+        woken.append((empty, force := electrode_force(model)))
+        force.setName(empty.getName().removesuffix(REPLACED))
+        force.setForceGroup(empty.getForceGroup())
+    woken += [(replaced.mirror, None)] if replaced.mirror else []
     index_of = {int(force.this): n for n, force in enumerate(system.getForces())}
-    pme = XmlSerializer.clone(sources.nonbonded)
-    pme.setNonbondedMethod(pme.LJPME if model.dispersion else method_of(pme, origin))
-    pme.setIncludeDirectSpace(True)
-    if origin.own_cutoff and not sources.kept:
-        pme.setCutoffDistance(model.settings["cutoff"] / ANGSTROMS_PER_NM)
-    instead[index_of[int(sources.nonbonded.this)]] = pme if origin.in_place else None
-    for n, force in sources.customs.items():
-        instead[index_of[int(force.this)]] = awake(force, origin.groups[n])
-    if sources.kept:
-        instead[index_of[int(sources.kept.this)]] = None
-    restored = copy_system(system, instead)
-    if not origin.in_place:
-        restored.addForce(pme)
-    return restored
+    instead = {index_of[int(old.this)]: new for old, new in woken}
+    return copy_system(system, instead | dict.fromkeys(models))
 
 
-def _update(holder: Holder, particles: Array, exceptions: Array) -> None:
-    for callback in callbacks_of(system_of(holder)).values():
-        model = callback.evaluator(holder).model
-        callback.assign_to_all(model.with_rows(particles, exceptions, model.origin))
-    _drop_kept_forces(holder)
+def _update_from_outside(
+    context: openmm.Context, force: openmm.Force, model: ForceModel, origin: Origin
+) -> None:
+    """Write another System's force into the replaced one, and update from that."""
+    replaced, new = replaced_in(context.getSystem(), origin), read_update(force, model)
+    if new.electrodes:
+        apply(context, lambda part: part.with_parameters(new), everywhere=True)
+        if isinstance(replaced.electrodes, ConstantPotentialForce):
+            write_charges(replaced.electrodes, new, None)
+            write_electrodes(replaced.electrodes, new.electrodes)
+    elif replaced.nonbonded:
+        listed = read_force(replaced.nonbonded, model.settings, model.parallel)
+        write_parameters(replaced.nonbonded, checked_update(new, listed))
+        follow_force(replaced.nonbonded, context, everywhere=True)
+    else:
+        raise ValueError("no NonbondedForce was taken over: update the one in the Context's System")
 
 
-def _drop_kept_forces(holder: Holder) -> None:
-    """Those that the integrator keeps from one step to the next."""
-    if has_positions(holder):
-        holder.setPositions(holder.getState(positions=True).getPositions(asNumpy=True))
-
-
-def _models(holder: Holder) -> tuple[openmm.System, dict[int, Model]]:
+def _models(holder: Holder) -> tuple[openmm.System, dict[int, ForceModel]]:
     """The present model of each RBSOG force, by its index."""
     one_force(holder)
     system = system_of(holder)

@@ -22,7 +22,7 @@ from rbsog.hosting import (
 )
 from rbsog_openmm.evaluation.callback import Callback
 from rbsog_openmm.parallel import serve
-from rbsog_openmm.translation.model import DEFAULT_NOISE, Model, engine_settings
+from rbsog_openmm.translation.model import DEFAULT_NOISE, ForceModel, engine_settings
 from rbsog_openmm.translation.units import Measure, strip
 from rbsog_openmm.workarounds.finding import NAME
 
@@ -79,7 +79,7 @@ class RBSOGForce(openmm.PythonForce):
         special = index_pairs("exceptions", rows[:, :2])
         pairs = np.vstack([special, excluded[~np.isin(pair_keys(excluded), pair_keys(special))]])
         check_atom_count(len(charges), int(pairs.max(initial=-1)))
-        model = Model(
+        model = ForceModel(
             settings=settings,
             particles=particles,
             exception_pairs=pairs,
@@ -97,7 +97,7 @@ class RBSOGForce(openmm.PythonForce):
 
 
 def force_of(
-    model: Model, group: int, defaults: dict[str, float] | None = None
+    model: ForceModel, group: int, defaults: dict[str, float] | None = None
 ) -> openmm.PythonForce:
     """Its global parameters are declared by other forces, which let tools edit their `defaults`."""
     force = _label(openmm.PythonForce(Callback(model).prepared(), defaults or {}))

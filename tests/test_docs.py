@@ -14,6 +14,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # Arguments for a short run, and a pattern for what it must print.
 EXAMPLES = {
+    "capacitor": ("--quick", r"from -?\d\.\d+ e to -?\d\.\d+ e at 2 V"),
     "first_run": ("--edge 2.2 --steps 20", r"PME +\d.*P=auto.*P=500.*(peaks at \d\.\d+.*){3}"),
     "free_energy": ("--quick", r"kJ/mol"),
     "learned_charges": ("--quick", r"force error is 0\.\d+ .*within 0\.\d+ meV"),

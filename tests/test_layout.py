@@ -22,7 +22,7 @@ LAYERS = [
     ["step"],
     ["mpi"],
     ["engine"],
-    ["formulas", "structures"],
+    ["electrodes", "formulas", "structures"],
     ["hosting", "__init__"],
 ]
 LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}

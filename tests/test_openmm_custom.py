@@ -59,7 +59,16 @@ FORMS = {
 
 
 def pair_loops(system):
-    return [type(f).__name__ for f in system.getForces() if "Nonbonded" in type(f).__name__]
+    """The pair forces that OpenMM would still have to sum."""
+
+    def works(force):
+        if isinstance(force, NonbondedForce):
+            return force.getIncludeDirectSpace()
+        groups = map(force.getInteractionGroupParameters, range(force.getNumInteractionGroups()))
+        return any(map(any, [*groups] or [[True]]))
+
+    forces = [force for force in system.getForces() if "Nonbonded" in type(force).__name__]
+    return [type(force).__name__ for force in forces if works(force)]
 
 
 def taken(system, positions, **keywords):
@@ -139,7 +148,7 @@ def test_a_second_force_keeps_what_is_its_own(change):
     for n, charge in enumerate(charges):
         nonbonded(system).setParticleParameters(n, charge, 1, 0)
     theirs, restored = tight_pme(system, positions), restore_pme(ours)
-    assert pair_loops(restored) == ["CustomNonbondedForce"] * 2 + ["NonbondedForce"]
+    assert pair_loops(restored) == pair_loops(system)
     assert_agree(tight_pme(restored, positions), theirs, energy=1e-10, force=1e-10)
     assert_agree(context_of(updated_system(ours), positions), theirs, **TIGHT)
 
@@ -149,7 +158,7 @@ def test_a_separate_reciprocal_group_leaves_the_pairs_in_the_near_one():
     nonbonded(system).setReciprocalSpaceForceGroup(1)
     ours = taken(system, positions)
     assert get_summary(ours).coulomb_cutoff == 10
-    assert pair_loops(restore_pme(ours)) == ["CustomNonbondedForce", "NonbondedForce"]
+    assert pair_loops(restore_pme(ours)) == pair_loops(system)
 
 
 OBSTACLES = {

@@ -160,7 +160,13 @@ def test_a_force_built_by_hand_takes_exceptions_in_any_order():
     [
         (lambda f: f.addParticle(0, 1, 0), "other particles"),
         (lambda f: f.addException(0, f.getNumParticles() - 1, 0, 1, 0), "or exceptions"),
-        (lambda f: f.addParticleParameterOffset("lambda", 1, 1, 0, 0), "offsets of 'lambda'"),
+        (
+            lambda f: [
+                f.addGlobalParameter("mu", 0),
+                f.addParticleParameterOffset("mu", 1, 1, 0, 0),
+            ],
+            "offsets of 'mu'",
+        ),
         (lambda f: f.setParticleParameters(4, 0, 0.3, -1), "particle 4 has a negative"),
         (lambda f: f.setParticleParameters(4, np.nan, 0.3, 1), "finite"),
         (lambda f: f.setNonbondedMethod(f.CutoffPeriodic), "not a PME"),

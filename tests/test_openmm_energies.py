@@ -26,6 +26,7 @@ from rbsog_openmm import (
     replace_pme,
     set_charges,
 )
+from reference import rms
 
 TIGHT = {"energy": 2e-6, "force": 1e-5}  # about PME's own error
 
@@ -251,3 +252,34 @@ def test_comparison_report():
     assert coarse.noise > fine.noise > exact.noise == 0
     assert max(pme.force_error / 10, exact.force_error) < 3e-4
     assert [line.split()[0] for line in str(report).splitlines()[1:5]] == ["PME"] + ["RBSOG"] * 3
+
+
+def test_a_reaction_field_is_not_told_to_become_pme():
+    with pytest.raises(ValueError, match=r"reaction field.*run this System as it is"):
+        replace_pme(water(nonbondedMethod=app.CutoffPeriodic)[1])
+
+
+def test_a_helpers_pme_inside_another_force_stays_with_openmm():
+    system, positions = mixture()
+    system.addForce(helper := openmm.CustomCVForce("-0.5*inner"))
+    helper.addCollectiveVariable("inner", copy.deepcopy(nonbonded(system)))
+    context = swapped(system, positions, tolerance=1e-7)
+    assert_agree(context, tight_pme(system, positions), energy=3e-6, force=1e-5)
+    assert "(CustomCVForce) stays with OpenMM" in str(get_summary(context))
+
+
+@pytest.mark.parametrize("how", ["before the swap", "after the swap", "by a mesh"])
+def test_we_are_as_exact_as_the_pme_that_the_system_asks_for(how):
+    system, positions = mixture()
+    exact = evaluate(swapped(system, positions, tolerance=1e-10))[1]
+    tight = tight_pme(system, positions)
+    if how == "before the swap":
+        nonbonded(system).setEwaldErrorTolerance(1e-6)
+    elif how == "by a mesh":
+        mesh = nonbonded(tight.getSystem()).getPMEParametersInContext(tight)
+        nonbonded(system).setPMEParameters(*mesh)
+    replace_pme(system, in_place=True)
+    if how == "after the swap":
+        nonbonded(system).setEwaldErrorTolerance(1e-6)
+    ours, theirs = (rms(evaluate(c)[1] - exact) for c in (context_of(system, positions), tight))
+    assert max(ours, theirs) < 1e-6 * rms(exact)

@@ -115,7 +115,7 @@ def test_a_copy_keeps_its_engine_as_long_as_it_lives(copied):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda s: s | {"version": storage.VERSION + 1}, "format 4.*Upgrade rbsog"),
+        (lambda s: s | {"version": storage.VERSION + 1}, "format 5.*Upgrade rbsog"),
         (lambda s: s | {"model": s["model"] | {"particles": ("<f8", [1], b"?")}}, "damaged"),
         (lambda s: s | {"model": s["model"] | {"settings": {"novelty": 1}}}, "novelty"),
         (lambda s: {}, "cannot be read"),

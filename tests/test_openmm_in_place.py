@@ -22,7 +22,14 @@ from openmm_systems import (
     water,
     with_custom,
 )
-from rbsog_openmm import get_summary, replace_pme, restore_pme, set_charges, update_parameters
+from rbsog_openmm import (
+    get_charges,
+    get_summary,
+    replace_pme,
+    restore_pme,
+    set_charges,
+    update_parameters,
+)
 
 SWAPS = {
     "in place": lambda s: replace_pme(s, in_place=True, tolerance=1e-7),
@@ -102,7 +109,7 @@ RESTRUCTURINGS = {
 @pytest.mark.parametrize(
     ("swap", "edit"),
     [("in place", e) for e in EDITS | RESTRUCTURINGS]
-    + [("without Lennard-Jones", e) for e in EDITS],
+    + [("without Lennard-Jones", e) for e in [*EDITS, "offset"]],
 )
 def test_edits_reach_a_new_or_reinitialized_context_and_no_other(swap, edit):
     def script(swap):
@@ -116,6 +123,72 @@ def test_edits_reach_a_new_or_reinitialized_context_and_no_other(swap, edit):
         assert energy(new, {0}) != pytest.approx(energy(old, {0}), abs=0.1)
 
     assert_alike(script, SWAPS[swap])
+
+
+def new_scales(plain, custom):
+    plain.setParticleParameterOffset(0, "lambda", 3, -2, 0.05, 4)
+    plain.setExceptionParameterOffset(0, "lambda", 0, 1, 0, 0)
+
+
+def new_function(plain, custom):
+    custom.getTabulatedFunction(0).setFunctionParameters([3.0, 3.0])
+
+
+def edits_that_wait(plain, custom):
+    titrate(plain, custom)
+    custom.setUseLongRangeCorrection(True)
+    custom.setUseSwitchingFunction(True)
+    custom.setSwitchingDistance(0.4)
+    custom.setCutoffDistance(0.8)
+
+
+UPDATES = [
+    new_scales,
+    new_function,
+    edits_that_wait,
+    lambda p, _: p.setGlobalParameterDefaultValue(0, 40),
+]
+
+
+@either
+@pytest.mark.parametrize("edit", UPDATES)
+def test_an_update_takes_what_openmms_takes_and_no_more(swap, edit):
+    def script(swap):
+        system, positions, plain, custom = built()
+        custom.addTabulatedFunction("scale", openmm.Discrete1DFunction([1.0, 1.0]))
+        custom.setEnergyFunction("scale(0)*" + TWELVE_SIX)
+        context = context_of(swap(system), positions, platform="CPU")
+        before = energy(context)
+        edit(plain, custom)
+        for force in (plain, custom):
+            force.updateParametersInContext(context)
+        yield from (0, energy(context) - before)
+
+    assert_alike(script, swap)
+
+
+def test_a_copy_takes_new_offsets_and_defaults_from_its_original():
+    system, positions, plain, custom = built()
+    ours, theirs = (context_of(each, positions) for each in (replace_pme(system), system))
+    new_scales(plain, custom)
+    plain.setGlobalParameterDefaultValue(0, 40)
+    update_parameters(ours, plain)
+    plain.updateParametersInContext(theirs)
+    assert energy(ours) == pytest.approx(energy(theirs), abs=0.02)
+    assert get_charges(ours)[3]._value == pytest.approx(
+        plain.getParticleParameters(3)[0]._value - 0.5
+    )
+
+
+def test_a_copy_may_be_given_more_pair_forces():
+    def script(swap):
+        system, positions, _, custom = built()
+        another = copy.deepcopy(custom)
+        yield energy(context_of(system := swap(system), positions))
+        system.addForce(another)
+        yield energy(context_of(system, positions))
+
+    assert_alike(script, replace_pme)
 
 
 def test_replicas_of_one_system_keep_their_own_parameters():
@@ -161,7 +234,7 @@ def add_pair_force(system, plain, custom):
         ("in place", lambda _, p, c: c.setNonbondedMethod(c.CutoffNonPeriodic), "not periodic"),
         ("in place", lambda _, p, c: c.addInteractionGroup([0], [1]), "interaction groups"),
         ("in place", lambda _, p, c: c.setEnergyFunction("sigma1/r"), "order of the two"),
-        ("without Lennard-Jones", lambda _, *f: RESTRUCTURINGS["offset"](*f), "offsets"),
+        ("without Lennard-Jones", lambda _, *f: RESTRUCTURINGS["exception"](*f), "exceptions"),
         (
             "without Lennard-Jones",
             lambda s, *_: s.getForce(2).setParticleParameters(0, 1, 1, 1),

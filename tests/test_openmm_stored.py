@@ -22,6 +22,7 @@ from openmm_systems import (
     with_custom,
 )
 from rbsog_openmm import get_seed, restore_pme, update_parameters, updated_system
+from test_openmm_electrodes import assert_same, cell, openmms
 
 TIGHT = {"energy": 3e-6, "force": 1e-5}  # about PME's own error
 
@@ -61,6 +62,7 @@ SAMPLES = {
     "system-3.xml": (in_groups, {}),
     "system-3-in-place.xml": (in_groups, {"in_place": True}),
     "system-3-coulomb.xml": (lambda: mixture()[0], {"lennard_jones": False}),
+    "system-4.xml": (in_groups, {}),
 }
 
 
@@ -106,3 +108,11 @@ def test_a_lattice_sum_of_custom_dispersion_in_format_2():
     system.removeForce(1)
     ours = context_of(stored("system-2-dispersion.xml"), positions)
     assert_agree(ours, tight_pme(system, positions), **TIGHT)
+
+
+def test_electrodes_in_format_4():
+    """The sample is `replace_pme(cell()[0])`."""
+    system, positions, force, _ = cell()
+    assert_same(
+        context_of(stored("system-4-electrodes.xml"), positions), openmms(system, positions), force
+    )

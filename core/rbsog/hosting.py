@@ -8,6 +8,7 @@ import contextlib
 from collections.abc import Mapping
 from typing import Any
 
+from rbsog.electrodes import Electrodes, ElectrodeSolver
 from rbsog.engine import Engine
 from rbsog.formulas.bundle import Bundle
 from rbsog.formulas.graph import (
@@ -79,6 +80,8 @@ __all__ = [
     "Cell",
     "Curves",
     "Discrete",
+    "ElectrodeSolver",
+    "Electrodes",
     "Formula",
     "GroupPairs",
     "HostAtoms",

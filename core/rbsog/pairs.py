@@ -66,8 +66,15 @@ class SpecialPairs:
             vars(self)["separations"] = np.where(turned, -vectors, vectors)
         if (self.lennard_jones * self.epsilon).any():
             raise ValueError("give a pair either a lennard_jones scale or an epsilon, not both")
-        if len(np.unique(pair_keys(indices))) < len(indices):
+        if not np.diff(np.sort(pair_keys(indices))).all():
             raise ValueError("a special pair is listed twice: list each once, in either order")
+
+    def in_order(self) -> "SpecialPairs":
+        """A copy, sorted by the pairs' indices."""
+        order, copy = np.argsort(pair_keys(self.pairs), kind="stable"), object.__new__(SpecialPairs)
+        for name, value in vars(self).items():
+            vars(copy)[name] = value.take(order, axis=0) if isinstance(value, np.ndarray) else value
+        return copy
 
     def terms(self) -> Array:
         """A row for each pair: the parameters in the order of TERM_NAMES, then the separation."""
@@ -112,10 +119,10 @@ def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
     """Add the exclusions, which may repeat, as pairs with no interaction. Special pairs win."""
     if special is not None and not isinstance(special, SpecialPairs):
         raise TypeError(f"special_pairs must be an rbsog.SpecialPairs, not {special!r:.60}")
-    if special is None and exclusions is None:
-        return _NO_PAIRS
+    if exclusions is None:
+        return special.in_order() if special else _NO_PAIRS
     special = _NO_PAIRS if special is None else special
-    excluded = index_pairs("exclusions", () if exclusions is None else exclusions)
+    excluded = index_pairs("exclusions", exclusions)
     if len(excluded) and not special.periodic:
         raise ValueError(
             "exclusions are periodic, and cannot be mixed with special pairs that are not. List "

@@ -1,55 +1,69 @@
-"""What stands in a System for the forces that RBSOG has replaced.
+"""The forces that RBSOG has replaced, which stay in the System and compute nothing.
 
-A System frees a force that is removed, so a swap in place removes nothing. The forces stay with their
-parameters, and compute nothing: the NonbondedForce has neither direct space nor a mesh, and a custom
-force has only empty interaction groups. In a copy, an empty force holds the index.
+A System frees a force that is removed, so a swap removes nothing. A NonbondedForce gets neither direct
+space nor a mesh, and a custom force only empty interaction groups. A ConstantPotentialForce has no such
+switch. It is emptied while each Context is built or, in a copy, gives its index to an empty force.
 """
 
 import contextlib
-import dataclasses
+import itertools
 import re
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 import openmm
-from openmm import CustomNonbondedForce, NonbondedForce, XmlSerializer
+from openmm import ConstantPotentialForce, CustomNonbondedForce, NonbondedForce, XmlSerializer
 
 from rbsog.hosting import Array
-from rbsog_openmm.force import force_of
-from rbsog_openmm.translation.custom.reading import defaults_of, groups_of
-from rbsog_openmm.translation.model import Model, Origin, digest_of
-from rbsog_openmm.translation.nonbonded import (
-    LATTICE_SUMS,
-    coulomb_only,
-    pme_force,
-    rows_of,
-    without_charges,
-)
-from rbsog_openmm.translation.parts import parts_of
+from rbsog_openmm.translation.custom.reading import groups_of
+from rbsog_openmm.translation.model import Origin, digest_of
+from rbsog_openmm.translation.nonbonded import LATTICE_SUMS
+from rbsog_openmm.translation.options import option, table, temporarily
+from rbsog_openmm.translation.parts import ForceGroups
+from rbsog_openmm.workarounds.finding import is_rbsog
 
-KEPT = "LennardJones (left by RBSOG)"
+MIRROR = "LennardJones (left by RBSOG)"
 REPLACED = " (replaced by RBSOG)"
 REMEDY = "Do that before replace_pme, or on the System that restore_pme returns, and then swap."
+_CHEAPEST_CUTOFF = (
+    0.3  # nm, for a neighbour list that nothing uses: a shorter one expires too often
+)
 
 
-class Sources(NamedTuple):
-    nonbonded: NonbondedForce
+class Replaced(NamedTuple):
+    """Handles of a System's replaced forces."""
+
+    nonbonded: NonbondedForce | None  # beside electrodes it has no charges, and there may be none
     customs: dict[int, CustomNonbondedForce]  # by their ordinals
-    kept: NonbondedForce | None  # the Lennard-Jones terms, with `lennard_jones=False`
+    electrodes: openmm.Force | None = None  # a ConstantPotentialForce, or its `placeholder`
+    mirror: NonbondedForce | None = None  # the Lennard-Jones terms, with `lennard_jones=False`
 
     def all(self) -> list[openmm.Force]:
-        return [self.nonbonded, *self.customs.values(), *([self.kept] if self.kept else [])]
+        forces = self.nonbonded, *self.customs.values(), self.electrodes, self.mirror
+        return [force for force in forces if force]
+
+    def pair_forces(self) -> list[openmm.Force]:
+        """Those that can be silenced for good."""
+        return [force for force in (self.nonbonded, *self.customs.values()) if force]
 
     def digest(self) -> str:
+        """It changes with any edit of them."""
         return digest_of(XmlSerializer.serialize(force).encode() for force in self.all())
 
+    def force_groups(self) -> ForceGroups:
+        charged = self.electrodes or self.all()[0]
+        near = charged.getForceGroup()
+        far = -1 if self.electrodes else charged.getReciprocalSpaceForceGroup()
+        customs = {n: force.getForceGroup() for n, force in self.customs.items()}
+        lennard_jones = (self.nonbonded or charged).getForceGroup()
+        return ForceGroups(near, near if far < 0 else far, lennard_jones, customs)
+
     def silence(self) -> None:
-        self.nonbonded.setIncludeDirectSpace(False)
-        for force in (self.nonbonded, *self.customs.values()):
-            force.setNonbondedMethod(
-                force.CutoffPeriodic
-            )  # tools read from it that the box is periodic
+        if self.nonbonded:
+            self.nonbonded.setIncludeDirectSpace(False)
+        for force in self.pair_forces():
+            force.setNonbondedMethod(force.CutoffPeriodic)  # tools read that the box is periodic
         for force in self.customs.values():
             if not force.getNumInteractionGroups():
                 force.addInteractionGroup([], [])
@@ -57,96 +71,65 @@ class Sources(NamedTuple):
                 force.setInteractionGroupParameters(n, [], [])
 
 
-@contextlib.contextmanager
-def without_lists(system: openmm.System, sources: Sources | None) -> Iterator[None]:
-    """While a Context is built: spare it a neighbour list, unless a force that works needs one.
-
-    Forces that could share a list must agree on whether there is a cutoff.
-    """
-    inert = [sources.nonbonded, *sources.customs.values()] if sources else []
-    methods = [
-        f.getNonbondedMethod() for f in system.getForces() if hasattr(f, "getNonbondedMethod")
+def replaced_in(system: openmm.System, origin: Origin) -> Replaced:
+    """Find them again. It raises if that has become ambiguous."""
+    forces = system.getForces()
+    if not origin.in_place:  # a copy may be given more forces, after ours
+        forces = list(itertools.takewhile(lambda force: not is_rbsog(force), forces))
+    plain, custom = pair_force_indices(forces)
+    mirrors = [force for force in forces if force.getName() == MIRROR]
+    electrodes = [
+        force
+        for force in forces
+        if isinstance(force, ConstantPotentialForce) or force.getName().endswith(REPLACED)
     ]
-    spared = inert if np.count_nonzero(methods) == len(inert) else []
-    for force in spared:
-        force.setNonbondedMethod(force.NoCutoff)
-    try:
-        yield
-    finally:
-        for force in spared:
-            force.setNonbondedMethod(force.CutoffPeriodic)
-
-
-def placeholder(force: openmm.Force) -> openmm.CustomBondForce:
-    """It declares the global parameters, where tools look for them."""
-    empty = openmm.CustomBondForce("0")
-    empty.setName(force.getName() + REPLACED)
-    empty.setForceGroup(force.getForceGroup())
-    for name, default in defaults_of(force).items():
-        empty.addGlobalParameter(name, default)
-    return empty
-
-
-def keep_inert(
-    system: openmm.System,
-    model: Model,
-    index: int,
-    taken: dict[int, str],
-    leaves_pairs: bool,
-    in_place: bool,
-    own_cutoff: bool,
-) -> None:
-    """Swap the NonbondedForce at `index`, and the custom forces whose XML is `taken`.
-
-    All that can fail is done before the System is touched.
-    """
-    forces, (plain, custom) = system.getForces(), _indices(system)
-    nonbonded, kept = forces[index], _kept_force(forces[index], model) if leaves_pairs else None
-    sources = Sources(nonbonded, {custom.index(n): forces[n] for n in taken}, kept)
-    copies = {n: XmlSerializer.clone(force) for n, force in sources.customs.items()}
-    (silent := Sources(XmlSerializer.clone(nonbonded), copies, kept)).silence()
-    origin = Origin(
-        settings=model.settings,
-        own_cutoff=own_cutoff,
-        in_place=in_place,
-        method=nonbonded.getNonbondedMethod(),
-        counts=[len(plain), len(custom)],
-        ordinal=plain.index(index),
-        groups={n: groups_of(force) for n, force in sources.customs.items()},
-        kept=kept and rows_digest(*rows_of(kept)),
-        digest=silent.digest(),
-    )
-    model = dataclasses.replace(coulomb_only(model) if kept else model, origin=origin)
-    customs = {custom.index(n): (xml, forces[n].getForceGroup()) for n, xml in taken.items()}
-    ours = [force_of(*part) for part in parts_of(model, nonbonded, customs)]
-    sources.silence()
-    for force in [kept, *ours] if kept else ours:
-        system.addForce(force)
-
-
-def sources_of(system: openmm.System, origin: Origin) -> Sources:
-    forces, (plain, custom) = system.getForces(), _indices(system)
-    kept = [force for force in forces if force.getName() == KEPT]
-    if [len(plain), len(custom)] != origin.counts or len(kept) != bool(origin.kept):
+    found = [len(plain), len(custom)], len(mirrors), len(electrodes)
+    if found != (origin.counts, bool(origin.mirror), origin.has_electrodes):
         raise openmm.OpenMMException(
             "nonbonded forces have been added to this System, or removed from it, since replace_pme. "
             f"A tool that rewrites them cannot know that they meant PME. {REMEDY}"
         )
-    customs = {n: forces[custom[n]] for n in origin.groups}
-    return Sources(forces[plain[origin.ordinal]], customs, kept[0] if kept else None)
+    return Replaced(
+        nonbonded=None if origin.ordinal is None else forces[plain[origin.ordinal]],
+        customs={n: forces[custom[n]] for n in origin.groups},
+        electrodes=electrodes[0] if electrodes else None,
+        mirror=mirrors[0] if mirrors else None,
+    )
 
 
-def method_of(nonbonded: NonbondedForce, origin: Origin) -> int:
-    """The lattice sum that the inert force stands for."""
-    if (method := nonbonded.getNonbondedMethod()) in LATTICE_SUMS:
-        return method
-    if method != nonbonded.CutoffPeriodic:
-        raise ValueError("its NonbondedForce has been given a method that is no lattice sum")
-    return origin.method
+def pair_force_indices(forces: list[openmm.Force]) -> tuple[list[int], list[int]]:
+    """Of the NonbondedForces but for our mirror, and of the CustomNonbondedForces."""
+    return (
+        [
+            n
+            for n, f in enumerate(forces)
+            if isinstance(f, NonbondedForce) and f.getName() != MIRROR
+        ],
+        [n for n, force in enumerate(forces) if isinstance(force, CustomNonbondedForce)],
+    )
 
 
-def awake(force: CustomNonbondedForce, groups: list[list[Array]]) -> CustomNonbondedForce:
+def placeholder(force: openmm.Force) -> openmm.CustomBondForce:
+    """An empty force that holds another's index, name and force group."""
+    empty = openmm.CustomBondForce("0")
+    empty.setName(force.getName() + REPLACED)
+    empty.setForceGroup(force.getForceGroup())
+    return empty
+
+
+def awake_nonbonded(force: NonbondedForce, origin: Origin) -> NonbondedForce:
     """A copy that computes what the inert force stands for."""
+    woken = XmlSerializer.clone(force)
+    if force.getNonbondedMethod() == force.CutoffPeriodic:
+        woken.setNonbondedMethod(origin.method)
+    elif force.getNonbondedMethod() not in LATTICE_SUMS:
+        raise ValueError("its NonbondedForce has been given a method that is no lattice sum")
+    woken.setIncludeDirectSpace(True)
+    return woken
+
+
+def awake_custom(force: CustomNonbondedForce, groups: list[list[Array]]) -> CustomNonbondedForce:
+    """A copy that computes what the inert force stands for, with these interaction groups."""
     if [[len(s) for s in sets] for sets in groups_of(force)] != [[0, 0]] * max(1, len(groups)):
         raise ValueError(f"the interaction groups of {force.getName()} have been edited")
     if force.getNonbondedMethod() != force.CutoffPeriodic:
@@ -171,41 +154,46 @@ def refusing() -> Iterator[None]:
         ) from error
 
 
-def rows_digest(particles: Array, exceptions: Array) -> str:
-    return digest_of(
-        np.ascontiguousarray(rows[:, -3:], "<f8").tobytes() for rows in (particles, exceptions)
-    )
+@contextlib.contextmanager
+def idle(system: openmm.System, replaced: Replaced | None) -> Iterator[None]:
+    """While a Context is built: make the replaced forces cost it as little as they can.
+
+    It is spared a neighbour list unless another force needs one. Those that could share a list must
+    agree on whether there is a cutoff.
+    """
+    inert = replaced.pair_forces() if replaced else []
+    forces = [force for force in system.getForces() if hasattr(force, "getNonbondedMethod")]
+    with contextlib.ExitStack() as changed:
+        options = {}
+        if replaced and isinstance(replaced.electrodes, ConstantPotentialForce):
+            changed.enter_context(_emptied(replaced.electrodes))
+            options = {"CutoffDistance": _CHEAPEST_CUTOFF, "UseSwitchingFunction": False}
+        elif np.count_nonzero([force.getNonbondedMethod() for force in forces]) == len(inert):
+            options = {"NonbondedMethod": NonbondedForce.NoCutoff}
+        for force in inert:
+            changed.enter_context(temporarily(force, **options))
+        yield
 
 
-def _kept_force(nonbonded: NonbondedForce, model: Model) -> NonbondedForce:
-    kept = pme_force(without_charges(model))
-    kept.setName(KEPT)
-    kept.setNonbondedMethod(kept.CutoffPeriodic)
-    copy_options(nonbonded, kept)
-    return kept
+@contextlib.contextmanager
+def _emptied(force: ConstantPotentialForce) -> Iterator[None]:
+    """A block in which the force has no charges, no electrode particles and the smallest mesh."""
+    particles, exceptions = table(force, "Particle", 1), table(force, "Exception", 3)
+    pairs = exceptions[:, :2].astype(int).tolist()
+    electrodes = [option(force, "ElectrodeParameters", n) for n in range(force.getNumElectrodes())]
 
+    def write(present: bool) -> None:
+        for n, (charge,) in enumerate(particles.tolist()):
+            force.setParticleParameters(n, charge * present)
+        for n, product in enumerate(exceptions[:, 2].tolist()):
+            force.setExceptionParameters(n, *pairs[n], product * present)
+        for n, (members, *rest) in enumerate(electrodes):
+            force.setElectrodeParameters(n, set(members * present), *rest)
 
-def copy_options(source: NonbondedForce, target: NonbondedForce) -> None:
-    for option in (
-        "ForceGroup",
-        "CutoffDistance",
-        "SwitchingDistance",
-        "UseSwitchingFunction",
-        "UseDispersionCorrection",
-        "ExceptionsUsePeriodicBoundaryConditions",
-    ):
-        getattr(target, f"set{option}")(getattr(source, f"get{option}")())
-    set_defaults(target, defaults_of(source))
-
-
-def set_defaults(force: openmm.Force, defaults: dict[str, float]) -> None:
-    for n in range(force.getNumGlobalParameters()):
-        if (name := force.getGlobalParameterName(n)) in defaults:
-            force.setGlobalParameterDefaultValue(n, defaults[name])
-
-
-def _indices(system: openmm.System) -> tuple[list[int], list[int]]:
-    """Of the NonbondedForces but for the one that we add, and of the CustomNonbondedForces."""
-    forces = list(enumerate(system.getForces()))
-    plain = [n for n, f in forces if isinstance(f, NonbondedForce) and f.getName() != KEPT]
-    return plain, [n for n, force in forces if isinstance(force, CustomNonbondedForce)]
+    cheap = {"CutoffDistance": _CHEAPEST_CUTOFF, "PMEParameters": [1.0, 6, 6, 6]}
+    with temporarily(force, UseChargeConstraint=False, **cheap):
+        try:
+            write(present=False)
+            yield
+        finally:
+            write(present=True)

@@ -11,7 +11,7 @@ from openmm import _openmm
 
 from rbsog.hosting import Array, Settings
 from rbsog_openmm.evaluation.evaluator import Evaluator
-from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.model import ForceModel
 from rbsog_openmm.translation.storage import encode
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
 from rbsog_openmm.workarounds.entry import entry_point, openmm_caller
@@ -28,7 +28,7 @@ class Callback:
     They share an evaluator too, until an edit of the System reaches only some of them.
     """
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ForceModel) -> None:
         Settings.of(model.settings)
         self.latest = Evaluator(model)
         self._of_context: weakref.WeakKeyDictionary[Any, Evaluator] = weakref.WeakKeyDictionary()
@@ -66,7 +66,7 @@ class Callback:
         """That of a Context or, for anything else, the latest."""
         return self._of_context.get(context, self.latest)
 
-    def assign(self, context: openmm.Context, model: Model) -> None:
+    def assign(self, context: openmm.Context, model: ForceModel) -> None:
         """Give a model to this Context and to later ones. The others keep theirs."""
         with self._lock:
             evaluator = self.latest if model is self.latest.model else self.evaluator(context)
@@ -77,7 +77,7 @@ class Callback:
             self.latest = self._of_context[context] = evaluator
             self._divided = any(each is not evaluator for each in self._of_context.values())
 
-    def assign_to_all(self, model: Model) -> None:
+    def assign_to_all(self, model: ForceModel) -> None:
         with self._lock:
             self.latest.adopt(model)
             self._of_context.update(dict.fromkeys(self._of_context, self.latest))

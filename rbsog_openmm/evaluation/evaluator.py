@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 
 from rbsog import Engine, NoiseWarning, PairPotentials, Result
-from rbsog.hosting import Array, Bundle, Cell, Sums, wake
+from rbsog.hosting import Array, Bundle, Cell, ElectrodeSolver, Settings, Sums, wake
 from rbsog_openmm import parallel
 from rbsog_openmm.evaluation.schedule import Choice, Schedule
 from rbsog_openmm.translation.interactions import Interactions, Values
-from rbsog_openmm.translation.model import Model, digest_of
+from rbsog_openmm.translation.model import ForceModel
 from rbsog_openmm.translation.units import FORCE_FACTOR
 from rbsog_openmm.workarounds.entry import openmm_caller
 
@@ -27,7 +27,7 @@ _COMPARED = (
 class Evaluator:
     """Nothing is built until it is needed, since tools copy Systems that they never run."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: ForceModel) -> None:
         self.model = model
         self.result: Result | None = None  # its forces are in OpenMM's units
         self._schedule, self._warned = Schedule(), False
@@ -35,8 +35,8 @@ class Evaluator:
         self._asked: tuple[Any, Array] | None = None  # the last call's batch and box, and positions
         self._current = False  # whether the `result` has the present parameters
         self._of_engine: Result | None = None  # its share of the result, while that holds
-        # What the Engine has been given: a digest of the parameters, and the tables.
-        self._held: tuple[str, PairPotentials | None] | None = None
+        # What the Engine has been given: the result of `for_engine`, and the tables.
+        self._held: tuple[list[Any], PairPotentials | None] | None = None
         self._others: dict[Bundle, tuple[Any, PairPotentials]] = {}
         self._cell: Cell | None = None
 
@@ -48,22 +48,43 @@ class Evaluator:
     def engine(self) -> Any:
         return self._new_engine(self.interactions.settings)
 
+    @functools.cached_property
+    def _solver(self) -> ElectrodeSolver:
+        return ElectrodeSolver(Settings.of(_with_threads(self.interactions.settings)))
+
+    def charges(self, values: Values | None) -> Array:
+        """At these global parameters, or else at the last. Electrodes must have been evaluated."""
+        interactions = self.interactions
+        if interactions.electrodes:
+            return np.array(self._solver.charges)
+        return interactions.particles.all_at(values or self._values or interactions.defaults)[:, 0]
+
     def wake(self) -> None:
+        """Rouse the engine's threads, if it has been built."""
         wake(vars(self).get("engine"))
 
     def prepare(self) -> None:
         """Raise now what the first evaluation would."""
         self._follow(self.interactions.defaults)
+        if self.model.electrodes:
+            _ = self._solver
 
-    def adopt(self, model: Model) -> None:
+    def adopt(self, model: ForceModel) -> None:
         """Change the model, and keep what still serves. If it is refused, nothing changes."""
         before = dict(vars(self))
         try:
-            if model.settings != self.model.settings:
+            if model.settings != self.model.settings or len(model.particles) != len(
+                self.model.particles
+            ):
                 vars(self).pop("engine", None)
+                vars(self).pop("_solver", None)
                 self._held = None
-            self.model, self.interactions = model, Interactions(model)
-            self._values, self._others = None, {}
+            self.model, self.interactions = model, Interactions(model, before.get("interactions"))
+            bundles = self.interactions.customs.bundles
+            self._values, self._others = (
+                None,
+                {b: e for b, e in self._others.items() if b in bundles},
+            )
             self.prepare()
         except BaseException:
             self.__dict__ = before
@@ -96,7 +117,7 @@ class Evaluator:
     def _follow(self, values: Values) -> None:
         """Take on global parameters. Only a new model costs more than the particles that they touch."""
         interactions, new = self.interactions, self._values is None
-        if (new or interactions.engine_follows) and not self.model.pairs_only:
+        if (new or interactions.engine_follows) and self.model.terms != "custom":
             self._load(values)
         charges = interactions.follow(values)
         if new:
@@ -107,35 +128,31 @@ class Evaluator:
 
     def _load(self, values: Values) -> None:
         """Give the Engine its pairs, unless it has them. New charges alone cost no new pair list."""
-        model, interactions = self.model, self.interactions
-        particles, exceptions = interactions.for_engine(values)
-        flags = model.periodic_exceptions, model.dispersion_correction, model.dispersion
-        at_defaults = interactions.particles.all_at(interactions.defaults)
-        rows = particles[:, 1:], at_defaults[:, 1:], exceptions, model.exception_pairs
-        digest = digest_of(
-            each.tobytes() for each in (*rows, np.array([*flags, model.switch or 0.0]))
-        )
-        if not (self._held and self._held[0] == digest):
-            self._hold(digest, particles, exceptions)
+        held = self.interactions.for_engine(values)
+        if not (self._held and all(map(np.array_equal, held, self._held[0]))):
+            self._hold(held)
 
-    def _hold(self, digest: str, particles: Array, exceptions: Array) -> None:
-        potentials = self.interactions.shared_potentials
-        arguments = self.interactions.engine_arguments(particles, exceptions)
-        self.engine.set_interactions(**arguments, pair_potentials=potentials)
-        self._held, self._of_engine = (digest, potentials), None
+    def _hold(self, held: list[Any]) -> None:
+        self.engine.set_interactions(**self.interactions.engine_arguments(held))
+        self._held, self._of_engine = (held, self.interactions.shared_potentials), None
 
     def _compute(self, positions: Array, box: Array, values: Values, choice: Choice) -> Result:
         interactions = self.interactions
-        for bundle in interactions.bundles:
+        for bundle in interactions.customs.bundles:
             bundle.follow(values)
         if self._held and self._held[1] is not interactions.shared_potentials:
-            self._hold(self._held[0], *interactions.for_engine(values))
-        if self.model.pairs_only:
+            self._hold(self._held[0])
+        if self.model.terms == "custom":
             result = Result(
                 0.0, np.zeros_like(positions), np.zeros((3, 3)), 0.0, True, choice.step, 0
             )
         else:
-            result = self._of_engine or self.engine.compute(
+            compute = self.engine.compute
+            if interactions.electrodes:
+                compute = functools.partial(
+                    self._solver.compute, self.engine, interactions.electrodes
+                )
+            result = self._of_engine or compute(
                 positions=positions,
                 cell=box,
                 charges=self._charges,
@@ -152,8 +169,8 @@ class Evaluator:
         sums.forces[:] = result.forces
         sums.add(result.energy, result.virial)
         self.interactions.add_more(sums, positions, self._cell, values)
-        for bundle in self.interactions.bundles:
-            if bundle.potentials and bundle is not self.interactions.shared:
+        for bundle in self.interactions.customs.bundles:
+            if bundle.potentials and bundle is not self.interactions.customs.shared:
                 charges = np.zeros(len(positions))
                 own = self._engine_of(bundle).compute(
                     positions=positions, cell=box, charges=charges
@@ -182,9 +199,7 @@ class Evaluator:
         return engine
 
     def _new_engine(self, settings: dict[str, Any]) -> Any:
-        threads = os.environ.get("OPENMM_CPU_THREADS", "")
-        if settings["threads"] is None and threads.isdigit():
-            settings = settings | {"threads": int(threads) or None}
+        settings = _with_threads(settings)
         return parallel.engine(**settings) if self.model.parallel else Engine(**settings)
 
     def _warn_if_compared(self, noisy_change: bool) -> None:
@@ -199,6 +214,14 @@ class Evaluator:
         if asked or (noisy_change and schedule.repeated):
             self._warned = True
             warnings.warn(_COMPARED, NoiseWarning, stacklevel=1)
+
+
+def _with_threads(settings: dict[str, Any]) -> dict[str, Any]:
+    """With as many threads as OpenMM has been told to use, unless the user has chosen."""
+    threads = os.environ.get("OPENMM_CPU_THREADS", "")
+    if settings["threads"] is None and threads.isdigit():
+        return settings | {"threads": int(threads) or None}
+    return settings
 
 
 def _same(a: Array, b: Array) -> bool:

@@ -1,1 +1,1 @@
-"""OpenMM's forces as plain data (a `Model`), that data in the engine's terms, and its stored format."""
+"""OpenMM's forces as plain data (a `ForceModel`), in the engine's terms, and as they are stored."""

@@ -4,7 +4,6 @@ Whatever a global parameter moves in a few particles or exceptions stays out of 
 change of lambda leaves its lists and tables alone.
 """
 
-import functools
 from dataclasses import asdict
 from typing import Any
 
@@ -25,16 +24,48 @@ from rbsog.hosting import (
     tail_shares_with_self_pairs,
 )
 from rbsog_openmm.translation.custom.reading import bundles_of, custom_from
-from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.electrodes import in_engine_units
+from rbsog_openmm.translation.model import ForceModel
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
 
 Values = dict[str, float]  # of the global parameters
 _TO_ENGINE = np.array([1, ANGSTROMS_PER_NM, 1 / KJ_MOL_PER_EV])
 
 
-class Interactions:
-    def __init__(self, model: Model) -> None:
+class CustomTerms:
+    """The custom forces of a model. They keep their tables and lists while other parameters change."""
+
+    def __init__(self, model: ForceModel) -> None:
         self._model, settings = model, Settings.of(model.settings)
+        customs = [custom_from(xml) for xml in model.customs.values()]
+        self.bundles = bundles_of(customs, settings.tolerance, model.custom_dispersion)[0]
+        self.shared = None  # the bundle whose tables the model's main Engine holds
+        for bundle in self.bundles[::-1] if model.terms != "custom" else ():
+            term = bundle.terms[0]
+            alike = np.array_equal(term.excluded, np.unique(model.exception_keys()))
+            if bundle.needs_engine and term.cutoff == settings.cutoff and alike:
+                self.shared = bundle
+        if settings.part == "far":
+            self.bundles = [self.shared] if self.shared else []
+        self.tails = [c.tail for c in customs if c.tail and not model.custom_dispersion]
+        self.defaults = {name: x for custom in customs for name, x in custom.defaults.items()}
+        self.parameters = {name for custom in customs for name in custom.term.parameters}
+
+    def serves(self, model: ForceModel) -> bool:
+        """Whether another model's would be the same."""
+        names = "settings", "customs", "custom_dispersion", "terms"
+        same = all(getattr(model, name) == getattr(self._model, name) for name in names)
+        return same and np.array_equal(model.exception_pairs, self._model.exception_pairs)
+
+
+class Interactions:
+    """A model in eV and angstrom. It takes over what still serves of an `earlier` one's."""
+
+    def __init__(self, model: ForceModel, earlier: "Interactions | None" = None) -> None:
+        earlier = earlier if earlier and earlier.customs.serves(model) else None
+        self._model = model
+        self.customs: CustomTerms = earlier.customs if earlier else CustomTerms(model)
+        self.electrodes = model.electrodes and in_engine_units(model.electrodes)
         self.particles = _offsets(model.particles, model.particle_offsets)
         self._exceptions = _offsets(model.exceptions, model.exception_offsets)
         self._listed_pairs = model.exception_pairs[self._exceptions.touched]
@@ -42,31 +73,26 @@ class Interactions:
         apart = is_few(len(reshaped), len(model.particles)) and not model.dispersion
         self._loose = reshaped if apart else reshaped[:0]
         self.engine_follows = len(self._loose) < len(reshaped)  # parameters move its Lennard-Jones
+        self._special: tuple[Array, SpecialPairs] | None = earlier._special if earlier else None
+        self._loose_pairs: GroupPairs | None = None
+        if earlier and len(self._loose) and _same_lennard_jones(model, earlier._model):
+            self._loose_pairs = earlier._loose_pairs
 
-        customs = [custom_from(xml) for xml in model.customs.values()]
-        self.bundles = bundles_of(customs, settings.tolerance, model.custom_dispersion)[0]
-        self.shared = None  # the bundle whose tables the Engine of the charges holds
-        for bundle in self.bundles[::-1] if not model.pairs_only else ():
-            term = bundle.terms[0]
-            alike = np.array_equal(term.excluded, np.unique(model.exception_keys()))
-            if bundle.needs_engine and term.cutoff == settings.cutoff and alike:
-                self.shared = bundle
-        if settings.part == "far":
-            self.bundles = [self.shared] if self.shared else []
-        self._tails = [c.tail for c in customs if c.tail and not model.custom_dispersion]
-
-        self.defaults = model.defaults | {n: x for c in customs for n, x in c.defaults.items()}
+        self.defaults = model.defaults | self.customs.defaults
         offset = {*self.particles.parameters, *self._exceptions.parameters}
-        self.parameters = sorted(offset.union(*(custom.term.parameters for custom in customs)))
+        self.parameters = sorted(offset | self.customs.parameters)
         touched = len(self._loose) or len(self._exceptions.touched)
-        self.has_more = bool(touched or customs) and settings.part != "far"
+        self.has_more = bool(touched or model.customs) and model.settings["part"] != "far"
+        self.settings: dict[str, Any] = earlier.settings if earlier else self._fixed_settings()
 
-        # Users subtract the energies of two lambda states, and another split would shift one.
+    def _fixed_settings(self) -> dict[str, Any]:
+        """Users subtract the energies of two lambda states, and another split would shift one."""
+        model, settings = self._model, Settings.of(self._model.settings)
         at_defaults = self._lennard_jones(self.particles.all_at(self.defaults))
         counts = len(model.particles), len(model.exception_pairs)
         felt = at_defaults if at_defaults.epsilon.any() else None
         fixed = coulomb_cutoff_for(settings, *counts, felt, self.shared_potentials)
-        self.settings = asdict(settings) | {"coulomb_cutoff": fixed}
+        return asdict(settings) | {"coulomb_cutoff": fixed}
 
     def follow(self, values: Values) -> Array:
         """Take on new global parameters. Return the charges of the particles that they touch."""
@@ -75,31 +101,36 @@ class Interactions:
 
     @property
     def shared_potentials(self) -> PairPotentials | None:
-        return self.shared.potentials if self.shared else None
+        """The custom forces' tables that the main Engine holds."""
+        return self.customs.shared.potentials if self.customs.shared else None
 
-    def for_engine(self, values: Values) -> tuple[Array, Array]:
-        """The rows of (sigma, epsilon) and of exceptions that the Engine holds."""
+    def for_engine(self, values: Values) -> list[Any]:
+        """All that decides the `engine_arguments` at these values, quick to make and to compare."""
+        model, count = self._model, len(self._model.particles)
         particles, exceptions = self.particles.all_at(values), self._exceptions.base.copy()
         particles[self._loose] = exceptions[self._exceptions.touched] = 0
-        return particles, exceptions
+        flags = model.periodic_exceptions, model.dispersion_correction, model.dispersion
+        widths = self.electrodes.widths_among(count) if self.electrodes else None
+        at_defaults = self.particles.all_at(self.defaults)[:, 1:]
+        options = *flags, model.switch or 0.0
+        return [particles[:, 1:], exceptions, widths, at_defaults, model.exception_pairs, options]
 
-    def engine_arguments(self, particles: Array, exceptions: Array) -> dict[str, Any]:
-        """For `Engine.set_interactions`, from the rows of `for_engine`."""
-        model, (product, sigma, epsilon) = self._model, exceptions.T
-        special = SpecialPairs(
-            model.exception_pairs,
-            charge_product=product,
-            sigma=sigma,
-            epsilon=epsilon,
-            periodic=model.periodic_exceptions,
-        )
+    def engine_arguments(self, held: list[Any]) -> dict[str, Any]:
+        """The keywords of `Engine.set_interactions`, from the result of `for_engine`."""
+        model, (particles, exceptions, widths, at_defaults, *_) = self._model, held
         lennard_jones = self._lennard_jones(particles)
         if model.dispersion_correction and not model.dispersion:
-            at_defaults = self._lennard_jones(self.particles.all_at(self.defaults))
-            tail = tail_shares_with_self_pairs(at_defaults, self.settings["cutoff"])
+            tail = tail_shares_with_self_pairs(
+                self._lennard_jones(at_defaults), self.settings["cutoff"]
+            )
             lennard_jones = lennard_jones.replace(tail=tail)
-        used = particles[:, 2].any() or np.any(lennard_jones.tail)
-        return {"special_pairs": special, "lennard_jones": lennard_jones if used else None}
+        used = particles[:, 1].any() or np.any(lennard_jones.tail)
+        return {
+            "special_pairs": self._special_pairs(exceptions),
+            "lennard_jones": lennard_jones if used else None,
+            "pair_potentials": self.shared_potentials,
+            "widths": widths,
+        }
 
     def add_more(self, sums: Sums, positions: Array, cell: Cell, values: Values) -> None:
         """All that no Engine holds."""
@@ -107,25 +138,33 @@ class Interactions:
             listed = self._listed_pairs, self._listed_terms
             add_listed_pairs(sums, positions, cell, *listed, self._model.periodic_exceptions)
         if len(self._loose):
+            if self._loose_pairs is None:
+                ending = self.settings["cutoff"], self._switch
+                term = self.particles.lennard_jones(*ending, self._model.exception_pairs)
+                self._loose_pairs = GroupPairs(term)
             self._loose_pairs.add_to(sums, positions, cell, values)
-        for bundle in self.bundles:
+        for bundle in self.customs.bundles:
             bundle.add_to(sums, positions, cell, values)
-        if self._tails:
-            add_tail(sums, np.array([tail.at(values) for tail in self._tails]), cell.volume)
+        if tails := self.customs.tails:
+            add_tail(sums, np.array([tail.at(values) for tail in tails]), cell.volume)
 
-    @functools.cached_property
-    def _loose_pairs(self) -> GroupPairs:
-        ending = self.settings["cutoff"], self._switch
-        term = self.particles.lennard_jones(*ending, self._model.exception_pairs)
-        return GroupPairs(term)
+    def _special_pairs(self, exceptions: Array) -> SpecialPairs:
+        """The last ones, if they have these rows."""
+        periodic, last = self._model.periodic_exceptions, self._special
+        if not (last and last[1].periodic == periodic and np.array_equal(last[0], exceptions)):
+            terms = dict(zip(("charge_product", "sigma", "epsilon"), exceptions.T, strict=True))
+            last = exceptions, SpecialPairs(self._model.exception_pairs, periodic=periodic, **terms)
+        self._special = last
+        return last[1]
 
     @property
     def _switch(self) -> float | None:
         return self._model.switch and self._model.switch * ANGSTROMS_PER_NM
 
     def _lennard_jones(self, particles: Array) -> LennardJones:
-        model, cutoff, epsilon = self._model, self._model.settings["cutoff"], particles[:, 2]
-        sigma = np.where(epsilon == 0, 0, particles[:, 1])
+        """From rows that end in sigma and epsilon."""
+        model, cutoff, epsilon = self._model, self._model.settings["cutoff"], particles[:, -1]
+        sigma = np.where(epsilon == 0, 0, particles[:, -2])
         if model.dispersion:  # OpenMM shifts the energy of each pair, to be continuous
             return LennardJones(sigma, epsilon, mixing=model.mixing, shift=True, dispersion=True)
         if self._switch and self._switch >= cutoff and epsilon.any():
@@ -134,6 +173,17 @@ class Interactions:
                 f"{cutoff / ANGSTROMS_PER_NM:g} nm"
             )
         return LennardJones(sigma, epsilon, mixing=model.mixing, switch=self._switch)
+
+
+def _same_lennard_jones(a: ForceModel, b: ForceModel) -> bool:
+    """Whether their particles have the same Lennard-Jones parameters, offsets and switch."""
+    first: list[Any]
+    second: list[Any]
+    first, second = (
+        [m.particles[:, 1:], m.switch, list(m.particle_offsets), *m.particle_offsets.values()]
+        for m in (a, b)
+    )
+    return all(map(np.array_equal, first, second))
 
 
 def _offsets(rows: Array, offsets: dict[str, Array]) -> Offsets:

@@ -1,74 +1,72 @@
-"""Translating between a NonbondedForce and a Model."""
+"""Translating between a NonbondedForce and a ForceModel."""
 
-import dataclasses
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from openmm import NonbondedForce, _openmm, unit
+import openmm
+from openmm import NonbondedForce, unit
 
 from rbsog.hosting import Array
-from rbsog_openmm.translation.custom.reading import defaults_of
-from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.model import ForceModel
+from rbsog_openmm.translation.options import defaults_of, option, set_defaults, table
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM
 
 LATTICE_SUMS = NonbondedForce.Ewald, NonbondedForce.PME, NonbondedForce.LJPME
 
 
-def read_force(force: NonbondedForce, settings: dict[str, Any], parallel: bool) -> Model:
-    def offsets(get: Callable[[int], Any], count: int) -> dict[str, Array]:
-        rows = [get(n) for n in range(count)]
-        return {
-            name: np.array([r[1:] for r in rows if r[0] == name], float)
-            for name in sorted({r[0] for r in rows})
-        }
-
+def read_force(force: NonbondedForce, settings: dict[str, Any], parallel: bool) -> ForceModel:
+    """All that the force holds. `settings` and `parallel` are passed on to the model."""
     particles, exceptions = rows_of(force)
     switch = force.getSwitchingDistance().value_in_unit(unit.nanometer)
-    return Model(
+    return ForceModel(
         settings=settings,
         particles=particles,
         exception_pairs=exceptions[:, :2].astype(np.int64),
         exceptions=exceptions[:, 2:],
         periodic_exceptions=force.getExceptionsUsePeriodicBoundaryConditions(),
-        mixing="lorentz-berthelot",
         switch=max(switch, 1e-12) if force.getUseSwitchingFunction() else None,
         dispersion_correction=force.getUseDispersionCorrection(),
         dispersion=force.getNonbondedMethod() == force.LJPME,
         parallel=parallel,
         defaults=defaults_of(force),
-        particle_offsets=offsets(
-            force.getParticleParameterOffset, force.getNumParticleParameterOffsets()
-        ),
-        exception_offsets=offsets(
-            force.getExceptionParameterOffset, force.getNumExceptionParameterOffsets()
-        ),
+        particle_offsets=_offsets_of(force, "Particle"),
+        exception_offsets=_offsets_of(force, "Exception"),
     )
 
 
 def rows_of(force: NonbondedForce) -> tuple[Array, Array]:
-    """Its particles, and its exceptions after their pairs. The public getters add slow units."""
-
-    def table(get: Callable[[NonbondedForce, int], Any], count: int, width: int) -> Array:
-        return np.fromiter((get(force, n) for n in range(count)), (float, width), count)
-
-    return (
-        table(_openmm.NonbondedForce_getParticleParameters, force.getNumParticles(), 3),
-        table(_openmm.NonbondedForce_getExceptionParameters, force.getNumExceptions(), 5),
-    )
+    """The parameters of its particles, (n, 3), and its exceptions after their pairs, (m, 5)."""
+    return table(force, "Particle", 3), table(force, "Exception", 5)
 
 
-def write_rows(force: NonbondedForce, particles: Array, exceptions: Array) -> None:
-    """Set those that differ."""
-    old_particles, old_exceptions = rows_of(force)
-    for n in np.flatnonzero((particles != old_particles).any(axis=1)).tolist():
-        force.setParticleParameters(n, *particles[n].tolist())
-    for n in np.flatnonzero((exceptions != old_exceptions[:, 2:]).any(axis=1)).tolist():
-        pair = old_exceptions[n, :2].astype(int).tolist()
-        force.setExceptionParameters(n, *pair, *exceptions[n].tolist())
+def write_parameters(force: NonbondedForce, model: ForceModel) -> None:
+    """Give the force what an update takes from a model, whose exceptions are in the same order."""
+    particles, exceptions = rows_of(force)
+    for n in np.flatnonzero((model.particles != particles).any(axis=1)).tolist():
+        force.setParticleParameters(n, *model.particles[n].tolist())
+    for n in np.flatnonzero((model.exceptions != exceptions[:, 2:]).any(axis=1)).tolist():
+        pair = exceptions[n, :2].astype(int).tolist()
+        force.setExceptionParameters(n, *pair, *model.exceptions[n].tolist())
+    _write_offsets(force, model)
 
 
-def check_expressible(model: Model) -> None:
+def write_charges(force: openmm.Force, new: ForceModel, shown: ForceModel | None) -> None:
+    """Set the charges and their products, in a NonbondedForce or a ConstantPotentialForce.
+
+    If it is known what the force has `shown`, only those that differ are touched.
+    """
+    for item, field, column in (("Particle", "particles", 0), ("Exception", "exceptions", 2)):
+        values = getattr(new, field)[:, 0]
+        old = getattr(shown, field)[:, 0] if shown else np.nan
+        for n in np.flatnonzero(values != old).tolist():
+            row = option(force, f"{item}Parameters", n)
+            row = row if isinstance(row, list) else [row]
+            row[column] = values.item(n)
+            getattr(force, f"set{item}Parameters")(n, *row)
+
+
+def check_expressible(model: ForceModel) -> None:
+    """Raise unless OpenMM's own forces can describe the model."""
     needs = {
         "geometric mixing": model.mixing != "lorentz-berthelot",
         f"the {model.settings['boundary']} boundary": model.settings["boundary"] != "tinfoil",
@@ -77,7 +75,7 @@ def check_expressible(model: Model) -> None:
         raise ValueError(f"this force uses {lacking[0]}, which a NonbondedForce cannot express")
 
 
-def pme_force(model: Model) -> NonbondedForce:
+def pme_force(model: ForceModel) -> NonbondedForce:
     """The reverse of `read_force`."""
     force = NonbondedForce()
     force.setNonbondedMethod(NonbondedForce.LJPME if model.dispersion else NonbondedForce.PME)
@@ -91,34 +89,40 @@ def pme_force(model: Model) -> NonbondedForce:
         force.addParticle(*row)
     for pair, row in zip(model.exception_pairs.tolist(), model.exceptions.tolist(), strict=True):
         force.addException(*pair, *row)
-    for name, default in model.defaults.items():
-        force.addGlobalParameter(name, default)
-    for add, offsets in (
-        (force.addParticleParameterOffset, model.particle_offsets),
-        (force.addExceptionParameterOffset, model.exception_offsets),
-    ):
-        for name, rows in offsets.items():
-            for index, *scales in rows.tolist():
-                add(name, int(index), *scales)
+    _write_offsets(force, model)
     return force
 
 
-def coulomb_only(model: Model) -> Model:
-    return dataclasses.replace(_masked(model, [1, 0, 0]), switch=None, dispersion_correction=False)
+def _offsets_of(force: NonbondedForce, item: str) -> dict[str, Array]:
+    """Of each global parameter: rows of (the index of a "Particle" or "Exception", three scales)."""
+    count = getattr(force, f"getNum{item}ParameterOffsets")()
+    rows = [option(force, f"{item}ParameterOffset", n) for n in range(count)]
+    return {
+        name: np.array([row[1:] for row in rows if row[0] == name], float)
+        for name in sorted({row[0] for row in rows})
+    }
 
 
-def without_charges(model: Model) -> Model:
-    return _masked(model, [0, 1, 1])
+def _write_offsets(force: NonbondedForce, model: ForceModel) -> None:
+    """And the global parameters. No method removes an offset, so a spare one gets zero scales."""
+    declared = defaults_of(force)
+    for name in [name for name in model.defaults if name not in declared]:
+        force.addGlobalParameter(name, 0.0)
+    set_defaults(force, model.defaults)
+    for item, wanted in (
+        ("Particle", model.particle_offsets),
+        ("Exception", model.exception_offsets),
+    ):
+        rows, present = _listed(wanted), _listed(_offsets_of(force, item))
+        if rows != present:
+            rows += [(name, index, 0.0, 0.0, 0.0) for name, index, *_ in present[len(rows) :]]
+            for n, row in enumerate(rows[: len(present)]):
+                getattr(force, f"set{item}ParameterOffset")(n, *row)
+            for row in rows[len(present) :]:
+                getattr(force, f"add{item}ParameterOffset")(*row)
 
 
-def _masked(model: Model, kept: list[int]) -> Model:
-    def offsets(table: dict[str, Array]) -> dict[str, Array]:
-        return {name: np.where([1, *kept], rows, 0.0) for name, rows in table.items()}
-
-    return dataclasses.replace(
-        model,
-        particles=np.where(kept, model.particles, 0.0),
-        exceptions=np.where(kept, model.exceptions, 0.0),
-        particle_offsets=offsets(model.particle_offsets),
-        exception_offsets=offsets(model.exception_offsets),
-    )
+def _listed(offsets: dict[str, Array]) -> list[tuple[Any, ...]]:
+    return [
+        (name, int(n), *scales) for name, rows in offsets.items() for n, *scales in rows.tolist()
+    ]

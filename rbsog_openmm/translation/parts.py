@@ -2,52 +2,58 @@
 
 import collections
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from openmm import NonbondedForce
 
 from rbsog_openmm.translation.interactions import Interactions
-from rbsog_openmm.translation.model import Model
+from rbsog_openmm.translation.model import ForceModel
 
-Part = tuple[Model, int]  # and its force group
-
-
-def parts_of(
-    model: Model, nonbonded: NonbondedForce, customs: dict[int, tuple[str, int]]
-) -> list[Part]:
-    """`customs` are the XML and the group of each force that is taken. The charges come last.
-
-    The groups of direct and reciprocal space get the near and the far field.
-    """
-    near, far = nonbonded.getForceGroup(), nonbonded.getReciprocalSpaceForceGroup()
-    by_group: dict[int, dict[int, str]] = collections.defaultdict(dict)
-    for number, (xml, group) in customs.items():
-        by_group[group][number] = xml
-    beside = by_group.pop(near, {})
-    parts = [(pairs_only(model, own), group) for group, own in by_group.items()]
-
-    def charged(part: str, own: dict[int, str]) -> Model:
-        whole = dataclasses.replace(model, settings=model.settings | {"part": part}, customs=own)
-        return dataclasses.replace(whole, settings=Interactions(whole).settings)
-
-    if far in (-1, near):
-        return [*parts, (charged("both", beside), near)]
-    on_the_mesh = beside if model.custom_dispersion else {}
-    return [*parts, (charged("near", beside), near), (charged("far", on_the_mesh), far)]
+Part = tuple[ForceModel, int]  # and its force group
 
 
-def pairs_only(model: Model, customs: dict[int, str]) -> Model:
-    return Model(
+class ForceGroups(NamedTuple):
+    """In which of OpenMM's force groups each term is."""
+
+    near: int  # Coulomb's direct space
+    far: int  # its reciprocal space
+    lennard_jones: int
+    customs: dict[int, int]  # by the keys of `ForceModel.customs`
+
+
+def parts_of(model: ForceModel, groups: ForceGroups) -> list[Part]:
+    """The model's terms by force group. The charges come last."""
+    customs: dict[int, dict[int, str]] = collections.defaultdict(dict)
+    for number, xml in model.customs.items():
+        customs[groups.customs[number]][number] = xml
+    beside, parts = customs.pop(groups.near, {}), []
+    if groups.lennard_jones != groups.near:
+        field, own = "both" if model.dispersion else "near", customs.pop(groups.lennard_jones, {})
+        parts = [(_part(model.only("lennard_jones"), field, own), groups.lennard_jones)]
+        model = model.only("coulomb")
+    parts += [(customs_only(model, own), group) for group, own in customs.items()]
+    if groups.far == groups.near:
+        return [*parts, (_part(model, "both", beside), groups.near)]
+    far = _part(model, "far", beside if model.custom_dispersion else {})
+    return [*parts, (_part(model, "near", beside), groups.near), (far, groups.far)]
+
+
+def customs_only(model: ForceModel, customs: dict[int, str]) -> ForceModel:
+    """A model of the same particles that has these custom forces, and no other term."""
+    return ForceModel(
         settings=model.settings | {"part": "near"},
         particles=np.zeros_like(model.particles),
         exception_pairs=np.empty((0, 2), np.int64),
         exceptions=np.empty((0, 3)),
         periodic_exceptions=True,
-        mixing=model.mixing,
-        switch=None,
-        dispersion_correction=False,
         parallel=model.parallel,
         customs=customs,
         custom_dispersion=model.custom_dispersion,
-        pairs_only=True,
+        terms="custom",
     )
+
+
+def _part(model: ForceModel, field: str, customs: dict[int, str]) -> ForceModel:
+    """With its split fixed, so that no later edit moves it."""
+    part = dataclasses.replace(model, settings=model.settings | {"part": field}, customs=customs)
+    return dataclasses.replace(part, settings=Interactions(part).settings)

@@ -1,8 +1,8 @@
 """The format in which a serialised System holds the force: builtin types only, and a version.
 
-Every released version must stay readable. To change `Model`, raise VERSION, add a step to `decode`
-that upgrades the last format, and keep a sample of each in tests/data. A new shared keyword needs
-no new version: a force that was stored without it gets its default.
+Every released version must stay readable. To change `ForceModel`, raise VERSION, add a step to
+`_UPGRADES`, and keep a sample of each format in tests/data. A new shared keyword needs no new version:
+a force that was stored without it gets its default.
 """
 
 import sys
@@ -11,38 +11,53 @@ from typing import Any
 
 import numpy as np
 
-from rbsog_openmm.translation.model import Model, Origin
+from rbsog_openmm.translation.model import ElectrodeModel, ForceModel, Origin
 
-VERSION = 3
+VERSION = 4
 
 
-def encode(model: Model) -> dict[str, Any]:
-    customs = {n: zlib.compress(xml.encode(), 1) for n, xml in model.customs.items()}
-    origin = model.origin and vars(model.origin)
-    return {
-        "version": VERSION,
-        "model": _pack(vars(model) | {"customs": customs, "origin": origin}),
+def encode(model: ForceModel) -> dict[str, Any]:
+    """The model in the present format."""
+    nested = {
+        "customs": {n: zlib.compress(xml.encode(), 1) for n, xml in model.customs.items()},
+        "electrodes": model.electrodes and model.electrodes._asdict(),
+        "origin": model.origin and vars(model.origin),
     }
+    return {"version": VERSION, "model": _pack(vars(model) | nested)}
 
 
-def decode(stored: dict[str, Any]) -> Model:
-    if stored["version"] > VERSION:
-        raise ValueError(
-            f"it has format {stored['version']}, and this release reads up to {VERSION}"
-        )
+def decode(stored: dict[str, Any]) -> ForceModel:
+    """The model that was stored in any format up to the present one."""
+    if (version := stored["version"]) > VERSION:
+        raise ValueError(f"it has format {version}, and this release reads up to {VERSION}")
     fields = _unpack(stored["model"])
-    pairs = fields.pop("pairs", None)  # format 2 held samples of the curves beside their forces
+    for last, upgrade in _UPGRADES.items():
+        if version <= last:
+            upgrade(fields)
+    fields["customs"] = {n: zlib.decompress(xml).decode() for n, xml in fields["customs"].items()}
+    for name, kind in (("electrodes", ElectrodeModel), ("origin", Origin)):
+        fields[name] = kind(**fields[name]) if fields.get(name) else None
+    return ForceModel(**fields)
+
+
+def _upgrade_2(fields: dict[str, Any]) -> None:
+    """Format 2 held samples of the custom forces' curves beside their XML. Format 1 had neither."""
+    pairs, fields["customs"] = fields.pop("pairs", None), {}
     if pairs and (fields["settings"]["part"] != "far" or pairs["dispersion"]):
-        fields |= {
-            "customs": dict(enumerate(pairs["sources"])),
-            "custom_dispersion": pairs["dispersion"],
-        }
-    fields["customs"] = {
-        n: zlib.decompress(xml).decode() for n, xml in fields.get("customs", {}).items()
-    }
-    if fields.get("origin"):
-        fields["origin"] = Origin(**fields["origin"])
-    return Model(**fields)
+        fields["customs"] = dict(enumerate(pairs["sources"]))
+        fields["custom_dispersion"] = pairs["dispersion"]
+
+
+def _upgrade_3(fields: dict[str, Any]) -> None:
+    """Format 3 had no electrodes, and its tolerance never followed the NonbondedForce's."""
+    fields["terms"] = "custom" if fields.pop("pairs_only", False) else "all"
+    if origin := fields.get("origin"):
+        origin["given"] = ["cutoff"] * origin.pop("own_cutoff") + ["tolerance"]
+        origin["mirror"], origin["has_electrodes"] = origin.pop("kept"), False
+        fields["terms"] = "coulomb" if origin["mirror"] else "all"
+
+
+_UPGRADES = {2: _upgrade_2, 3: _upgrade_3}  # by the last format that needs each
 
 
 def _pack(value: Any) -> Any:

@@ -7,7 +7,8 @@ import openmm
 from openmm import CustomNonbondedForce
 
 from rbsog.hosting import Array, Cell, GroupPairs, PairTerm, Sums
-from rbsog_openmm.translation.custom.reading import defaults_of, groups_of, read_custom
+from rbsog_openmm.translation.custom.reading import groups_of, read_custom
+from rbsog_openmm.translation.options import defaults_of
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, FORCE_FACTOR, KJ_MOL_PER_EV
 
 _SIDE = 4  # of the lattice of dimers

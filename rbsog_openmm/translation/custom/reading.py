@@ -3,7 +3,7 @@
 import collections
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import openmm
@@ -22,6 +22,7 @@ from rbsog.hosting import (
     variable,
 )
 from rbsog_openmm.translation.custom.syntax import Function, node, parse
+from rbsog_openmm.translation.options import defaults_of
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_angstroms
 
 
@@ -63,15 +64,6 @@ def read_custom(force: CustomNonbondedForce) -> Custom:
     )
     term.check_symmetry(defaults := defaults_of(force))
     return Custom(term, Tail(term) if force.getUseLongRangeCorrection() else None, defaults)
-
-
-def defaults_of(force: Any) -> dict[str, float]:
-    """Of its global parameters."""
-    count = force.getNumGlobalParameters() if hasattr(force, "getNumGlobalParameters") else 0
-    return {
-        force.getGlobalParameterName(n): force.getGlobalParameterDefaultValue(n)
-        for n in range(count)
-    }
 
 
 def groups_of(force: CustomNonbondedForce) -> list[list[Array]]:

@@ -1,0 +1,199 @@
+"""Conductors at fixed potentials: Gaussian charges that minimise the energy in each configuration.
+
+The model is that of Dufils et al. (Phys. Rev. Lett. 123, 195501), with the Thomas-Fermi term of Scalfi
+et al. (J. Chem. Phys. 153, 174704). To the engine's energy it adds
+
+    sum over electrode atoms of (h q^2 / 2 - V q)  -  sum over all atoms of q E . r
+
+where the hardness h holds the Gaussian's self-energy and the Thomas-Fermi term. As in OpenMM, the
+background that neutralises a cell sees point charges, so the widths do not shift the zero of V.
+"""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from rbsog.engine import Engine
+from rbsog.equilibration import Equilibration, NoMinimumError, NotConvergedError
+from rbsog.result import Result
+from rbsog.runtime.memory import Array
+from rbsog.settings import Settings
+from rbsog.smearing import background_potentials
+from rbsog.units import COULOMB
+
+_LARGEST_MATRIX = 4096  # electrode atoms, unless a matrix is asked for: it then takes 128 MB
+_FEW_ITERATIONS = 4  # what moving electrodes take even with a recent matrix
+_NO_MINIMUM = (
+    "the electrodes' charges have no minimum of the energy. Check that no two of their atoms "
+    "coincide, narrow their Gaussians or, for a slab, constrain the total charge."
+)
+
+
+class Electrodes(NamedTuple):
+    """The first four fields have an entry for each electrode atom."""
+
+    atoms: Array  # indices
+    potentials: Array  # V
+    widths: Array  # standard deviations, in angstrom
+    thomas_fermi: Array  # the screening length squared over the atom's volume, in 1 / angstrom
+    field: Array  # (3,): external and uniform, in V / angstrom
+    total_charge: float | None  # of all atoms, if it is constrained
+    tolerance: float | None  # of the RMS potential when iterating, in V. None asks for a matrix.
+
+    @property
+    def hardness(self) -> Array:
+        """What each atom's own charge adds to its dE/dq, in V / e."""
+        return COULOMB * (1 / (math.sqrt(math.pi) * self.widths) + 4 * math.pi * self.thomas_fermi)
+
+    def widths_among(self, count: int) -> Array:
+        """For an engine of so many atoms, in which the others are points."""
+        widths = np.zeros(count)
+        widths[self.atoms] = self.widths
+        return widths
+
+
+class ElectrodeSolver:
+    """Evaluates an engine with its electrodes' charges solved for, starting from the last ones.
+
+    A step is the potential at the electrodes, a correction of their charges, and the forces.
+    """
+
+    def __init__(self, settings: Settings) -> None:
+        if settings.boundary == "spherical":
+            raise ValueError('electrodes need boundary="tinfoil" or "slab", not "spherical"')
+        self._settings = settings
+        self._capacitance: _Capacitance | None = None
+        self.charges: Array | None = None  # of all atoms, in the last evaluation
+
+    def compute(
+        self,
+        engine: Any,
+        electrodes: Electrodes,
+        positions: Array,
+        cell: Array,
+        charges: Array,
+        **request: Any,
+    ) -> Result:
+        """As `engine.compute`, which must have the `widths_among` its atoms, and gets the `request`.
+
+        The `charges` of electrode atoms are ignored. The external field acts on positions as given.
+        """
+        atoms, charges = electrodes.atoms, charges.copy()
+        widths, given = (
+            electrodes.widths_among(len(charges)),
+            {"positions": positions, "cell": cell},
+        )
+        hardness, external = electrodes.hardness, -np.einsum("ij,j->i", positions, electrodes.field)
+        if len(atoms):
+            charges[atoms] = 0 if self.charges is None else self.charges[atoms]
+            if electrodes.total_charge is not None:
+                charges[atoms] += (electrodes.total_charge - charges.sum()) / len(atoms)
+            # Noise in the potentials would bias the forces, so these never come from a batch.
+            exactly = request | {"exact": True, "potentials": True}
+            potentials = engine.compute(**given, charges=charges, **exactly).potentials + external
+            potentials -= _background(self._settings, cell, widths, charges)
+            gradient = potentials[atoms] + hardness * charges[atoms] - electrodes.potentials
+            if not (self._capacitance and self._capacitance.serves(electrodes)):
+                self._capacitance = _Capacitance(self._settings, electrodes)
+            charges[atoms] += self._capacitance.correction(positions[atoms], cell, gradient)
+        result = engine.compute(**given, charges=charges, **request)
+        self.charges, own = charges, charges[atoms]
+
+        background = (charges * _background(self._settings, cell, widths, charges)).sum() / 2
+        added = (own * (hardness * own / 2 - electrodes.potentials)).sum() + (
+            charges * external
+        ).sum()
+        moment = np.outer(np.einsum("i,ij->j", charges, positions), electrodes.field)
+        return dataclasses.replace(
+            result,
+            energy=result.energy + float(added - background),
+            forces=result.forces + np.outer(charges, electrodes.field),
+            virial=result.virial + (moment + moment.T) / 2 - background * np.eye(3),
+        )
+
+
+class _Capacitance:
+    """How the electrodes' charges answer a potential. It has an engine of their atoms alone.
+
+    The inverse of the energy's Hessian costs one sum for each atom. It is built if it is asked for, or
+    once iterations have cost as much. While the electrodes and the cell stand still, it gives the
+    answer at once. When they move, it is the iterations' preconditioner.
+    """
+
+    def __init__(self, settings: Settings, electrodes: Electrodes) -> None:
+        self._settings = dataclasses.replace(settings, P="all", batch_cutoff=None)
+        self._electrodes, self._hardness = electrodes, electrodes.hardness
+        self._engine = Engine(widths=electrodes.widths, **dataclasses.asdict(self._settings))
+        self._inverse: Array | None = None
+        self._inverted_at = self._last_at = b""  # positions and cell
+        self._iterations = 0  # that a new inverse would have saved
+
+    def serves(self, electrodes: Electrodes) -> bool:
+        """Whether these differ from its own only in what drives the charges."""
+        old, new = (
+            (e.atoms, e.widths, e.thomas_fermi, e.total_charge is None, e.tolerance or 0)
+            for e in (self._electrodes, electrodes)
+        )
+        return electrodes is self._electrodes or all(map(np.array_equal, old, new))
+
+    def correction(self, positions: Array, cell: Array, gradient: Array) -> Array:
+        """What to add to charges with this dE/dq, to reach the minimum."""
+        count, tolerance = len(gradient), self._electrodes.tolerance
+        self._positions, self._cell, at = positions, cell, positions.tobytes() + cell.tobytes()
+        worthwhile = count <= min(self._iterations, _LARGEST_MATRIX)
+        if at != self._inverted_at and (tolerance is None or worthwhile):
+            self._inverse, self._inverted_at, self._iterations = self._inverted(), at, 0
+            self._problem = self._equilibration()
+        if at == self._inverted_at:
+            return self._problem.descent(gradient)
+        try:
+            change, _, iterations = self._equilibration().relax(gradient, volts=tolerance or 0.0)
+        except NoMinimumError:
+            raise ValueError(_NO_MINIMUM) from None
+        except NotConvergedError as error:
+            raise RuntimeError(
+                f"the electrodes' charges did not converge in {error.args[1]} iterations: loosen "
+                "their tolerance, or narrow their Gaussians"
+            ) from None
+        self._iterations += max(0, iterations - _FEW_ITERATIONS * (at != self._last_at))
+        self._last_at = at
+        return change
+
+    def _equilibration(self) -> Equilibration:
+        sizes, conserving = (
+            np.array([len(self._hardness)]),
+            self._electrodes.total_charge is not None,
+        )
+        return Equilibration(sizes, self._hessian, self._precondition, conserving)
+
+    def _hessian(self, charges: Array) -> Array:
+        result = self._engine.compute(self._positions, self._cell, charges, potentials=True)
+        background = _background(self._settings, self._cell, self._electrodes.widths, charges)
+        return result.potentials - background + self._hardness * charges
+
+    def _precondition(self, gradient: Array) -> Array:
+        if self._inverse is None:
+            return gradient / self._hardness
+        return np.einsum("ij,j->i", self._inverse, gradient)  # `@` would wake the BLAS's threads
+
+    def _inverted(self) -> Array:
+        hessian = np.array([self._hessian(unit) for unit in np.eye(len(self._hardness))])
+        hessian = (hessian + hessian.T) / 2
+        if self._electrodes.total_charge is not None:
+            # A price on the total leaves the constrained minimum alone, and keeps any other in bounds.
+            hessian += abs(hessian).mean()
+        try:
+            np.linalg.cholesky(hessian)
+        except np.linalg.LinAlgError:
+            raise ValueError(_NO_MINIMUM) from None
+        return np.linalg.inv(hessian)
+
+
+def _background(settings: Settings, cell: Array, widths: Array, charges: Array) -> Array:
+    """What the engine adds to dE/dq because its background sees the widths. A slab has none."""
+    if settings.boundary == "slab":
+        return np.zeros_like(charges)
+    moment = (charges * widths**2).sum()
+    return background_potentials(widths, charges.sum(), moment, abs(np.linalg.det(cell)))
