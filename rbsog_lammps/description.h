@@ -134,7 +134,8 @@ class Description : protected Pointers {
       int dimensions;
       bool screened = style->ewaldflag || style->pppmflag;
       bool plain = style->compute_flag && !(style->suffix_flag & ~(OPT | OMP));
-      auto *scales = static_cast<double **>(screened ? style->extract("scale", dimensions) : nullptr);
+      bool scalable = screened && part.damping == style;  // lj/cut/thole/long ignores its scales
+      auto *scales = static_cast<double **>(scalable ? style->extract("scale", dimensions) : nullptr);
       std::vector<double> squares;
       for (int a = 1; a <= atom->ntypes; a++)
         for (int b = a; b <= atom->ntypes; b++) {

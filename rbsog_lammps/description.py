@@ -125,7 +125,7 @@ class Setup:
         if self.minimising or not self.run_style.startswith("respa"):
             return 0, 0
         words = (self.run_style_arguments or "").split()
-        if self.run_style != "respa" or not words or {"inner", "outer", "hybrid"} & set(words):
+        if not words or {"inner", "outer", "hybrid"} & set(words):
             return None
         after = dict(itertools.pairwise(words))
         pair = int(after.get("pair", words[0]))

@@ -33,6 +33,7 @@ class Tables:
     def __init__(self) -> None:
         self.made_for: Any = None
         self.potentials: PairPotentials | None = None
+        self.steps = 0  # of all runs so far and this one: many short runs pay for tables too
 
 
 class Plan:
@@ -46,6 +47,7 @@ class Plan:
         self, comm: Any, shim: Shim, setup: Setup, atoms: HostAtoms, masks: Array, tables: Tables
     ) -> None:
         self._comm, self._shim, self._tables, self.setup = comm, shim, tables, setup
+        tables.steps += setup.steps * setup.running
         self.obstacle = _obstacle(setup)
         self.types = EngineTypes(setup.without_exclusions() if self.obstacle else setup)
         self._positions = atoms.positions[: atoms.owned]
@@ -245,7 +247,7 @@ class Plan:
             potentials = self.curves.potentials(settings.cutoff)
             if potentials:
                 count, atoms = len(potentials.curves), self.census.atoms.sum() / self._comm.size
-                if not tables_pay(count, atoms, self.setup.steps):
+                if not tables_pay(count, atoms, tables.steps):
                     return Obstacle(
                         f"{count:,} curves take longer to tabulate than this run would gain",
                         "use fewer types or longer runs",

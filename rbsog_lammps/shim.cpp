@@ -20,9 +20,9 @@ template <class Style, char kind> Style *create_noted(LAMMPS *lmp, int count, ch
   return wrapped<Style *(*)(LAMMPS *, int, char **)>.at(words[2])(lmp, count, words);
 }
 
-Integrate *create_respa(LAMMPS *lmp, int count, char **words) {
+template <bool threaded> Integrate *create_respa(LAMMPS *lmp, int count, char **words) {
   note(lmp, "run_style", words, words + count);
-  return wrapped<Update::IntegrateCreator>.at("respa")(lmp, count, words);
+  return wrapped<Update::IntegrateCreator>.at(threaded ? "respa/omp" : "respa")(lmp, count, words);
 }
 
 Fix *create_planner(LAMMPS *lmp, int count, char **words) { return new Planner(lmp, count, words); }
@@ -34,7 +34,8 @@ void add_styles(LAMMPS *lmp) {
   for (auto name : {"pe", "pe/atom", "pressure", "pressure/uef", "stress/atom", "centroid/stress/atom",
                     "pair", "fep"})
     wrap(compute_styles(lmp), name, &create_noted<Compute, 'c'>);
-  wrap(run_styles(lmp), "respa", &create_respa);
+  wrap(run_styles(lmp), "respa", &create_respa<false>);
+  wrap(run_styles(lmp), "respa/omp", &create_respa<true>);
 }
 
 void add_fix(LAMMPS *lmp) {

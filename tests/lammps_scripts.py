@@ -197,7 +197,7 @@ TAKEN = {
     ),
     "core-shell": dimers("pair_style born/coul/long/cs 6.5\npair_coeff * * 900 0.3 0 5 0"),
     "drude": dimers("fix drude all drude C D N\npair_style lj/cut/thole/long 2.6 6.5\n")
-    + "pair_coeff * * 0.01 2.6 1.5",
+    + "pair_coeff 1 1 0.01 2.6 1.5\npair_coeff 2 2 0.02 2.4 1\npair_coeff 3 3 0 1 0",
     "respa on one level": chains(f"{PLAIN}\nrun_style respa 2 2 bond 1 pair 2"),
     "respa with a barostat": chains(
         f"{PLAIN}\nrun_style respa 3 2 3 bond 1 pair 2 kspace 3\ntimestep 2\n"

@@ -11,7 +11,7 @@ def test_one_rank(name):
 
 
 @pytest.mark.parametrize(
-    "name", ["charmm", "group/group", "overlay", "tip4p", "soft", "drude", "frozen wall"]
+    "name", ["charmm", "group/group", "overlay", "tip4p", "soft", "drude", "respa", "frozen wall"]
 )
 def test_openmp_styles(name):
     assert_prints_the_same(name, flags="-sf omp -pk omp 2")
