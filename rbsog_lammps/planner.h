@@ -12,6 +12,7 @@ class NeighRequest {
  public:
   void apply_flags(int);
   void set_cutoff(double);
+  void set_id(int);
 };
 }
 
@@ -94,13 +95,21 @@ class Planner : public Fix {
     step.setup = setup.text.c_str();
     call(lmp, step);
     if (plan.declined) return decline();
-    // An occasional list is never built. So the style goes on as ever, with its tail, its 1-4
-    // coefficients and its restart data, but loops over no pairs.
-    for (Pair *style : plan.idle)
-      neighbor->find_request(style)->apply_flags(NeighConst::REQ_OCCASIONAL);
+    for (Pair *style : plan.idle) make_idle(style);
     if (!plan.short_lists.empty() && update->whichflag) request_short_lists(plan);
     plan.exclusions = count_exclusions(*neighbor);
     plan.ready = true;
+  }
+
+  // An occasional list is never built. So the style goes on as ever, with its tail, its 1-4
+  // coefficients and its restart data, but loops over no pairs. Under ewald/disp it has asked twice.
+  void make_idle(Pair *style) {
+    NeighRequest *request = neighbor->find_request(style);
+    if (!request) return;
+    request->apply_flags(NeighConst::REQ_OCCASIONAL);
+    request->set_id(-1);  // which hides it from the search for another
+    make_idle(style);
+    request->set_id(0);
   }
 
   // LAMMPS ignores a cutoff that is shorter than its own. So we ask for one that is a hair longer,

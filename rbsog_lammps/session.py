@@ -105,7 +105,8 @@ class Session:
             exact = keywords | {"P": "all", "batch_cutoff": None}
             self._smooth.configure(exact, model._replace(near=False, potentials=None))
         if self._first_step:
-            booked = " ecoul holds all of Coulomb's energy, and elong none." * bool(plan.taken)
+            in_ecoul = bool(plan.taken) and not plan.splits_levels
+            booked = " ecoul holds all of Coulomb's energy, and elong none." * in_ecoul
             self.shim.log(f"{plan}.\n  Tolerance: {tolerance:g}. Seed: {self.seed}.{booked}")
 
     def _after_first_step(self, order: Order) -> None:

@@ -48,13 +48,13 @@ class Solver : public KSpace {
       sum(eflag, vflag);
   }
 
-  // Where rRESPA has the pair style on a level of its own, we sum everything there, and move the
-  // forces of erf(g r) / r to the k-space level. So the trajectory is LAMMPS's.
+  // Where rRESPA has the pair style on a level of its own, we sum everything there, and move
+  // erf(g r) / r to the k-space level. That may see other positions, as under fix filter/corotate.
   void enter_level(int level) { respa_level = level; }
   void leave_level(int eflag, int vflag) {
     if (std::exchange(respa_level, -1) != plan.pair_level || plan.pair_level < 0) return;
     sum(eflag, vflag);
-    add_smooth_forces(-1);
+    add_smooth_sum(-1);
   }
 
   void compute_group_group(int first, int second, int common) override {
@@ -101,22 +101,32 @@ class Solver : public KSpace {
 
   // rRESPA neither clears nor collects the ghosts' forces on this level, but TIP4P has some.
   void sum_on_own_level() {
-    if (!tip4pflag) return add_smooth_forces(1);
+    if (!tip4pflag) return add_smooth_sum(1);
     const auto clear_ghosts = [&] {
       for (int i = atom->nlocal; i < atom->nlocal + atom->nghost; i++) std::fill_n(atom->f[i], 3, 0.0);
     };
     clear_ghosts();
-    add_smooth_forces(1);
+    add_smooth_sum(1);
     comm->reverse_comm();
     clear_ghosts();
   }
 
-  void add_smooth_forces(double sign) {
+  // `sign` times erf(g r) / r. It adds to the tallies that `sum` has started in this step.
+  void add_smooth_sum(double sign) {
     check_plan();
     Step &step = begin_step(lmp);
     step.smooth = 1;
+    if ((step.energies_wanted = eflag_atom)) step.energies = eatom;
+    if ((step.virials_wanted = vflag_atom)) step.virials = first_row(vatom);
     step.scale = sign;
     call(lmp, step);
+
+    for (int n = 0; vflag_global && n < 6; n++) virial[n] += step.virial[n];
+    if (!eflag_global) return;
+    if (sign > 0)
+      energy = step.coulomb_energy;
+    else if (comm->me == 0)
+      force->pair->eng_coul += step.coulomb_energy;
   }
 
   // Where LAMMPS keeps the pair style, erfc(g r) at its cutoff limits the accuracy.

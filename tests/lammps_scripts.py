@@ -203,6 +203,12 @@ TAKEN = {
         f"{PLAIN}\nrun_style respa 3 2 3 bond 1 pair 2 kspace 3\ntimestep 2\n"
         "neigh_modify delay 0 check no\nfix move all npt temp 300 400 50 aniso 1 1000 500"
     ),
+    "respa with a filter": water(
+        "pair_style lj/cut/coul/long 7\npair_coeff * * 0 1\npair_coeff 1 1 0.185 3.16\n"
+        f"{EWALD}\nrun_style respa 2 2 pair 1 kspace 2\nfix move all nve\n"
+        "fix filter all filter/corotate b 1 a 1"
+    ),
+    "ewald/disp": chains(f"{PLAIN}\nkspace_style ewald/disp 1e-8"),
     "frozen wall": chains(f"{PLAIN}\n{WALL}\nneigh_modify delay 0 every 2 check no"),
     "frozen wall, newton off": chains(f"{PLAIN}\n{WALL}", "newton off"),
     "tilted wall": chains(f"{TILT}\n{EWALD}\npair_style buck/coul/long 7\n{BUCK}\n{WALL}"),

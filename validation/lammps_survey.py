@@ -159,7 +159,7 @@ def verdict(path: Path, outcome: Callable[..., Outcome]) -> tuple[str, str]:
     least = _least_sizes(path, plain_log)
     apart = {n: d for n, d in distances(ours, plain, least).items() if not d < SMALL}
     sharper = {"sharper": _TIGHT}
-    if kept:  # we then share LAMMPS's error in real space
+    if kept or "Respa levels" in log:  # we then share LAMMPS's g
         g = re.findall(r"G vector.*= (\S+)", log)[-1]
         sharper["sharper-mesh"] = f"{_TIGHT}\nkspace_modify gewald {g}"
     for solver, extra in sharper.items():
