@@ -35,6 +35,10 @@ struct Json {
   }
 };
 
+struct CommSettings : Comm {
+  static bool reduces(Comm *comm) { return comm->*(&CommSettings::multi_reduce); }
+};
+
 inline bool is_hybrid(const Force &force) { return utils::strmatch(force.pair_style, "^hybrid"); }
 
 class Description : protected Pointers {
@@ -62,6 +66,7 @@ class Description : protected Pointers {
     add("threads", comm->nthreads);
     add("newton", force->newton != 0);
     add("ghosts_by_type", comm->mode != Comm::SINGLE);
+    add("ghosts_reduced", comm->mode != Comm::SINGLE && CommSettings::reduces(comm));
     add("box_changes", domain->box_change != 0);
     add("pair_style", force->pair_style);
     add("run_style", update->integrate_style);

@@ -73,6 +73,7 @@ class Setup:
     threads: int
     newton: bool
     ghosts_by_type: bool  # comm_modify mode multi
+    ghosts_reduced: bool  # and reduce/multi
     box_changes: bool
     pair_style: str
     run_style: str

@@ -3,17 +3,16 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rbsog.hosting import COULOMB, SINGLE_PRECISION_LIMIT, Array, Settings, for_lattices
+from rbsog.hosting import COULOMB, SINGLE_PRECISION_LIMIT, Settings, for_lattices
 from rbsog_lammps.plan import Plan
 
 _SHORTEST_SPLIT = 7.0  # angstrom: Coulomb's pairs do not stop with a shorter term
-_DILUTE = 0.005  # atoms per cubic angstrom, under which the engine lengthens Coulomb's cutoff
 # The mean square charge, in e^2, from which matter counts as ionic. Water has 0.4 to 0.6, and salt 1.
 _IONIC = 0.75
 
 
-def keywords_for(plan: Plan, edges: Array, given: Mapping[str, Any]) -> dict[str, Any]:
-    """For a box with these edges, in the script's units. Those that the user has `given` stand."""
+def keywords_for(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
+    """In eV and angstrom. Those that the user has `given` stand."""
     setup, (length, energy) = plan.setup, plan.setup.scales
     longest = (
         plan.curves.cutoff if plan.curves else 0.0
@@ -39,12 +38,10 @@ def keywords_for(plan: Plan, edges: Array, given: Mapping[str, Any]) -> dict[str
         )
 
     compares = any(tool.compares_energies for tool in setup.tools)
-    dilute = plan.census.atoms.sum() < _DILUTE * (length * edges).prod()
-    short = 0 < longest < min(coulomb_cutoff, max(_SHORTEST_SPLIT, coulomb_cutoff / 2))
-    if short and (compares or not dilute):
-        keywords.setdefault("coulomb_cutoff", coulomb_cutoff)
-    if compares:  # the split must not follow the numbers of each type
-        keywords.setdefault("coulomb_cutoff", keywords["cutoff"])
+    if plan.taken and "coulomb_cutoff" not in given:
+        keywords["coulomb_cutoff"] = _coulomb_cutoff(
+            plan, keywords["cutoff"], keywords["tolerance"], compares
+        )
     if any(tool.needs_exact_sum for tool in setup.tools):
         keywords.update(P="all", batch_cutoff=None, precision="double")
     cancels = compares or setup.minimising or plan.obstacle or not plan.frozen
@@ -54,6 +51,32 @@ def keywords_for(plan: Plan, edges: Array, given: Mapping[str, Any]) -> dict[str
     if plan.taken and strength * plan.census.mean_square_charge > _IONIC:  # which may be a lattice
         keywords["base"] = for_lattices(Settings.of(keywords)).base
     return keywords
+
+
+def _coulomb_cutoff(plan: Plan, cutoff: float, tolerance: float, compares: bool) -> float | None:
+    """None leaves it to the engine, whose choice follows the numbers of atoms. That would not do for a
+    run that `compares` energies, and the engine is too wary of a drop to suit a large dilute system."""
+    scripts = plan.setup.scales[0] * plan.setup.coulomb_cutoff
+    too_short = cutoff < min(scripts, max(_SHORTEST_SPLIT, scripts / 2))
+    usual, costs = scripts if too_short else cutoff, plan.costs(tolerance)
+    least = costs.least_coulomb_cutoff(usual)
+    if compares or (least > usual and not costs.is_safe(least)):
+        return least
+    return usual if too_short and least == usual and not plan.is_dilute else None
+
+
+def why_not_worth_it(plan: Plan, keywords: Mapping[str, Any]) -> str | None:
+    """Why LAMMPS's own solver would be the faster, if it would."""
+    costs, setup = plan.costs(keywords["tolerance"]), plan.setup
+    if plan.obstacle and not costs.k_space_sum_pays():
+        return f"which is faster than ours alone. LAMMPS keeps the pair style, {plan.obstacle}"
+    cutoff = keywords.get("coulomb_cutoff") or 0
+    lengthened = cutoff > max(keywords["cutoff"], setup.scales[0] * setup.coulomb_cutoff)
+    if lengthened and not costs.pairs_pay(cutoff):
+        return (
+            "because our tolerance takes a far larger mesh. To use rbsog, pass a looser --tolerance"
+        )
+    return None
 
 
 def check_keywords(keywords: Mapping[str, Any]) -> None:

@@ -13,13 +13,14 @@ from typing import Any
 import numpy as np
 
 from rbsog import PairPotentials
-from rbsog.hosting import Array, Curves, HostAtoms, Settings, check_pair_potentials
+from rbsog.hosting import Array, Curves, Order, Settings, check_pair_potentials
 from rbsog_lammps.census import MOST_GROUPS, Census, EngineTypes, excluded_groups
-from rbsog_lammps.costs import tables_pay
+from rbsog_lammps.costs import StepCosts, tables_pay
 from rbsog_lammps.description import Setup, Style, unsuffixed
 from rbsog_lammps.shim import Shim
 from rbsog_lammps.tools import Obstacle
 
+_DILUTE = 0.005  # atoms per cubic angstrom: a twentieth of a liquid's
 _MOST_CORRECTED = 0.25  # of all pairs: more would cost what we save
 # In angstrom. A corrected pair's 1 / r cancels: under the first distance it needs double precision.
 _CLOSE, _COINCIDENT = 0.5, 0.02
@@ -44,9 +45,10 @@ class Plan:
     """
 
     def __init__(
-        self, comm: Any, shim: Shim, setup: Setup, atoms: HostAtoms, masks: Array, tables: Tables
+        self, comm: Any, shim: Shim, setup: Setup, order: Order, masks: Array, tables: Tables
     ) -> None:
         self._comm, self._shim, self._tables, self.setup = comm, shim, tables, setup
+        atoms, self._edges = order.atoms, setup.scales[0] * order.cell.diagonal()
         tables.steps += setup.steps * setup.running
         self.obstacle = _obstacle(setup)
         self.types = EngineTypes(setup.without_exclusions() if self.obstacle else setup)
@@ -93,6 +95,13 @@ class Plan:
         if self.splits_levels:
             shim.set_pair_level(min(setup.respa_levels or ()))
 
+    def costs(self, tolerance: float) -> StepCosts:
+        return StepCosts(self.setup, self._edges, self.census.atoms.sum(), tolerance)
+
+    @property
+    def is_dilute(self) -> bool:
+        return bool(self.census.atoms.sum() < _DILUTE * self._edges.prod())
+
     @property
     def splits_levels(self) -> bool:
         """Whether rRESPA wants the forces of the k-space sum apart from the rest of ours."""
@@ -126,8 +135,8 @@ class Plan:
                         f"{tool} works on it",
                         "give the types concerned a hybrid part of another style",
                     )
-            if style.damped and setup.ghosts_by_type:
-                kept[n] = Obstacle("of comm_modify mode multi", "use mode single")
+            if style.damped and setup.ghosts_reduced:
+                kept[n] = Obstacle("of comm_modify reduce/multi", "drop that")
         return kept
 
     def _without_walls(self) -> dict[int, Obstacle]:
@@ -200,7 +209,11 @@ class Plan:
         self.frozen = closest >= _CLOSE and not census.moving[involved].any()
         share = census.atoms @ self.corrected @ census.atoms / max(1, census.atoms.sum()) ** 2
         what = "charges that are excluded, or lack the plain Coulomb term,"
-        if setup.ghosts_by_type:
+        reaches = np.max([style.cutoffs for style in setup.styles], axis=(0, 1))[types.lammps_types]
+        too_few = setup.ghosts_by_type and reaches[involved].min() < setup.coulomb_cutoff * (
+            1 - 1e-9
+        )
+        if too_few or setup.ghosts_reduced:
             return Obstacle(f"{what} need all ghosts", "use comm_modify mode single")
         if closest < _COINCIDENT:
             return Obstacle(f"{what} lie on each other", "move them apart, or remove their charges")

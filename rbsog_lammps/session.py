@@ -11,9 +11,8 @@ from mpi4py import MPI
 
 from rbsog import Summary
 from rbsog.hosting import Array, HostAtoms, Model, Order, Settings, hosted_engine, together
-from rbsog_lammps.costs import k_space_sum_pays
 from rbsog_lammps.description import Setup
-from rbsog_lammps.keywords import check_keywords, keywords_for
+from rbsog_lammps.keywords import check_keywords, keywords_for, why_not_worth_it
 from rbsog_lammps.plan import Plan, Tables
 from rbsog_lammps.shim import Shim, Step
 
@@ -31,7 +30,11 @@ class Session:
         self.seed = self._given.setdefault("seed", self.comm.bcast(secrets.randbits(63)))
         check_keywords(self._given)
         # A user who has chosen how to sum gets that, even where LAMMPS's solver would be faster.
-        self._insists = strict or "tolerance" in self._given or self._given["P"] != "auto"
+        self._insists = (
+            strict
+            or self._given["P"] != "auto"
+            or bool({"tolerance", "coulomb_cutoff"} & set(self._given))
+        )
         self._trusted, self._tables = trusted, Tables()
         self._whole, self._smooth = _LazyEngine(self.comm), _LazyEngine(self.comm)
         self._first_step = self._rehearses = False
@@ -73,18 +76,13 @@ class Session:
 
     def _set_up(self, setup: Setup, order: Order, masks: Array) -> None:
         """Plan a run, and say in the log who computes what."""
-        edges = order.cell.diagonal()
-        plan = Plan(self.comm, self.shim, setup, order.atoms, masks, self._tables)
-        plan.divide(lambda plan: Settings.of(keywords_for(plan, edges, self._given)))
-        keywords = keywords_for(plan, edges, self._given)
+        plan = Plan(self.comm, self.shim, setup, order, masks, self._tables)
+        plan.divide(lambda plan: Settings.of(keywords_for(plan, self._given)))
+        keywords = keywords_for(plan, self._given)
         tolerance, self._first_step = keywords["tolerance"], setup.command.evaluates_forces
-        may_decline = plan.obstacle and self._first_step and not self._insists
-        if may_decline and not k_space_sum_pays(setup, edges, plan.census.atoms.sum(), tolerance):
+        if self._first_step and not self._insists and (why := why_not_worth_it(plan, keywords)):
             self.shim.decline()
-            self.shim.log(
-                "rbsog leaves this run to LAMMPS's solver, whose grid is cheaper for the k-space sum "
-                f"alone. LAMMPS keeps the pair style, {plan.obstacle}."
-            )
+            self.shim.log(f"rbsog leaves this run to LAMMPS's solver, {why}.")
             return
         plan.apply(tolerance)
         self._plan = plan

@@ -215,6 +215,7 @@ TAKEN = {
     "wall that is charged": salt(
         f"{WALL}\nvariable q equal 1-step/20\nfix 1 wall adapt 2 atom charge v_q"
     ),
+    "wall with ghosts by type": salt(f"neighbor 2 multi\ncomm_modify mode multi\n{WALL}"),
     "excluded types": chains(f"{PLAIN}\nneigh_modify exclude type 2 3"),
     "pair_coeff none": ions(
         "pair_style hybrid lj/cut/coul/long 8\npair_coeff * * lj/cut/coul/long 0.01 2.5\n"

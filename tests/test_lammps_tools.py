@@ -170,3 +170,31 @@ def test_excluded_charges_may_lie_on_each_other():
         run 0
     """)
     assert run(script, {})[0] == pytest.approx(run(script)[0], rel=1e-4)
+
+
+@pytest.mark.parametrize("commands", ["fix x all widom 1 1 1 7 300 charge 0"])
+def test_a_dilute_electrolyte_gets_a_long_coulomb_cutoff(commands):
+    """With the script's cutoff, our mesh would have some 2e8 points."""
+    script = f"""
+        units real
+        atom_style charge
+        region box block 0 1000 0 1000 0 1000
+        create_box 2 box
+        create_atoms 1 random 100 1 NULL overlap 4
+        create_atoms 2 random 100 2 NULL overlap 4
+        mass * 30
+        set type 1 charge 1
+        set type 2 charge -1
+        dielectric 78
+        pair_style lj/cut/coul/long 4.5 {{}}
+        pair_coeff * * 0.1 4
+        kspace_style {{}}
+        {commands}
+        run 0
+    """
+    wanted = run(script.format("400", "ewald 1e-12"))[0]["E_pair"]
+    with start() as lmp:
+        session = replace_pppm(lmp)
+        lmp.commands_string(script.format("12", "pppm 1e-4"))
+        assert lmp.get_thermo("epair") == pytest.approx(wanted, rel=1e-3)
+    assert session.summary().coulomb_cutoff > 40
