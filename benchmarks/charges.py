@@ -1,9 +1,10 @@
-"""Charges that change at every step in OpenMM, beside its CPU platform on one thread."""
+"""Charges that change at every step in OpenMM, beside its CPU platform, and probes. One thread."""
 
 import copy
 import functools
 import itertools
 import os
+import tracemalloc
 from collections.abc import Callable, Iterable, Mapping
 
 os.environ["OPENMM_CPU_THREADS"] = "1"
@@ -118,15 +119,30 @@ def electrodes() -> None:
     print_table([title, "ms a step", "speed-up", "force error", "largest error of a charge"], rows)
 
 
+def probes() -> None:
+    box, side = water.Water.sized(2652), sized(32, 4)
+    (engine := box.engine(threads=1)).compute(*box.frame)
+    grid = np.moveaxis(np.indices((side,) * 3), 0, -1) / side @ box.frame[1]
+    engine.probe(grid[0, 0])  # which loads the kernels
+    first, again = (seconds(functools.partial(engine.probe, grid + shift)) for shift in (0, 0.1))
+    (fresh := box.engine(threads=1)).compute(*box.frame)
+    tracemalloc.start()
+    fresh.probe(grid)
+    megabytes = tracemalloc.get_traced_memory()[1] / 1e6
+    tracemalloc.stop()
+    header = [f"points among {box.atoms} atoms", "first map, s", "the next, s", "MB at most"]
+    print_table(header, [[side**3, first, again, megabytes]])
+
+
 def step(context: openmm.Context, number: int) -> None:
     context.getIntegrator().step(1)
 
 
 if __name__ == "__main__":
     parser = arguments(__doc__)
-    parser.add_argument("--only", choices=["updates", "electrodes"])
+    parser.add_argument("--only", choices=["updates", "electrodes", "probes"])
     only = parser.parse_args().only
     use_cores(1)
-    for benchmark in (updates, electrodes):
+    for benchmark in (updates, electrodes, probes):
         if only in (None, benchmark.__name__):
             benchmark()

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
+from numpy.typing import ArrayLike
 
 from rbsog import Engine, Result, Summary
 from rbsog.hosting import (
@@ -33,6 +34,7 @@ class Binding:
         self._engines: dict[bool, tuple[Engine, dict[str, Any]]] = {}  # with what each was given
         self._last: Engine | None = None
         self._noise = 0.0
+        self.charges = np.empty(0)  # of the last result
         self._pbc: Array | None = None
         self._padded: Array | None = None
         self._topology: Topology | None = None
@@ -43,6 +45,10 @@ class Binding:
 
     def summary(self) -> Summary:
         return (self._last or Engine()).summary()  # which, unused, says what to do
+
+    def probe(self, points: ArrayLike, exclude: ArrayLike) -> tuple[Array, Array]:
+        """In the configuration that was last computed."""
+        return (self._last or Engine()).probe(points, exclude=exclude)
 
     def compute(
         self,
@@ -72,7 +78,7 @@ class Binding:
             raise
         if atoms.has("momenta"):
             self._windings.follow(atoms.positions, cell)
-        self._last, self._noise = engine, result.noise
+        self._last, self._noise, self.charges = engine, result.noise, charges
         return result
 
     def _cell(self, atoms: Atoms, parameters: Mapping[str, Any]) -> Array:

@@ -62,6 +62,7 @@ class RBSOGCalculator(Calculator):
         "forces",
         "stress",
         "dipole",
+        "charges",
         *_PER_ATOM,
     ]
     default_parameters: ClassVar = {
@@ -150,6 +151,19 @@ class RBSOGCalculator(Calculator):
         if self._result is None or self._result.potentials is None:
             self.calculate(self.atoms if atoms is None else atoms, ["potentials"], all_changes)
         return np.array(self._last().potentials)
+
+    def probe(
+        self, points: ArrayLike, atoms: Atoms | None = None, *, exclude: ArrayLike = ()
+    ) -> tuple[Array, Array]:
+        """The potentials (...) in volts and the fields (..., 3) in V / angstrom at (..., 3) points.
+
+        They are those of the `atoms`, or of the last that were calculated, by the exact sum. `exclude`
+        has the indices, or a mask, of atoms whose charges do not count.
+        """
+        atoms = self.atoms if atoms is None else atoms
+        if self._result is None or self.check_state(atoms):
+            self.calculate(atoms, ["forces"], all_changes)
+        return self._binding.probe(points, exclude)
 
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
@@ -254,6 +268,8 @@ class RBSOGCalculator(Calculator):
         if self._single and not single:
             kept = {name: kept[name] for name in kept.keys() - _ENERGIES}
         self._own = _translate(result, atoms.cell.volume) | kept
+        if "charges" in wanted:  # only then, or every trajectory would hold a second set
+            self._own["charges"] = np.array(self._binding.charges)
         self.results = {name: copy.copy(value) for name, value in self._own.items()}
         self.atoms, self._result, self._step, self._single = copied, result, step, single
         self._steps = steps._replace(random=not result.exact)

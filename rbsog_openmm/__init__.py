@@ -13,7 +13,7 @@ except ImportError as error:
         "`pip install '.[openmm]'` in rbsog's source folder"
     ) from error
 
-from rbsog_openmm.access import get_charges, get_noise, get_seed, get_summary, get_virial
+from rbsog_openmm.access import get_charges, get_noise, get_seed, get_summary, get_virial, probe
 from rbsog_openmm.compare import compare_with_pme
 from rbsog_openmm.editing import restore_pme, set_charges, update_parameters, updated_system
 from rbsog_openmm.force import RBSOGForce
@@ -32,6 +32,7 @@ __all__ = [
     "get_seed",
     "get_summary",
     "get_virial",
+    "probe",
     "replace_pme",
     "restore_pme",
     "serve",

@@ -8,12 +8,20 @@ import dataclasses
 import math
 from typing import Any, TypeAlias
 
+import numpy as np
 import openmm
+from numpy.typing import ArrayLike
 from openmm import unit
 
 from rbsog import Result, Summary
 from rbsog_openmm.evaluation.evaluator import Evaluator
-from rbsog_openmm.translation.units import FORCE_FACTOR, FORCE_UNIT, KJ_MOL_PER_EV
+from rbsog_openmm.translation.units import (
+    ANGSTROMS_PER_NM,
+    FORCE_FACTOR,
+    FORCE_UNIT,
+    KJ_MOL_PER_EV,
+    strip,
+)
 from rbsog_openmm.workarounds.finding import callbacks_of, is_rbsog
 
 Holder: TypeAlias = openmm.Context | openmm.System
@@ -43,6 +51,24 @@ def get_charges(holder: Holder) -> unit.Quantity:
         results_of(holder)
     values = dict(holder.getParameters()) if isinstance(holder, openmm.Context) else None
     return unit.Quantity(evaluator.charges(values), unit.elementary_charge)
+
+
+def probe(
+    holder: Holder, points: Any, *, exclude: ArrayLike = ()
+) -> tuple[unit.Quantity, unit.Quantity]:
+    """The potentials (...) and the fields (..., 3) of the particles' charges at (..., 3) points.
+
+    They come from the exact sum, in kJ/mol/e and kJ/mol/e/nm. Plain points are in nm. `exclude` has the
+    indices, or a mask, of particles whose charges do not count.
+    """
+    evaluator, points = one_force(holder)[0], np.asarray(strip("points", points, unit.nanometer))
+    results_of(holder)
+    potentials, fields = evaluator.engine.probe(points=points * ANGSTROMS_PER_NM, exclude=exclude)
+    per_charge = unit.kilojoule_per_mole / unit.elementary_charge
+    return (
+        unit.Quantity(potentials * KJ_MOL_PER_EV, per_charge),
+        unit.Quantity(fields * FORCE_FACTOR, per_charge / unit.nanometer),
+    )
 
 
 def get_noise(holder: Holder) -> unit.Quantity:

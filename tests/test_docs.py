@@ -19,6 +19,7 @@ EXAMPLES = {
     "free_energy": ("--quick", r"kJ/mol"),
     "learned_charges": ("--quick", r"force error is 0\.\d+ .*within 0\.\d+ meV"),
     "molten_salt": ("--cells 4 --steps 30", r"ns/day.*P=500 +-3\.\d+ .*default\) +-3\.\d+ "),
+    "potential_map": ("--points 12", r"from -\d+\.\d V to \d+\.\d V"),
     "quartz": ("", r"a = 4.9\d+ A, c = 5.4\d+ A"),  # measured: 4.92 and 5.41
     "water_box": ("--edge 2.2 --steps 30", r"Density.*far field"),
     "protein": ("--steps 8", r"Virial xx.*RBSOG P=all"),

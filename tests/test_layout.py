@@ -21,6 +21,7 @@ LAYERS = [
     ["near", "far"],
     ["step"],
     ["mpi"],
+    ["probes"],
     ["engine"],
     ["electrodes", "formulas", "structures"],
     ["hosting", "__init__"],

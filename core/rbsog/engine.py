@@ -5,14 +5,17 @@ import threading
 from dataclasses import asdict
 from typing import Any, Unpack
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
 from rbsog.lennard_jones import LennardJones
 from rbsog.pairs import SpecialPairs, check_atom_count, merge_pairs
 from rbsog.potentials import PairPotentials
+from rbsog.probes import Charges, Prober
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
+from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Keywords, Settings, shared_keywords
 from rbsog.short_range import ShortRange
@@ -52,6 +55,7 @@ class Engine:
 
             self._driver = ReplicatedDriver(comm, keywords, own)
         self._settings: Settings = self._driver.settings
+        self._prober = Prober(self._settings, Engine, shares_cpus=comm is not None)
         self._comm = comm
         self._lock = threading.RLock()
         self.set_interactions(
@@ -90,6 +94,7 @@ class Engine:
             self._special, self._short_range = special, short_range
             self._widths = clouds.widths if clouds else None
             self._highest_index = int(special.pairs.max(initial=-1))
+            self._last: tuple[Array, Array, Array] | None = None  # positions, cell and charges
 
     def compute(
         self,
@@ -128,7 +133,25 @@ class Engine:
             return Call(x, Cell.of(cell, self._driver.cell), q, request)
 
         with self._lock:
-            return self._driver.step(read)
+            result = self._driver.step(read)
+            self._last = np.array(positions, float), np.array(cell, float), np.array(charges, float)
+            return result
+
+    def probe(self, points: ArrayLike, *, exclude: ArrayLike = ()) -> tuple[Array, Array]:
+        """The potentials (...) in V and the fields (..., 3) in V / angstrom at (..., 3) points.
+
+        They are those of the last `compute`'s charges, by the exact sum, and have the zero of
+        `Result.potentials`. `exclude` has the indices, or a mask, of atoms whose charges do not count.
+        """
+        with self._lock:
+            if (last := self._last) is None:
+                raise RuntimeError("there are no charges to probe yet: call compute() first")
+            source, dipole = Charges.of(*last, self._widths, exclude), None
+            if self._settings.boundary == "spherical":  # only the driver has followed the atoms
+                step = self._driver.next_step - 1
+                dipole = self.compute(*source[:3], step=step, exact=True, dipole=True).dipole
+                self._last = last
+            return self._prober.probe(points, source, dipole)
 
     def summary(self) -> Summary:
         """What was chosen for the last system: split, modes, method, precision, threads."""

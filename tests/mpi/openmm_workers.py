@@ -9,7 +9,7 @@ import pytest
 from mpi4py import MPI
 
 from openmm_systems import context_of, evaluate, positions_of, water
-from rbsog_openmm import get_summary, replace_pme
+from rbsog_openmm import get_summary, probe, replace_pme
 
 _, system, positions = water()
 options = {"P": 60, "noise": 100, "seed": 1, "precision": "double"}
@@ -28,6 +28,8 @@ contexts[1].setPositions(positions)
 for context in contexts:
     context.getIntegrator().step(10)
 assert positions_of(contexts[1]) == pytest.approx(positions_of(contexts[0]), abs=1e-10)
+potentials = [probe(context, [[0.5, 0.5, 0.5]], exclude=[0])[0]._value for context in contexts]
+assert potentials[1] == pytest.approx(potentials[0], rel=1e-6)
 assert [get_summary(context).ranks for context in contexts] == [1, MPI.COMM_WORLD.size]
 if "finalize" in sys.argv:
     MPI.Finalize()

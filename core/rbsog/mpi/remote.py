@@ -78,5 +78,8 @@ class RemoteEngine:
     def compute(self, **keywords: Any) -> Result:
         return self._workers.order(self._number, "compute", keywords)
 
+    def probe(self, **keywords: Any) -> Any:
+        return self._workers.order(self._number, "probe", keywords)
+
     def summary(self) -> Summary:
         return self._own.summary()
