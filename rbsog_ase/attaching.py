@@ -15,7 +15,7 @@ from ase.calculators.singlepoint import SinglePointCalculator
 
 @functools.cache
 def tell_when_attached(kind: type) -> None:
-    """From now on, a calculator of this `kind` keeps the stored results it replaces, as `_replaced`."""
+    """Make calculators of this `kind` keep the stored results that they replace, as `_replaced`."""
     original = Atoms.calc
 
     def attach(atoms: Atoms, calculator: Any) -> None:

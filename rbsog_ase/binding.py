@@ -24,7 +24,7 @@ from rbsog_ase.values import same
 
 
 class Binding:
-    """It rebuilds no more than a change requires: new charges, for one, cost nothing.
+    """A calculator's engines. It rebuilds no more than a change requires: new charges cost nothing.
 
     Each precision has its own engine, so that an energy leaves the lists of dynamics alone.
     """
@@ -47,7 +47,7 @@ class Binding:
         return (self._last or Engine()).summary()  # which, unused, says what to do
 
     def probe(self, points: ArrayLike, exclude: ArrayLike) -> tuple[Array, Array]:
-        """In the configuration that was last computed."""
+        """Probe the configuration that was last computed."""
         return (self._last or Engine()).probe(points, exclude=exclude)
 
     def compute(
@@ -59,7 +59,7 @@ class Binding:
         double: bool,
         **request: Any,
     ) -> Result:
-        """`double` overrules the keyword `precision`. The `request` goes to the engine.
+        """Evaluate the atoms, in `double` precision if that is set. The `request` goes to the engine.
 
         `stored` is the calculator that the atoms came with, which may hold charges too.
         """
@@ -109,6 +109,7 @@ class Binding:
 
 
 def settings_among(parameters: Mapping[str, Any]) -> dict[str, Any]:
+    """The shared keywords among a calculator's parameters."""
     return {name: parameters[name] for name in SETTING_NAMES}
 
 

@@ -49,6 +49,7 @@ def cif_charges(atoms: Atoms) -> Array:
 
 
 def named_column(name: str, atoms: Atoms) -> Array:
+    """A charge for each atom, from the column of this name in the CIF that the atoms came from."""
     sites, tag = _sites(atoms), name.lower()
     if tag not in atoms.info:
         raise ValueError(f"the CIF has no column {name!r}. {_listing(atoms)}")

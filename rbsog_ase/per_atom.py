@@ -11,7 +11,11 @@ from rbsog.hosting import Array, finite_array, one_or_each
 
 
 def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
-    """From one number, one per atom, the name of an array, or a mapping by element or LAMMPS type."""
+    """A value for each atom, (atoms,).
+
+    It is `given` as one number, one per atom, the name of an array, or a mapping by element or
+    LAMMPS type.
+    """
     if isinstance(given, str):
         return finite_array(name, named_array(given, atoms), (len(atoms),))
     if not isinstance(given, Mapping):
@@ -44,6 +48,7 @@ def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
 
 
 def named_array(name: str, atoms: Atoms) -> Array:
+    """The atoms' array of this name, or an error that lists those they have."""
     if name not in atoms.arrays:
         raise ValueError(
             f"the atoms have no array {name!r}, only {', '.join(map(repr, atoms.arrays))}. "

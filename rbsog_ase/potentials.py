@@ -20,7 +20,7 @@ _COMPOSITIONS = 256  # whose tables are kept
 
 
 def checked_potentials(given: Any) -> Terms | None:
-    """In one spelling, which a trajectory can store but for any functions."""
+    """The keyword `pair_potentials`, checked and in one spelling."""
     if given is None:
         return None
     if not isinstance(given, Mapping):
@@ -39,7 +39,7 @@ def checked_potentials(given: Any) -> Terms | None:
 
 
 def storable(parameters: Mapping[str, Any]) -> Terms | None:
-    """With each function as a table."""
+    """The calculator's pair potentials with each function as a table, so that a file can hold them."""
     listed, needs = (
         parameters["pair_potentials"],
         [parameters[n] for n in ("cutoff", "tolerance", "tail")],
@@ -49,7 +49,7 @@ def storable(parameters: Mapping[str, Any]) -> Terms | None:
     }
 
 
-class Library:
+class PotentialCache:
     """The potentials of a calculator. Structures with the same kinds of atoms share their tables."""
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:

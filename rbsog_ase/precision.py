@@ -21,7 +21,7 @@ class Steps(NamedTuple):
     energy_expected: bool = False  # the last step's was asked for, so single would be wasted
 
     def after(self, atoms: Atoms) -> "Steps":
-        """`atoms` is a copy that differs from the last in something."""
+        """What is known once the configuration has changed to `atoms`, which must be a copy."""
         if (last := self.atoms) is None:
             return Steps(atoms)
         if _has_momenta(atoms) and not same(atoms.arrays["momenta"], last.arrays.get("momenta")):
@@ -36,7 +36,10 @@ class Steps(NamedTuple):
         return Steps(atoms, self.static + 1, self.random)
 
     def allow_single(self, energy: bool) -> bool:
-        """The error of a random batch dwarfs any rounding, so even its `energy` needs no more."""
+        """Whether single precision will do for the forces, or for the `energy` too.
+
+        The error of a random batch dwarfs any rounding, so even its energy needs no more.
+        """
         if self.random:
             return _has_momenta(self.atoms)
         return not (self.static or energy or self.energy_asked or self.energy_expected)

@@ -20,7 +20,7 @@ from rbsog.hosting import (
     index_pairs,
 )
 from rbsog_ase.per_atom import named_array, per_atom
-from rbsog_ase.potentials import Library
+from rbsog_ase.potentials import PotentialCache
 from rbsog_ase.values import same
 
 _LENNARD_JONES_OPTIONS = ("mixing", "switch", "shift", "tail", "dispersion")
@@ -30,7 +30,7 @@ _LONGEST_BOND = 4.0  # angstrom
 
 
 def check_topology(parameters: Mapping[str, Any]) -> None:
-    """What can be checked without atoms."""
+    """Check the keywords of exclusions and pair terms, as far as that needs no atoms."""
     exclusions = parameters["exclusions"]
     if isinstance(exclusions, str):
         check_choice("exclusions, if not index pairs,", exclusions, ("molecules", "bonds"))
@@ -59,11 +59,13 @@ def arrays_in_use(parameters: Mapping[str, Any]) -> list[str]:
 
 
 class Topology:
-    """It serves one set of keywords, and reads the atoms again when they are no longer the same."""
+    """The exclusions and pair terms of one set of keywords. It reads changed atoms again."""
 
     def __init__(self, parameters: Mapping[str, Any]) -> None:
         self._parameters, self._in_use = dict(parameters), arrays_in_use(parameters)
-        self._library = None if parameters["pair_potentials"] is None else Library(self._parameters)
+        self._library = (
+            None if parameters["pair_potentials"] is None else PotentialCache(self._parameters)
+        )
         self._arrays: dict[str, Array | None] | None = None
 
     def forget_atoms(self) -> None:

@@ -19,6 +19,7 @@ def plain(value: Any) -> Any:
 
 
 def same(a: Any, b: Any) -> bool:
+    """Whether two values of a keyword or an array are equal."""
     if a is None or b is None:
         return a is b
     if isinstance(a, dict) and isinstance(b, dict):

@@ -82,6 +82,7 @@ def get_virial(holder: Holder) -> unit.Quantity:
 
 
 def results_of(holder: Holder) -> list[Result]:
+    """The present result of each RBSOG force, with forces in OpenMM's units."""
     evaluators = _evaluators(holder)
     _bring_up_to_date(holder)
     results = [evaluator.result for evaluator in evaluators]
@@ -91,15 +92,17 @@ def results_of(holder: Holder) -> list[Result]:
 
 
 def noise_of(results: list[Result]) -> float:
+    """The RMS random force of these results together, in kJ/mol/nm."""
     return math.hypot(*(result.noise for result in results)) * FORCE_FACTOR
 
 
 def virial_of(results: list[Result]) -> Any:
+    """The virial of these results together, (3, 3), in kJ/mol."""
     return sum(result.virial for result in results) * KJ_MOL_PER_EV
 
 
 def one_force(holder: Holder) -> list[Evaluator]:
-    """That of the charges, or the near and the far one of a force that spans two groups."""
+    """The evaluator of the charges, or the near and the far one if they are in two force groups."""
     evaluators = [each for each in _evaluators(holder) if each.model.has_charges]
     parts = sorted(evaluator.model.settings["part"] for evaluator in evaluators)
     if len(parts) != 1 and parts != ["far", "near"]:
@@ -126,10 +129,12 @@ def _bring_up_to_date(holder: Holder) -> None:
 
 
 def system_of(holder: Holder) -> openmm.System:
+    """The System itself, or that of a Context."""
     return holder.getSystem() if isinstance(holder, openmm.Context) else holder
 
 
 def has_positions(holder: Holder) -> bool:
+    """Whether it is a Context that has been given positions."""
     if isinstance(holder, openmm.System):
         return False
     try:

@@ -26,6 +26,8 @@ _ROUNDS = 5
 
 @dataclass(frozen=True)
 class Row:
+    """One solver's errors and speed."""
+
     solver: str
     energy_error: float  # of one evaluation, relative to the nonbonded energy
     force_error: float  # RMS, of one evaluation, relative to the RMS nonbonded force

@@ -99,7 +99,11 @@ class RBSOGForce(openmm.PythonForce):
 def force_of(
     model: ForceModel, group: int, defaults: dict[str, float] | None = None
 ) -> openmm.PythonForce:
-    """Its global parameters are declared by other forces, which let tools edit their `defaults`."""
+    """A PythonForce that evaluates the model in a force group.
+
+    Other forces declare its global parameters, where tools can edit them, unless `defaults` are
+    given.
+    """
     force = _label(openmm.PythonForce(Callback(model).prepared(), defaults or {}))
     force.setForceGroup(group)
     return force

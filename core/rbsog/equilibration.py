@@ -23,6 +23,8 @@ class NotConvergedError(RuntimeError):
 
 
 class Relaxed(NamedTuple):
+    """The end of the iterations."""
+
     change: Array  # (atoms,): what to add to the charges
     gradient: Array  # (atoms,): dE/dq after that
     iterations: int

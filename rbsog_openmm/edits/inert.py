@@ -44,11 +44,11 @@ class Replaced(NamedTuple):
         return [force for force in forces if force]
 
     def pair_forces(self) -> list[openmm.Force]:
-        """Those that can be silenced for good."""
+        """The forces that can be silenced for good."""
         return [force for force in (self.nonbonded, *self.customs.values()) if force]
 
     def digest(self) -> str:
-        """It changes with any edit of them."""
+        """A digest of the forces, which changes with any edit of them."""
         return digest_of(XmlSerializer.serialize(force).encode() for force in self.all())
 
     def force_groups(self) -> ForceGroups:
@@ -60,6 +60,7 @@ class Replaced(NamedTuple):
         return ForceGroups(near, near if far < 0 else far, lennard_jones, customs)
 
     def silence(self) -> None:
+        """Make the pair forces compute nothing, and leave their parameters."""
         if self.nonbonded:
             self.nonbonded.setIncludeDirectSpace(False)
         for force in self.pair_forces():
@@ -72,7 +73,7 @@ class Replaced(NamedTuple):
 
 
 def replaced_in(system: openmm.System, origin: Origin) -> Replaced:
-    """Find them again. It raises if that has become ambiguous."""
+    """Find the replaced forces again. It raises if that has become ambiguous."""
     forces = system.getForces()
     if not origin.in_place:  # a copy may be given more forces, after ours
         forces = list(itertools.takewhile(lambda force: not is_rbsog(force), forces))
@@ -98,7 +99,7 @@ def replaced_in(system: openmm.System, origin: Origin) -> Replaced:
 
 
 def pair_force_indices(forces: list[openmm.Force]) -> tuple[list[int], list[int]]:
-    """Of the NonbondedForces but for our mirror, and of the CustomNonbondedForces."""
+    """The indices of the NonbondedForces but for our mirror, and of the CustomNonbondedForces."""
     return (
         [
             n

@@ -21,7 +21,7 @@ _OPTIONS = (
 
 
 def new_mirror(nonbonded: NonbondedForce, model: ForceModel) -> NonbondedForce:
-    """`model` is what was read from `nonbonded`."""
+    """A NonbondedForce without charges, from one with them and the model that was read from it."""
     mirror = pme_force(model.only("lennard_jones"))
     mirror.setName(MIRROR)
     mirror.setNonbondedMethod(mirror.CutoffPeriodic)
@@ -55,7 +55,7 @@ def update_mirror(mirror: NonbondedForce, context: openmm.Context) -> None:
 
 
 def rows_digest(particles: Array, exceptions: Array) -> str:
-    """Of the parameters of a force's particles and exceptions."""
+    """A digest of the parameters of a force's particles and exceptions."""
     return digest_of(
         np.ascontiguousarray(rows[:, -3:], "<f8").tobytes() for rows in (particles, exceptions)
     )

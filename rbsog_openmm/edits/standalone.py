@@ -24,7 +24,7 @@ from rbsog_openmm.workarounds.copying import copy_system
 
 
 def with_declared_defaults(model: ForceModel, system: openmm.System) -> ForceModel:
-    """With the defaults that the System's forces have now, if its dispersion correction uses them."""
+    """The model with the System's present defaults, if its dispersion correction uses them."""
     if not model.tail_follows_defaults:
         return model
     found = {name: x for force in system.getForces() for name, x in defaults_of(force).items()}

@@ -104,7 +104,7 @@ def drop_kept_forces(holder: Holder) -> None:
 
 
 def _with_custom(model: ForceModel, ordinal: int, edited: str) -> ForceModel:
-    """With the particles and functions of the `edited` XML in one of its custom forces."""
+    """The model with the particles and functions of the `edited` XML in one custom force."""
     if (xml := model.customs.get(ordinal)) is None:
         return model
     for tag in ("Particles", "Functions"):

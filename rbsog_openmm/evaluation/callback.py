@@ -23,7 +23,7 @@ found: weakref.WeakValueDictionary[int, "Callback"] = weakref.WeakValueDictionar
 
 
 class Callback:
-    """All Contexts of one System share one of these, so calls take turns.
+    """The function of one PythonForce. All Contexts of its System share it, so calls take turns.
 
     They share an evaluator too, until an edit of the System reaches only some of them.
     """
@@ -37,6 +37,7 @@ class Callback:
         found.clear()  # the new force may get the address of one that is gone
 
     def prepared(self) -> Self:
+        """Raise now what the first evaluation would, and return the callback."""
         self.latest.prepare()
         return self
 
@@ -59,11 +60,11 @@ class Callback:
             return result.energy * KJ_MOL_PER_EV, result.forces
 
     def contexts(self) -> list[openmm.Context]:
-        """Those that were built with this force, since Contexts have been watched."""
+        """The Contexts that were built with this force, since Contexts have been watched."""
         return list(self._of_context)
 
     def evaluator(self, context: Any) -> Evaluator:
-        """That of a Context or, for anything else, the latest."""
+        """The evaluator of a Context or, for anything else, the latest."""
         return self._of_context.get(context, self.latest)
 
     def assign(self, context: openmm.Context, model: ForceModel) -> None:
@@ -78,6 +79,7 @@ class Callback:
             self._divided = any(each is not evaluator for each in self._of_context.values())
 
     def assign_to_all(self, model: ForceModel) -> None:
+        """Give a model to every Context."""
         with self._lock:
             self.latest.adopt(model)
             self._of_context.update(dict.fromkeys(self._of_context, self.latest))

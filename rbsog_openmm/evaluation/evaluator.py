@@ -25,7 +25,10 @@ _COMPARED = (
 
 
 class Evaluator:
-    """Nothing is built until it is needed, since tools copy Systems that they never run."""
+    """Computes one model's energy and forces, and keeps its engines and its last result.
+
+    Nothing is built until it is needed, since tools copy Systems that they never run.
+    """
 
     def __init__(self, model: ForceModel) -> None:
         self.model = model
@@ -93,6 +96,10 @@ class Evaluator:
     def evaluate(
         self, positions: Array, box: Array, values: Values, count: int, time: float
     ) -> Result:
+        """The result for (n, 3) positions and a (3, 3) box in angstrom, at a step count and time.
+
+        Its forces are in OpenMM's units, and all else is in the engine's.
+        """
         if len(positions) != len(self.model.particles):
             raise ValueError(
                 f"the RBSOG force has {len(self.model.particles)} charges and the System "
@@ -182,7 +189,7 @@ class Evaluator:
         )
 
     def _engine_of(self, bundle: Bundle) -> Any:
-        """For tables with a cutoff or exclusions of their own."""
+        """A further engine, for tables with a cutoff or exclusions of their own."""
         engine, potentials = self._others.get(bundle, (None, None))
         if engine is None:
             kept = {
@@ -203,7 +210,7 @@ class Evaluator:
         return parallel.engine(**settings) if self.model.parallel else Engine(**settings)
 
     def _warn_if_compared(self, noisy_change: bool) -> None:
-        """`noisy_change` says that new parameters have just been evaluated on a batch.
+        """Warn if noisy energies seem to be compared. A `noisy_change` is one of parameters.
 
         An integrator may move the atoms, or switch a parameter, many times without comparing.
         """
@@ -217,7 +224,7 @@ class Evaluator:
 
 
 def _with_threads(settings: dict[str, Any]) -> dict[str, Any]:
-    """With as many threads as OpenMM has been told to use, unless the user has chosen."""
+    """The settings with as many threads as OpenMM has been told to use, unless the user chose."""
     threads = os.environ.get("OPENMM_CPU_THREADS", "")
     if settings["threads"] is None and threads.isdigit():
         return settings | {"threads": int(threads) or None}

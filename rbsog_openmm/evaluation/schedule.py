@@ -19,6 +19,8 @@ _ROUNDING = 1e-10  # angstrom
 
 
 class Choice(NamedTuple):
+    """The step whose batch a call gets, unless it gets the exact sum."""
+
     step: int
     exact: bool
 
@@ -31,6 +33,8 @@ def _coincide(a: Array, b: Array) -> bool:
 
 
 class Schedule:
+    """Remembers the last calls of one evaluator, to tell what kind the next is."""
+
     def __init__(self) -> None:
         self._count, self._time = -1, 0.0
         self._choice = Choice(0, True)
@@ -40,6 +44,7 @@ class Schedule:
         self.moved = self.repeated = False
 
     def choose(self, count: int, time: float, box: Array, positions: Array) -> Choice:
+        """Choose for a call at this step count and time, with its box and positions in angstrom."""
         key = box.tobytes()
         before = self._seen.get(key)
         still = before is not None and _coincide(before, positions)

@@ -133,7 +133,7 @@ class Interactions:
         }
 
     def add_more(self, sums: Sums, positions: Array, cell: Cell, values: Values) -> None:
-        """All that no Engine holds."""
+        """Add the terms that no Engine holds: pairs that a global parameter moves, and custom tails."""
         if len(self._listed_pairs):
             listed = self._listed_pairs, self._listed_terms
             add_listed_pairs(sums, positions, cell, *listed, self._model.periodic_exceptions)
@@ -162,7 +162,7 @@ class Interactions:
         return self._model.switch and self._model.switch * ANGSTROMS_PER_NM
 
     def _lennard_jones(self, particles: Array) -> LennardJones:
-        """From rows that end in sigma and epsilon."""
+        """The engine's Lennard-Jones term, from rows that end in sigma and epsilon."""
         model, cutoff, epsilon = self._model, self._model.settings["cutoff"], particles[:, -1]
         sigma = np.where(epsilon == 0, 0, particles[:, -2])
         if model.dispersion:  # OpenMM shifts the energy of each pair, to be continuous

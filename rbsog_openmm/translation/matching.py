@@ -9,7 +9,7 @@ from rbsog_openmm.translation.model import ForceModel
 
 
 def checked_update(new: ForceModel, old: ForceModel) -> ForceModel:
-    """`new`, with its exceptions in the order of `old`, if it differs only in what may change."""
+    """Check that `new` differs from `old` only as an update may, and list its exceptions alike."""
     if not same_structure(new, old):
         raise ValueError(
             "the force has other particles or exceptions than the swapped one. As in OpenMM, an "

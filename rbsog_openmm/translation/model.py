@@ -99,7 +99,7 @@ class ForceModel:
         return replace(kept, electrodes=None)
 
     def with_parameters(self, new: "ForceModel") -> "ForceModel":
-        """After an update, in the terms that both have, from a model of the same structure."""
+        """The model after an update from one of the same structure, in the terms that both have."""
         taken = np.logical_and(_COLUMNS[self.terms], _COLUMNS[new.terms])
         if not taken.any():
             return self

@@ -94,7 +94,7 @@ def pme_force(model: ForceModel) -> NonbondedForce:
 
 
 def _offsets_of(force: NonbondedForce, item: str) -> dict[str, Array]:
-    """Of each global parameter: rows of (the index of a "Particle" or "Exception", three scales)."""
+    """The offsets of each "Particle" or "Exception" by parameter, as rows of (index, three scales)."""
     count = getattr(force, f"getNum{item}ParameterOffsets")()
     rows = [option(force, f"{item}ParameterOffset", n) for n in range(count)]
     return {
@@ -104,7 +104,10 @@ def _offsets_of(force: NonbondedForce, item: str) -> dict[str, Array]:
 
 
 def _write_offsets(force: NonbondedForce, model: ForceModel) -> None:
-    """And the global parameters. No method removes an offset, so a spare one gets zero scales."""
+    """Give the force the model's global parameters and offsets.
+
+    No method removes an offset, so a spare one gets zero scales.
+    """
     declared = defaults_of(force)
     for name in [name for name in model.defaults if name not in declared]:
         force.addGlobalParameter(name, 0.0)

@@ -13,7 +13,7 @@ Part = tuple[ForceModel, int]  # and its force group
 
 
 class ForceGroups(NamedTuple):
-    """In which of OpenMM's force groups each term is."""
+    """The force group of each term."""
 
     near: int  # Coulomb's direct space
     far: int  # its reciprocal space
@@ -54,6 +54,6 @@ def customs_only(model: ForceModel, customs: dict[int, str]) -> ForceModel:
 
 
 def _part(model: ForceModel, field: str, customs: dict[int, str]) -> ForceModel:
-    """With its split fixed, so that no later edit moves it."""
+    """The model of one force, with its split fixed so that no later edit moves it."""
     part = dataclasses.replace(model, settings=model.settings | {"part": field}, customs=customs)
     return dataclasses.replace(part, settings=Interactions(part).settings)

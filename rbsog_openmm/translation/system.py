@@ -140,7 +140,10 @@ def _instead_of_pme(forces: list[openmm.Force]) -> str:
 
 
 def _wraps_lattice_sum(force: openmm.Force) -> bool:
-    """Read from its XML, which shows forces at any depth. ATMForce hands them back untyped."""
+    """Whether the force holds a PME or Ewald force, at any depth.
+
+    Its XML tells, since ATMForce hands its forces back untyped.
+    """
     if type(force).__name__ not in ("CustomCVForce", "ATMForce"):
         return False
     return any(

@@ -27,4 +27,5 @@ def strip(name: str, value: Any, expected: Any) -> Any:
 
 
 def in_angstroms(length: unit.Quantity) -> float:
+    """A length as a plain number of angstroms."""
     return length.value_in_unit(unit.nanometer) * ANGSTROMS_PER_NM

@@ -9,7 +9,7 @@ NAME = "RBSOGForce"
 
 
 def is_rbsog(force: openmm.Force) -> bool:
-    """By its name or, if the user has renamed it, by the start of its pickle."""
+    """Whether the force is ours: by its name or, if that was changed, by its pickle."""
     if not isinstance(force, openmm.PythonForce):
         return False
     if force.getName() == NAME:
@@ -21,7 +21,7 @@ def is_rbsog(force: openmm.Force) -> bool:
 
 
 def callbacks_of(system: openmm.System) -> dict[int, Callback]:
-    """By the index of their forces."""
+    """The callback of each RBSOG force, by the force's index."""
     return {n: _callback(force) for n, force in enumerate(system.getForces()) if is_rbsog(force)}
 
 

@@ -20,6 +20,7 @@ from rbsog_openmm.workarounds.watching import watch
 
 
 def load(stored: dict[str, Any]) -> "Loaded | Unreadable":
+    """The callback of a stored force, or one that explains why it cannot be read. It never raises."""
     try:
         callback = Loaded(model := decode(stored))
         if model.origin or model.tail_follows_defaults:

@@ -18,7 +18,11 @@ _TAIL_AGREEMENT = 1e-3  # OpenMM integrates it in single precision
 
 
 def check_against_openmm(force: CustomNonbondedForce, term: PairTerm) -> None:
-    """At the default parameters and at others, since a soft core shows only between its ends."""
+    """Raise a ValueError unless the term has the force's energies and forces.
+
+    They are compared at the default parameters and at others, since a soft core shows only between
+    its ends.
+    """
     random = np.random.default_rng(0)
     probe = _of_particles(force, _dimers(term, random))
     (ours, tail, defaults), spacing = read_custom(probe), 4 * term.cutoff

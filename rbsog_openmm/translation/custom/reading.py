@@ -27,6 +27,8 @@ from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_a
 
 
 class Custom(NamedTuple):
+    """A CustomNonbondedForce in the engine's terms, with its global parameters' defaults."""
+
     term: PairTerm
     tail: Tail | None
     defaults: dict[str, float]
@@ -34,11 +36,12 @@ class Custom(NamedTuple):
 
 @functools.lru_cache(maxsize=8)  # tools copy a System many times
 def custom_from(xml: str) -> Custom:
+    """Read a serialised CustomNonbondedForce."""
     return read_custom(openmm.XmlSerializer.deserialize(xml))
 
 
 def read_custom(force: CustomNonbondedForce) -> Custom:
-    """A ValueError gives the reason why it cannot be read."""
+    """Translate the force. A ValueError gives the reason why it cannot be read."""
     if force.getNumEnergyParameterDerivatives():
         raise ValueError("its parameter derivatives are requested, which a PythonForce cannot give")
     names = [
@@ -67,6 +70,7 @@ def read_custom(force: CustomNonbondedForce) -> Custom:
 
 
 def groups_of(force: CustomNonbondedForce) -> list[list[Array]]:
+    """The force's interaction groups, each as two sorted arrays of particles."""
     groups = map(force.getInteractionGroupParameters, range(force.getNumInteractionGroups()))
     return [[np.array(sorted(members), np.int64) for members in sets] for sets in groups]
 
@@ -74,7 +78,10 @@ def groups_of(force: CustomNonbondedForce) -> list[list[Array]]:
 def bundles_of(
     customs: Sequence[Custom], tolerance: float, lattice: bool
 ) -> tuple[list[Bundle], dict[PairTerm, str]]:
-    """Ready for their default parameters. Also the terms that no table can hold, with the reason."""
+    """Group the terms that can share tables, and build those for the default parameters.
+
+    Also return the terms that no table can hold, with the reason.
+    """
     alike = collections.defaultdict(list)
     for custom in customs:
         alike[custom.term.cutoff, custom.term.switch, custom.term.excluded.tobytes()].append(custom)
@@ -112,7 +119,10 @@ def _energy(force: CustomNonbondedForce, per_particle: list[str]) -> Formula:
 
 
 def _tabulated(function: openmm.TabulatedFunction) -> Function:
-    """Their parameters are the sizes if there are several, the values, and then any ranges."""
+    """A tabulated function as a node of formulas.
+
+    Its parameters are the sizes if there are several, the values, and then any ranges.
+    """
     kind, parameters = type(function).__name__, function.getFunctionParameters()
     dimensions = int(kind[-10])  # as in Discrete2DFunction
     if dimensions == 1:

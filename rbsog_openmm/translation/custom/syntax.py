@@ -26,6 +26,7 @@ _NEGATION = 2
 
 
 def node(function: Callable[..., object], arguments: int = 1) -> Function:
+    """An array function of so many arguments, as an expression may call it."""
     return arguments, functools.partial(Formula, function)
 
 
@@ -85,7 +86,7 @@ class _Parser:
         return found
 
     def _expression(self, least: int) -> Formula:
-        """As far as operators have at least this precedence."""
+        """Parse an expression, for as long as its operators have at least this precedence."""
         left = self._operand()
         while self._next() in _OPERATORS and _OPERATORS[self._next()][0] >= least:
             _, within, combine = _OPERATORS[self._tokens.pop()[0]]

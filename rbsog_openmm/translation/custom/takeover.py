@@ -42,7 +42,7 @@ def take_over(
 
 
 def checked_xml(force: CustomNonbondedForce, particles: int, lattice: bool) -> str:
-    """A ValueError gives the reason why we cannot reproduce the force."""
+    """The force's XML, if we can reproduce it. Otherwise a ValueError gives the reason."""
     if force.getNonbondedMethod() != force.CutoffPeriodic:
         raise ValueError("it is not periodic")
     if force.getNumParticles() != particles:
