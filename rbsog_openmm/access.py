@@ -48,7 +48,7 @@ def get_charges(holder: Holder) -> unit.Quantity:
     """Every particle's present charge, (particles,): with offsets, and with electrodes solved for."""
     evaluator = one_force(holder)[0]
     if evaluator.model.electrodes:
-        results_of(holder)
+        _evaluate(holder)
     values = dict(holder.getParameters()) if isinstance(holder, openmm.Context) else None
     return unit.Quantity(evaluator.charges(values), unit.elementary_charge)
 
@@ -62,7 +62,7 @@ def probe(
     indices, or a mask, of particles whose charges do not count.
     """
     evaluator, points = one_force(holder)[0], np.asarray(strip("points", points, unit.nanometer))
-    results_of(holder)
+    _evaluate(holder)
     potentials, fields = evaluator.engine.probe(points=points * ANGSTROMS_PER_NM, exclude=exclude)
     per_charge = unit.kilojoule_per_mole / unit.elementary_charge
     return (
@@ -120,6 +120,13 @@ def _evaluators(holder: Holder) -> list[Evaluator]:
     if not (callbacks := callbacks_of(system_of(holder))):
         raise ValueError("this System has no RBSOG force: use the one that replace_pme returned")
     return [callback.evaluator(holder) for callback in callbacks.values()]
+
+
+def _evaluate(holder: Holder) -> None:
+    """Make the engines hold this Context's state, and never that of another which shares them."""
+    if isinstance(holder, openmm.Context) and not has_positions(holder):
+        raise RuntimeError("the Context has no positions yet: call setPositions first")
+    results_of(holder)
 
 
 def _bring_up_to_date(holder: Holder) -> None:

@@ -223,3 +223,11 @@ def test_an_update_cannot_make_a_particle_an_electrode():
     with pytest.raises(openmm.OpenMMException, match="which particles"):
         force.updateParametersInContext(context)
     assert np.array_equal(get_charges(context)._value, before)
+
+
+def test_a_context_without_positions_does_not_get_anothers_charges():
+    system, positions, force, _ = cell()
+    evaluate(running := context_of(replace_pme(system, in_place=True), positions))
+    empty = openmm.Context(system, openmm.VerletIntegrator(0.001), running.getPlatform())
+    with pytest.raises(RuntimeError, match="no positions"):
+        force.getCharges(empty)

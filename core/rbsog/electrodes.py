@@ -23,7 +23,7 @@ from rbsog.settings import Settings
 from rbsog.smearing import background_potentials
 from rbsog.units import COULOMB
 
-_LARGEST_MATRIX = 4096  # electrode atoms, unless a matrix is asked for: it then takes 128 MB
+_LARGEST_MATRIX = 4096  # electrode atoms, unless a matrix is asked for: it then takes up to 128 MB
 _FEW_ITERATIONS = 4  # what moving electrodes take even with a recent matrix
 _NO_MINIMUM = (
     "the electrodes' charges have no minimum of the energy. Check that no two of their atoms "
@@ -176,7 +176,8 @@ class _Capacitance:
     def _precondition(self, gradient: Array) -> Array:
         if self._inverse is None:
             return gradient / self._hardness
-        return np.einsum("ij,j->i", self._inverse, gradient)  # `@` would wake the BLAS's threads
+        rounded = gradient.astype(self._inverse.dtype)
+        return np.einsum("ij,j->i", self._inverse, rounded).astype(float)  # `@` would wake the BLAS
 
     def _inverted(self) -> Array:
         hessian = np.array([self._hessian(unit) for unit in np.eye(len(self._hardness))])
@@ -188,7 +189,9 @@ class _Capacitance:
             np.linalg.cholesky(hessian)
         except np.linalg.LinAlgError:
             raise ValueError(_NO_MINIMUM) from None
-        return np.linalg.inv(hessian)
+        # Reading it is a step's whole cost here, so it is no more precise than the sums that made it.
+        single = self._engine.summary().precision == "single"
+        return np.linalg.inv(hessian).astype(np.float32 if single else float)
 
 
 def _background(settings: Settings, cell: Array, widths: Array, charges: Array) -> Array:

@@ -81,7 +81,7 @@ class Evaluator:
             ):
                 vars(self).pop("engine", None)
                 vars(self).pop("_solver", None)
-                self._held = None
+                self._held = self.result = None
             self.model, self.interactions = model, Interactions(model, before.get("interactions"))
             bundles = self.interactions.customs.bundles
             self._values, self._others = (

@@ -177,13 +177,12 @@ class Interactions:
 
 def _same_lennard_jones(a: ForceModel, b: ForceModel) -> bool:
     """Whether their particles have the same Lennard-Jones parameters, offsets and switch."""
-    first: list[Any]
-    second: list[Any]
-    first, second = (
-        [m.particles[:, 1:], m.switch, list(m.particle_offsets), *m.particle_offsets.values()]
-        for m in (a, b)
-    )
-    return all(map(np.array_equal, first, second))
+
+    def parameters(model: ForceModel) -> list[Any]:
+        offsets = model.particle_offsets
+        return [model.particles[:, 1:], model.switch, list(offsets), *offsets.values()]
+
+    return all(map(np.array_equal, parameters(a), parameters(b)))
 
 
 def _offsets(rows: Array, offsets: dict[str, Array]) -> Offsets:
