@@ -18,13 +18,43 @@ from mpi4py import MPI
 # isort: split
 import lammps  # after mpi4py, which loads the MPI library that it needs
 
-from common import alternate, arguments, in_subprocess, print_table, rms, seconds
+from common import (
+    BOXES,
+    alternate,
+    arguments,
+    in_subprocess,
+    print_table,
+    rms,
+    seconds,
+    sized,
+    write_whole,
+)
 from rbsog.runtime.memory import Array
 from rbsog_lammps import replace_pppm
 
 BENCH = Path(lammps.__file__).parent / "share" / "lammps" / "bench"
 SOLVERS = ("PPPM", "RBSOG")
+LONG_ENOUGH = 20_000  # atoms. A smaller system takes more steps in a block.
 
+WATER = """
+units real
+atom_style full
+read_data {path}
+replicate {copies} {copies} {copies}
+pair_style lj/cut/coul/long 10
+pair_coeff * * 0 1
+pair_coeff 1 1 0.1553 3.166
+bond_style harmonic
+bond_coeff 1 1000 1
+angle_style harmonic
+angle_coeff 1 100 109.47
+kspace_style pppm 1e-4
+neigh_modify delay 0
+fix rigid all shake 1e-4 20 0 b 1 a 1
+fix move all nvt temp 298 298 100
+velocity all create 298 1 loop geom
+timestep 2
+"""
 # TIP4P/2005 (Abascal and Vega, J. Chem. Phys. 123, 234505), started from the SPC/E benchmark's box.
 TIP4P = f"""
 units real
@@ -77,7 +107,41 @@ def shipped(path: Path) -> str:
     return path.read_text().replace("data.", f"{path.parent}/data.").rsplit("run", 1)[0]
 
 
+def water_script(copies: int = 1) -> str:
+    """Rigid SPC/E water at 2 fs: the 2,652 atoms of `water.py`, so many times along each axis."""
+    atoms = sized(2652, 1029)
+    if not (path := BOXES / f"spce_{atoms}.data").exists() and MPI.COMM_WORLD.rank == 0:
+        from water import Water  # which needs OpenMM
+
+        write_whole(path, data_file(*Water.of(atoms).frame).encode())
+    MPI.COMM_WORLD.Barrier()
+    return WATER.format(path=path, copies=copies)
+
+
+def data_file(positions: Array, cell: Array, charges: Array) -> str:
+    """Of whole water molecules, in the order O, H, H."""
+    oxygens = range(1, len(charges), 3)
+    sections = {
+        "Masses": ["15.9994", "1.008"],
+        "Atoms": [
+            f"{n // 3 + 1} {1 + (n % 3 > 0)} {charges[n]} {x} {y} {z}"
+            for n, (x, y, z) in enumerate(positions)
+        ],
+        "Bonds": [f"1 {oxygen} {oxygen + n}" for oxygen in oxygens for n in (1, 2)],
+        "Angles": [f"1 {oxygen + 1} {oxygen} {oxygen + 2}" for oxygen in oxygens],
+    }
+    lines = ["SPC/E", "", *(f"{len(sections[name])} {name.lower()}" for name in list(sections)[1:])]
+    lines += ["2 atom types", "1 bond types", "1 angle types"]
+    lines += [
+        f"0 {edge} {axis}lo {axis}hi" for edge, axis in zip(cell.diagonal(), "xyz", strict=True)
+    ]
+    for name, rows in sections.items():
+        lines += ["", name, "", *(f"{n} {row}" for n, row in enumerate(rows, 1))]
+    return "\n".join(lines) + "\n"
+
+
 SCRIPTS = {
+    "water": "",  # which is written when it is first needed
     "rhodo": shipped(BENCH / "in.rhodo"),
     "spce": shipped(BENCH / "POTENTIALS" / "in.spce"),
     "tip4p": TIP4P,
@@ -87,10 +151,15 @@ SCRIPTS = {
 
 
 def prepared(script: str, solver: str, strict: bool = True) -> lammps.lammps:
+    """The `solver` is PPPM, RBSOG, or a value of P. With NONE, water has no forces at all."""
+    if solver == "NONE":
+        script = re.sub(r"(?m)^(pair|kspace)_.*", "", script).replace(
+            "neigh_modify", "comm_modify cutoff 12\nneigh_modify"
+        )
     flags = ["-screen", "none", "-log", "none", "-nocite", "-sf", "opt"]
     lmp = lammps.lammps(cmdargs=flags)
-    if solver == "RBSOG":
-        replace_pppm(lmp, strict=strict)
+    if solver not in ("PPPM", "NONE"):
+        replace_pppm(lmp, strict=strict, P="auto" if solver == "RBSOG" else int(solver))
     lmp.commands_string(script + "\nrun 0 post no")
     return lmp
 
@@ -101,13 +170,14 @@ def milliseconds(name: str, steps: int, rounds: int) -> dict[str, float]:
     def block(lmp: lammps.lammps, steps: int) -> float:
         return 1e3 * seconds(lambda: lmp.command(f"run {steps} pre no post no")) / steps
 
-    runs = {solver: prepared(SCRIPTS[name], solver) for solver in SOLVERS}
+    runs = {solver: prepared(SCRIPTS[name] or water_script(), solver) for solver in SOLVERS}
+    steps *= max(1, LONG_ENOUGH // runs["PPPM"].get_natoms()) if steps > 5 else 1
     block(runs["RBSOG"], steps)
     return alternate({s: functools.partial(block, lmp, steps) for s, lmp in runs.items()}, rounds)
 
 
 def force_errors(name: str) -> list[str]:
-    script = re.sub(r"(?m)^fix(.*&\n)?.*", "", SCRIPTS[name])
+    script = re.sub(r"(?m)^fix(.*&\n)?.*", "", SCRIPTS[name] or water_script())
     tight = re.sub(r"(kspace_style\s+\S+).*", r"\1 1e-8\nkspace_modify order 7", script)
 
     def forces(script: str, solver: str) -> Array:
@@ -121,7 +191,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--scripts", nargs="+", choices=SCRIPTS, default=list(SCRIPTS)[:-1])
     parser.add_argument("--ranks", nargs="*", type=int, default=[1, 2])
-    parser.add_argument("--steps", type=int, default=20, help="in a block")
+    parser.add_argument("--steps", type=int, default=50, help="in a block")
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--no-errors", action="store_true")
     parser.add_argument("--worker", action="store_true", help=argparse.SUPPRESS)

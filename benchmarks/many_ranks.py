@@ -1,198 +1,166 @@
-"""One rank of a large job: its real far-field kernels and bytes, and a model of the whole step.
+"""Large jobs of water, from one real rank and a model of its messages: see `stand_ins.py`.
 
-The rank has 5,000 atoms of water and the default keywords. The other ranks are stand-ins that send
-nothing, so the engine plans from structure factors that follow the law measured in a real box.
+It prints the far field's cost as the job grows, and plots the paper's two experiments on scaling.
 """
 
-import collections
 import functools
 import itertools
 import math
+import statistics
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import numpy as np
-from mpi4py import MPI
-from numpy.typing import DTypeLike
+from tqdm import tqdm
 
 import water
-from common import alternate, arguments, print_table, seconds, sized, use_cores
-from rbsog.far.batch import sampled
-from rbsog.far.direct import DirectSum
-from rbsog.far.field import FarField
-from rbsog.far.modes import SIGNS, list_modes
-from rbsog.geometry.cell import Cell
-from rbsog.geometry.frame import Census, Frame
-from rbsog.mpi import Domain
-from rbsog.near.buffers import OUTER_BUFFER
-from rbsog.result import Request
-from rbsog.runtime.crew import complete
+from common import arguments, panels, print_table, save, seconds, sized, use_cores
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
-from rbsog.settings import Settings
-from rbsog.split import base_for, solve_split
-from rbsog.sums import Sums
+from stand_ins import LIST_LIFE, OneRank, Step
 
-GRIDS = ((3, 3, 2), (3, 3, 3), (4, 4, 4), (6, 6, 6), (9, 9, 9), (13, 13, 12))  # of ranks
-ATOMS, STEPS, ROUNDS = sized((5001, 25, 9), (water.SMALLEST, 1, 1))
-COULOMB_CUTOFF = 7.0  # as the engine chooses for water
-LATENCY, BANDWIDTH = 2e-6, 5e9  # assumed for the model: seconds per message, bytes per second
-
-
-class OneOfMany(Team):
-    """Rank 0 of a grid of ranks on several machines. It counts what a step would send."""
-
-    def __init__(self, grid: tuple[int, int, int]) -> None:
-        self._grid, self.size, self.machines = grid, math.prod(grid), 2
-        self.points = np.zeros(3)  # of the mesh
-        self.sent: collections.Counter[str] = collections.Counter()
-
-    def start_sum(
-        self, compute: Callable[[], Array], shape: tuple[int, ...], dtype: DTypeLike = float
-    ) -> Callable[[], Array]:
-        values = compute().astype(dtype)
-        self.sent["global"] = max(self.sent["global"], values.nbytes)
-        return lambda: values
-
-    def gather(self, values: Array) -> Array:
-        places = np.indices(self._grid).reshape(3, -1).T / self._grid
-        return values + np.rint(places * self.points).astype(int)[:, None]
-
-    def start_exchange(
-        self,
-        compute: Callable[[], Array],
-        outgoing: dict[int, slice],
-        incoming: dict[int, slice],
-        received: Array,
-    ) -> Callable[[], object]:
-        self.sent["direct"] += compute().nbytes
-        self.sent["messages"] += len(outgoing)
-        return lambda: None
-
-    def swap(self, sent: dict[int, Array], received: dict[int, Array]) -> None:
-        self.sent["direct"] += sum(array.nbytes for array in sent.values())
-        self.sent["messages"] += len(sent)
-        for array in received.values():
-            array.fill(0)
+ROUNDS, FRAMES = sized((7, 60), (1, 2))
+FAR_GRIDS = sized([(4, 4, 4), (6, 6, 6), (9, 9, 9), (13, 13, 12)], [(4, 4, 4)])
+GRIDS = sized([(2, 2, 2), (3, 3, 3), (4, 4, 4), (6, 6, 6), (8, 8, 8), (16, 16, 8)], [(4, 4, 4)])
+WEAK, STRONG = sized((2703, 72_981), (300, 5000))  # atoms in the paper: for each core, and in all
+CHOICES = sized(("auto", 500, 100), ("auto", 100))
+# What the paper's text says of its Figs. 8 and 9: cores, and the efficiency there.
+PUBLISHED = {
+    "weak": {"RBSOG, near 100%": (1024, 1.0)},
+    "strong": {"RBSOG, over 90%": (2048, 0.9), "PPPM, about 1%": (2048, 0.01)},
+}
 
 
-def frame_of(box: water.Water, grid: tuple[int, int, int]) -> Frame:
-    positions, cell, charges = box.frame
-    whole, copies = Cell.of(cell * np.array(grid)[:, None]), math.prod(grid)
-    census = Census(copies * box.atoms, 0.0, copies * float(charges @ charges))
-    fractional = positions % cell.diagonal() @ whole.inverse
-    return Frame(fractional, np.zeros_like(fractional), positions, charges, whole, census, 1)
+def serial(box: water.Water, **keywords: Any) -> Callable[[], Step]:
+    """A task that takes steps of one process, over several lives of its lists."""
+    (_, cell, charges), frames = box.frame, itertools.cycle(box.frames(FRAMES))
+    engine = box.engine(threads=1, noise=1e9, **keywords)
+    engine.compute(next(frames), cell, charges)
+
+    def run() -> Step:
+        before = engine.summary().seconds["far"]
+        steps = (
+            functools.partial(engine.compute, next(frames), cell, charges) for _ in range(FRAMES)
+        )
+        total = sum(map(seconds, steps))
+        return Step(
+            1,
+            1e3 * total / FRAMES,
+            1e3 * (engine.summary().seconds["far"] - before) / FRAMES,
+            0,
+            [],
+        )
+
+    return run
 
 
-def squares(families: Array, cell: Cell) -> Array:
-    return (((families[:, None] * SIGNS) @ cell.reciprocal) ** 2).sum(axis=-1)
+def medians(tasks: dict[Any, Callable[[], Step]]) -> dict[Any, Step]:
+    """The tasks take turns, so a noisy machine slows all alike."""
+    rounds = [
+        [task() for task in tasks.values()] for _ in tqdm(range(ROUNDS), leave=False, disable=None)
+    ]
+    return {
+        key: steps[0]._replace(
+            milliseconds=statistics.median(step.milliseconds for step in steps),
+            far=statistics.median(step.far for step in steps),
+        )
+        for key, steps in zip(tasks, zip(*rounds, strict=True), strict=True)
+    }
 
 
-def long_wave_strength() -> float:
-    """|rho(k)|^2 / (k^2 sum q^2) in water, which is constant for long waves."""
-    frame = frame_of(water.Water.sized(21342), (1, 1, 1))
-    modes = list_modes(frame.cell, 0.6)
-    rho = complete(DirectSum(np.float64, Team()).structure_factors(frame, modes.families), 1)
-    ratios = (abs(rho) ** 2 / squares(modes.families, frame.cell).clip(1e-30))[modes.weights > 0]
-    return float(ratios.mean()) / frame.census.square_charge
+def far_field(box: water.Water, frames: list[Array]) -> None:
+    small = water.Water.sized(5001)
+    cases = {"plain": {}, "barostat": {"barostat": True}, "tilted": {"tilted": True}}
+    cases["tilted, barostat"] = cases["tilted"] | cases["barostat"]
+    tasks: dict[Any, Callable[[], Step]] = {"serial": serial(small)}
+    for grid, (name, case) in itertools.product(FAR_GRIDS, cases.items()):
+        tasks[grid, name] = OneRank(box, frames, small.atoms * math.prod(grid), grid, **case)
+    found = medians(tasks)
+    rows = [
+        [f"{math.prod(grid):,}", *(found[grid, name].far / found["serial"].far for name in cases)]
+        + [round(size / 1000) for size in (found[grid, "plain"].summed, found[grid, "plain"].sent)]
+        for grid in FAR_GRIDS
+    ]
+    print_table(("ranks", *cases, "kB summed over all", "kB to neighbours"), rows)
+    print(f"\nThe serial far field of {small.atoms:,} atoms takes {found['serial'].far:.2f} ms.")
 
 
-def far_field(
-    box: water.Water, grid: tuple[int, int, int], strength: float
-) -> tuple[Callable[[], float], OneOfMany, str]:
-    """A task that returns ms per step, the team that counts its bytes, and what was chosen."""
-    frame, team, steps = frame_of(box, grid), OneOfMany(grid), itertools.count(1)
-    settings = Settings()
-    split = solve_split(COULOMB_CUTOFF, base_for(settings.tolerance))
-    far = FarField(settings, split, np.float32, team)
-
-    def typical(families: Array) -> Array:
-        return np.sqrt(strength * frame.census.square_charge * squares(families, frame.cell))
-
-    with mock.patch.object(sampled, "_measurer", return_value=typical):
-        far._find_route(frame)
-    summation: Any = far._sampled
-    chosen = "exact, whole grid"
-    if summation:
-        team.points, plan = np.array(summation.mesh.grid), summation.plan
-        size = f"P = {plan.batch_size:,}, noise {plan.noise:.3f}" if plan.sampler else "exact"
-        chosen = f"R = {summation.radius:.0f} Å, {size}"
-        summation.watch.observe = lambda *_: None  # it would see this rank's charges alone
-
-    def run() -> None:
-        if summation:
-            summation.mesh.forget_atoms()  # as after a migration
-        for step in itertools.islice(steps, STEPS):
-            team.sent.clear()
-            sums, request = Sums(box.atoms), Request(step, False, False, False)
-            complete((summation or far).add_to(sums, frame, request), 1)
-            sums.assemble(1)
-
-    run()
-    return lambda: 1e3 * seconds(run) / STEPS, team, chosen
-
-
-def near_field(box: water.Water) -> Callable[[], float]:
-    """Lists, pairs and the fixed cost of a `Domain` with these atoms and no ghosts."""
-    (positions, cell, charges), frames = box.frame, itertools.cycle(box.frames(3 * STEPS))
-    model: dict[str, Any] = {"exclusions": box.pairs, "lennard_jones": box.lennard_jones}
-    ids = np.arange(box.atoms)
-    domain = Domain(
-        MPI.COMM_SELF,
-        ids,
-        positions,
-        cell,
-        charges,
-        **model,
-        part="near",
-        coulomb_cutoff=COULOMB_CUTOFF,
-    )
-
-    def run() -> None:
-        for frame in itertools.islice(frames, 3 * STEPS):
-            domain.positions = frame[domain.ids]
-            domain.compute()
-
-    run()
-    return lambda: 1e3 * seconds(run) / (3 * STEPS)
-
-
-def modelled(near: float, far: float, team: OneOfMany, edge: float) -> float:
-    """Milliseconds per step, with no overlap of messages and work, and no imbalance."""
-    ghosts = ATOMS * ((1 + 2 * 10 * (1 + OUTER_BUFFER) / edge) ** 3 - 1) / 2
-    messages = 3 * 2 * math.log2(team.size) + 2 * 13 + team.sent["messages"]
-    size = 2 * team.sent["global"] + team.sent["direct"] + 56 * ghosts
-    # A ghost is placed, clustered and searched, which is about a sixth of an owned atom's work.
-    return near * (1 + ghosts / ATOMS / 6) + far + 1e3 * (messages * LATENCY + size / BANDWIDTH)
+def scaling(box: water.Water, frames: list[Array]) -> None:
+    """Efficiencies are against the default in one process, by the atom."""
+    small = water.Water.sized(2652)
+    tasks: dict[Any, Callable[[], Step]] = {"weak": serial(small), "strong": serial(box)}
+    for grid, P in itertools.product(GRIDS, CHOICES):
+        for kind, atoms in (("weak", WEAK * math.prod(grid)), ("strong", STRONG)):
+            tasks[kind, grid, P] = OneRank(box, frames, atoms, grid, P=P)
+    found, ranks = medians(tasks), np.prod(GRIDS, axis=1)
+    ideal = {
+        "weak": found["weak"].milliseconds * WEAK / small.atoms + 0 * ranks,
+        "strong": found["strong"].milliseconds * STRONG / box.atoms / ranks,
+    }
+    figure, axes = panels(2, 2, width=4.6)
+    titles = f"Weak: {WEAK:,} atoms a rank", f"Strong: {STRONG:,} atoms"
+    for kind, title, upper, lower in zip(ideal, titles, axes[:2], axes[2:], strict=True):
+        times = {P: np.array([found[kind, grid, P].modelled for grid in GRIDS]) for P in CHOICES}
+        for P, each in times.items():
+            upper.plot(ranks, each, "o-", label="the default" if P == "auto" else f"P = {P}")
+            lower.plot(ranks, 100 * ideal[kind] / each, "o-")
+        upper.plot(
+            ranks, ideal[kind], ":", color="grey", label="the serial default, ideally divided"
+        )
+        for marker, (label, (cores, efficiency)) in zip(
+            "*x", PUBLISHED[kind].items(), strict=False
+        ):
+            lower.plot(cores, 100 * efficiency, f"k{marker}", label=f"the paper's {label}")
+        upper.set(
+            title=title,
+            xscale="log",
+            yscale="log" if kind == "strong" else "linear",
+            ylabel="modelled ms per step",
+        )
+        lower.set(xscale="log", xlabel="ranks", ylabel="efficiency, %", ylim=(0, 110))
+        upper.legend(fontsize=8)
+        lower.legend(fontsize=8)
+        rows = []
+        for n, grid in enumerate(GRIDS):
+            own = found[kind, grid, "auto"]
+            sizes = (
+                own.milliseconds,
+                round((own.sent + own.summed) / 1000),
+                sum(map(len, own.rounds)),
+            )
+            rows.append(
+                [
+                    ranks[n],
+                    *sizes,
+                    *(each[n] for each in times.values()),
+                    f"{ideal[kind][n] / own.modelled:.0%}",
+                ]
+            )
+        print_table(
+            (
+                f"{kind}: ranks",
+                "measured ms",
+                "kB",
+                "messages",
+                *(f"model, P={P}" for P in CHOICES),
+                "efficiency",
+            ),
+            rows,
+        )
+    print(f"\nIn one process, {small.atoms:,} atoms take {found['weak'].milliseconds:.2f} ms.")
+    save(figure, "scaling")
 
 
 def main() -> None:
-    arguments(__doc__).parse_args()
+    parser = arguments(__doc__)
+    parser.add_argument("--only", choices=["far", "scaling"])
+    only = parser.parse_args().only
     use_cores(1)
-    box, strength = water.Water.of(ATOMS), long_wave_strength()
-    jobs = {grid: far_field(box, grid, strength) for grid in sized(GRIDS, GRIDS[1:4:2])}
-    tasks: dict[Any, Any] = {grid: job[0] for grid, job in jobs.items()}
-    times = alternate(tasks | {"near": near_field(box)}, ROUNDS)
-    model = functools.partial(modelled, times["near"], edge=10 * box.edges[0])
-    print_table(
-        (
-            "ranks",
-            "atoms",
-            "chosen",
-            "far field, ms",
-            "kB summed over all",
-            "kB to single ranks",
-            "model: ms per step",
-        ),
-        (
-            [f"{team.size:,}", f"{team.size * ATOMS:,}", chosen, times[grid]]
-            + [round(team.sent[kind] / 1000) for kind in ("global", "direct")]
-            + [model(times[grid], team)]
-            for grid, (_, team, chosen) in jobs.items()
-        ),
-    )
-    print(f"\nLists and pairs of {ATOMS:,} atoms take {times['near']:.2f} ms.")
+    box = water.Water.sized(21342)
+    frames = box.frames(sized(LIST_LIFE, 2))
+    if only != "scaling":
+        far_field(box, frames)
+    if only != "far":
+        scaling(box, frames)
 
 
 if __name__ == "__main__":

@@ -6,7 +6,6 @@ The yardstick is the same ranks running serial engines side by side, which share
 clock of the machine as the parallel run does. With more ranks than cores, pass --count-only.
 """
 
-import collections
 import itertools
 import time
 import warnings
@@ -75,23 +74,12 @@ def distributed(box: water.Water, copies: int) -> tuple[Domain, Callable[[Array]
     return domain, evaluate
 
 
-def traffic(
-    domain: Domain, evaluate: Callable[[Array], float], frames: list[Array]
-) -> list[tuple[Any, ...]]:
-    """What rank 0 sends in a step with and without a migration."""
-    totals: dict[bool, collections.Counter[Any]] = collections.defaultdict(collections.Counter)
-    for frame in frames:
-        before = domain._team.traffic.copy()
-        evaluate(frame)
-        sent = domain._team.traffic - before
-        totals[sent["migration", "calls"] > 0].update(sent, steps=1)
-    return [
-        (f"{'migrating' if migrating else 'plain'} ({count['steps']} of {len(frames)})", kind)
-        + tuple(f"{count[kind, what] / count['steps']:,.0f}" for what in ("calls", "bytes"))
-        for migrating, count in sorted(totals.items())
-        for kind in ("reduction", "gather", "grid", "neighbour", "migration")
-        if count[kind, "calls"]
-    ]
+def traffic(domain: Domain, evaluate: Callable[[Array], float], frame: Array) -> list[int]:
+    """The reductions that rank 0 takes part in during a plain step, its messages, and their bytes."""
+    evaluate(frame)
+    before = domain._team.traffic.copy()
+    evaluate(frame)
+    return (domain._team.traffic - before).tolist()
 
 
 def main() -> None:
@@ -110,8 +98,7 @@ def main() -> None:
     )
     frames = WORLD.bcast(box.frames(FRAMES) if WORLD.rank == 0 else None)
     domain, strong = distributed(box, 1)
-    strong(frames[-1])
-    show((f"step, {WORLD.size} ranks", "kind", "calls", "bytes"), traffic(domain, strong, frames))
+    show(("reductions", "bytes", "messages", "bytes"), [traffic(domain, strong, frames[-1])])
     if options.count_only:
         return
 

@@ -5,6 +5,7 @@ parts, the longest share of every stage, and the measured cost of its forks. It 
 memory bandwidth, or of data that move between the caches of many cores.
 """
 
+import ctypes
 import functools
 import operator
 import statistics
@@ -20,7 +21,8 @@ import numpy as np
 import water
 from common import alternate, arguments, print_table, replay, seconds, sized
 from rbsog import NoiseWarning
-from rbsog.runtime.crew import Share, board, rest, run, task, workers
+from rbsog.runtime.compiler import kernel
+from rbsog.runtime.crew import Program, Share, board, parallel, rest, run, task, workers
 from rbsog.runtime.crew.machine import nanoseconds
 from rbsog.runtime.memory import Array
 
@@ -36,14 +38,14 @@ def busy(share: Share, duration: int) -> None:
 
 def fork_costs() -> tuple[float, float]:
     """Seconds that a stage takes on two threads beyond its shares: awake, and after a sleep."""
-    stage = [busy(200_000)]
+    forked, serial = (Program([parallel(busy(200_000))], threads) for threads in (2, 1))
 
     def extra(asleep: bool) -> float:
-        run(stage, 2)
+        forked.run()
         if asleep:
             rest()
-        alone = seconds(lambda: run(stage, 1))
-        return seconds(lambda: run(stage, 2)) - alone
+        alone = seconds(serial.run)
+        return seconds(forked.run) - alone
 
     awake, asleep = (statistics.median(extra(each) for _ in range(300)) for each in (False, True))
     rest()
@@ -51,21 +53,38 @@ def fork_costs() -> tuple[float, float]:
 
 
 class InTurns(workers.Roster):
-    """Runs the shares one after another, and notes the `times` between stages and of each share."""
+    """Runs the shares one after another, and notes the `times` between parallel stages and of each
+    share. What Python takes to go from stage to stage here is left out."""
 
     def __init__(self) -> None:
         super().__init__()
         self.times: list[Array] = []
-        self._last = time.perf_counter()
+        self._serial, self._last = 0, time.perf_counter_ns()
 
-    def lead(self, jobs: int, shares: int) -> int:
-        clock = [self._last, time.perf_counter()]
-        for share in range(shares):
-            board.alone(jobs, share, shares)
-            clock.append(time.perf_counter())
-        self.times.append(np.diff(clock))
-        self._last = time.perf_counter()
-        return 0
+    def lead(self, first: int, last: int, shares: int, stop: int) -> int:
+        self._serial += time.perf_counter_ns() - self._last
+        clocks = np.zeros(shares, np.int64)
+        while first < last and not ctypes.c_int64.from_address(stop).value:
+            first, alone = time_stage(first, clocks)
+            if alone:
+                self._serial += int(clocks[0])
+            else:
+                self.times.append(1e-9 * np.append(self._serial, clocks))
+                self._serial = 0
+        self._last = time.perf_counter_ns()
+        return first
+
+
+@kernel
+def time_stage(row: int, clocks: Array) -> tuple[int, bool]:
+    """Run a stage's shares in turn. Return the next stage's row, and whether this one was serial."""
+    end, wanted = board.stage_at(row)
+    alone = not wanted or board.is_serial(end)
+    for share in range(1 if alone else len(clocks)):
+        start = nanoseconds()
+        board.do_share(row, share, 1 if alone else len(clocks))
+        clocks[share] = nanoseconds() - start
+    return end + board.ROW, alone
 
 
 def model(runs: list[list[Array]], fork: float) -> float:
@@ -92,7 +111,7 @@ def measure(box: water.Water, frames: list[Array], rounds: int, P: int | str) ->
         steps = started(threads)
         with mock.patch.object(workers, "_roster", roster := InTurns()):
             steps()
-            roster.lead(0, 1)  # for the end of the last step
+            run([busy(0)], threads)  # for the end of the last step
         runs[threads].append(roster.times)
         return 0.0
 

@@ -12,6 +12,7 @@
 #include <algorithm>
 #include <cmath>
 #include <cstdint>
+#include <ctime>
 #include <map>
 #include <string>
 #include <utility>
@@ -19,6 +20,15 @@
 
 namespace rbsog {
 using namespace LAMMPS_NS;
+
+// The engine's own record of a step: HOST_STEP in rbsog/host.py.
+struct HostStep {
+  int64_t *entry;  // the job that takes a plain step, if there is one
+  int64_t stopped, owned, rows, width, rebuilt;
+  void *ids, *types, *charges, *positions, *forces, *counts, *partners;
+  int64_t number, totals, exact_forces, per_atom, adds_forces;
+  double cell[3][3], scale, screening, coulomb_energy, short_range_energy, virial[6];
+};
 
 struct Step {
   int64_t number;
@@ -32,6 +42,8 @@ struct Step {
   const char *failure;                                   // null once there is an answer
   void *masks;  // of the atoms' groups
   int smooth;   // whether erf(g r) / r alone is wanted, as rRESPA's k-space level does
+  int wants_totals;
+  HostStep *direct;  // from Python, if the next plain steps may do without it
 };
 
 // One LAMMPS instance under rbsog.
@@ -45,6 +57,8 @@ struct Link {
   std::string warned;                        // the last reason why we could not serve a run
   const void *declined = nullptr;            // LAMMPS's solver, if we left it a run as the faster
   bool cuts_runs_short = false;
+  HostStep *direct = nullptr;
+  std::clock_t last_call = 0;  // of Python
 };
 
 inline std::map<LAMMPS *, Link> links;
@@ -77,8 +91,33 @@ inline Step &begin_step(LAMMPS *lmp) {
 // No exception can cross Python's frames, so LAMMPS's is thrown once they have returned.
 inline void call(LAMMPS *lmp, Step &step) {
   step.failure = "Python gave no answer";
-  links.at(lmp).callback();
+  Link &link = links.at(lmp);
+  link.callback();
+  if (!step.smooth) link.direct = step.direct;
+  link.last_call = std::clock();
   if (step.failure) fail(lmp, step.failure);
+}
+
+// Enter the compiled step without Python. False if Python must take the step, or finish it.
+// Python still gets a step now and then, since it alone hears Ctrl-C. Both ways send the same
+// messages, so the ranks need not choose alike.
+inline bool take_directly(LAMMPS *lmp, Step &step) {
+  const Link &link = links.at(lmp);
+  HostStep *host = link.direct;
+  if (!host || !host->entry || std::clock() - link.last_call > CLOCKS_PER_SEC / 10) return false;
+  if (step.rebuilt || step.minimising || step.energy_wanted || step.virials_wanted) return false;
+  host->owned = step.owned, host->rows = step.rows, host->width = step.width, host->rebuilt = 0;
+  host->ids = step.ids, host->types = step.types, host->charges = step.charges;
+  host->positions = step.positions, host->forces = step.forces;
+  host->counts = step.counts, host->partners = step.partners;
+  host->number = step.number, host->totals = step.wants_totals, host->scale = step.scale;
+  const auto [x, y, z, yz, xz, xy] = step.box;
+  const double cell[] = {x, 0, 0, xy, y, 0, xz, yz, z};
+  std::copy_n(cell, 9, host->cell[0]);
+  const auto run = reinterpret_cast<int64_t (*)(int64_t *, int64_t, int64_t)>(host->entry[0]);
+  host->stopped = run(host->entry + 2, 0, 1);
+  std::copy_n(host->virial, 6, step.virial);
+  return !host->stopped;
 }
 
 }  // namespace rbsog

@@ -203,6 +203,7 @@ class Plan:
         self.neutral = (
             ((terms != 1) & ~self.corrected)[:, 1:].any(axis=1) & ~charged
         ) | types.on_trial
+        self.neutral &= types.lammps_types > 0
         if not self.corrected.any():
             return None
         closest, involved = self._closest_corrected_pair(), self.corrected.any(axis=1)

@@ -73,6 +73,8 @@ class Session:
             raise self._with_atom_ids(error, order.atoms) from None
         if self._first_step:
             self._after_first_step(order)
+        if not self._plan.neutral.any():  # or else every step's charges must be checked
+            step.direct = engine.record_address
 
     def _set_up(self, setup: Setup, order: Order, masks: Array) -> None:
         """Plan a run, and say in the log who computes what."""

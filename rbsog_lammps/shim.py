@@ -31,7 +31,8 @@ class Step(ctypes.Structure):
         ("virial", ctypes.c_double * 6),
         ("failure", ctypes.c_char_p),
         ("masks", ctypes.c_void_p),
-        ("smooth", ctypes.c_int),
+        *_fields(ctypes.c_int, "smooth wants_totals"),
+        ("direct", ctypes.c_void_p),
     )
 
     def atoms(self) -> HostAtoms:
@@ -63,6 +64,7 @@ class Step(ctypes.Structure):
             exact_energy=bool(self.energy_wanted),
             energies=_view(self.energies, "=f8", self.rows, 1) if self.energies_wanted else None,
             virials=_view(self.virials, "=f8", self.rows, 6) if self.virials_wanted else None,
+            totals=bool(self.wants_totals),
         )
 
 

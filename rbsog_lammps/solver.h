@@ -5,6 +5,7 @@
 
 #include "comm.h"
 #include "kspace.h"
+#include "output.h"
 
 #include <memory>
 
@@ -85,8 +86,10 @@ class Solver : public KSpace {
     step.energy_wanted = eflag;
     if ((step.energies_wanted = eflag_atom)) step.energies = eatom;
     if ((step.virials_wanted = vflag_atom)) step.virials = first_row(vatom);
+    // Without totals, a rank's error reaches the others a step late. Nothing may be written meanwhile.
+    step.wants_totals = vflag || update->ntimestep == output->next;
     step.scale = scale;
-    call(lmp, step);
+    if (!take_directly(lmp, step)) call(lmp, step);
     for (Correction &each : plan.corrections) each.add(types, eflag, vflag);
 
     if (vflag_global) std::copy_n(step.virial, 6, virial);

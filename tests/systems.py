@@ -36,6 +36,13 @@ def disordered(cell, spacing=3.4, net_charge=0.0, seed=0):
     return Frame(fractional @ cell, cell, charges + (net_charge - charges.sum()) / len(grid))
 
 
+# With a cutoff of 4 A, these have too many modes for the ranks to share, and so they get levels.
+LEVELLED = {
+    "rectangular": disordered(np.diag([46.0, 37, 29]), 5.5, net_charge=2),
+    "tilted": disordered(np.array([[44.0, 0, 0], [15, 35, 0], [-9, 8, 31]]), 5.5, net_charge=2),
+}
+
+
 def neighbour_pairs(frame):
     """Pairs that are next to each other on the grid of `disordered`, and a few that are far apart."""
     count = len(frame.charges)

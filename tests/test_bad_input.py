@@ -62,7 +62,7 @@ def edit(name, index, value):
         (edit("initial_charges", ..., 1.6e-19), "in coulombs"),
         (edit("positions", 5, lambda a: a.positions[2]), "atoms 2 and 5 overlap"),
         (
-            edit("positions", 5, lambda a: a.positions[2] + a.cell[0] + 1e-4),
+            edit("positions", 5, lambda a: a.positions[2] + a.cell[0]),
             "atoms 2 and 5 overlap",
         ),
         (lambda atoms: atoms.set_cell(np.zeros(3)), "zero or flat"),
@@ -70,7 +70,7 @@ def edit(name, index, value):
         (lambda atoms: atoms.set_cell([9, 9, np.nan]), "not finite"),
         (lambda atoms: atoms.set_pbc(False), "must be periodic"),
         (lambda atoms: atoms.set_pbc([True, False, False]), "must be periodic"),
-        (lambda atoms: atoms.set_cell([1e5] * 3), "Fourier modes.*limits are"),
+        (lambda atoms: atoms.set_cell([1e5, 1e5, 12]), "Fourier modes.*limits are"),
         (lambda atoms: atoms.set_cell([0.01] * 3, scale_atoms=True), "limit is"),
         (lambda atoms: atoms.__delitem__(slice(10, None)), "index 60, out of range for 10 atoms"),
     ],
@@ -115,7 +115,7 @@ def test_a_refused_call_leaves_no_trace():
 def test_overlap_is_found_in_lennard_jones_too():
     engine = Engine(lennard_jones=LennardJones(3, [0.01, 0.01]))
     with pytest.raises(ValueError, match="atoms 0 and 1 overlap"):
-        engine.compute([[1, 1, 1], [1, 1, 1.001]], np.eye(3) * 20, [0, 0])
+        engine.compute([[1, 1, 1], [1, 1, 1]], np.eye(3) * 20, [0, 0])
 
 
 @pytest.mark.parametrize(

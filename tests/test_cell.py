@@ -55,7 +55,7 @@ def test_each_mode_within_the_limit_is_listed_once():
     every = np.array(list(itertools.product(range(-12, 13), repeat=3)))
     for cell in (Cell.of(skewed(seed)) for seed in range(20)):
         limit = 2 * np.pi * 11.5 / cell.lengths.max()
-        families, weights, _ = list_modes(cell, limit)
+        families, weights = list_modes(cell, limit)
         listed = (families[:, None] * SIGNS)[weights > 0].tolist()
         wanted = every[np.linalg.norm(every @ cell.reciprocal, axis=1) <= limit].tolist()
         assert sorted([*listed, [0, 0, 0], *(-np.array(listed)).tolist()]) == wanted

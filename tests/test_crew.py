@@ -11,7 +11,17 @@ import pytest
 
 from rbsog import Engine, LennardJones
 from rbsog.runtime import cpus
-from rbsog.runtime.crew import rest, run, task, wake, weave, workers
+from rbsog.runtime.crew import (
+    Program,
+    parallel,
+    rest,
+    run,
+    serial,
+    side_by_side,
+    task,
+    wake,
+    workers,
+)
 from rbsog.runtime.crew.machine import add, give_way, nanoseconds, peek
 from reference import rms
 from systems import frame_of, python, rock_salt
@@ -116,22 +126,42 @@ def test_the_step_goes_on_when_no_thread_can_start(crowd, monkeypatch):
     assert (counts == 1).all()
 
 
-def test_strands_share_their_stages():
-    def strand(counts, stages):
-        for _ in range(stages):
-            yield [count(counts)]
-            seen.append(counts[0])
-        return stages
+@task
+def copy(share, source, target):
+    target[0] = source[0]
 
-    seen, counts = [], np.zeros(4, int)
-    assert weave([strand(counts, 1), strand(counts, 3)], 2) == [1, 3]
-    assert seen == [2, 2, 3, 4]
+
+def test_sequences_side_by_side_share_their_stages_and_keep_their_order():
+    counts, seen = np.zeros(4, np.int64), np.zeros((4, 1), np.int64)
+
+    def sequence(rows):
+        return [
+            stage for row in rows for stage in (parallel(count(counts)), serial(copy(counts, row)))
+        ]
+
+    Program(side_by_side(sequence(seen[:1]), sequence(seen[1:])), 2).run()
+    assert seen.ravel().tolist() == [2, 2, 3, 4]
+
+
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_program_skips_jobs_stops_and_resumes(crowd, threads):
+    counts, (wanted, reason, stop) = np.zeros(9, np.int64), np.zeros((3, 1), np.int64)
+    stages = (
+        parallel(count(counts).when(wanted)),
+        serial(copy(reason, stop)),
+        parallel(count(counts)),
+    )
+    program = Program(stages, threads, stop)
+    assert (program.run(), *set(counts)) == (0, 1)
+    wanted[0], reason[0] = 1, 7
+    assert (program.run(), *set(counts)) == (7, 2)
+    assert (program.run(resume=True), *set(counts)) == (0, 3)
 
 
 KINDS = {
     "mesh": {},
     "batch": {"P": 300, "noise": 1},
-    "local mesh": {"P": 300, "batch_cutoff": 14, "noise": 1},
+    "levels": {"P": 300, "batch_cutoff": 14, "noise": 1},
     "dispersion": {"lennard_jones": LennardJones(2.4, 0.01, dispersion=True)},
 }
 
@@ -148,16 +178,16 @@ def test_the_bits_do_not_depend_on_who_runs_the_shares(kind, crowd, monkeypatch)
     monkeypatch.setattr(cpus, "_ATOMS_PER_THREAD", 100)
     one, crowded = trajectory(1), trajectory(23)
     crowd.close()
-    for serial, first, second in zip(one, crowded, trajectory(23), strict=True):
+    for alone, first, second in zip(one, crowded, trajectory(23), strict=True):
         assert first.energy == second.energy
         assert np.array_equal(first.forces, second.forces)
-        assert rms(first.forces - serial.forces) < 1e-5 * rms(serial.forces)
-        assert first.virial == pytest.approx(serial.virial, abs=1e-5 * abs(serial.energy))
+        assert rms(first.forces - alone.forces) < 1e-5 * rms(alone.forces)
+        assert first.virial == pytest.approx(alone.virial, abs=1e-5 * abs(alone.energy))
     assert crowded[3].virials == pytest.approx(one[3].virials, abs=1e-4)
 
 
 def test_atoms_may_leave_their_slab_of_the_mesh():
-    """With no pair list to expire, they are never arranged again."""
+    """With no pair list to expire, only that calls for a rebuild."""
     (positions, cell, charges), engine = FRAME, Engine(part="far", far_sum="mesh", threads=5)
     for n in range(6):
         moved = positions + [3.1 * n, 0, 0]
@@ -168,9 +198,9 @@ def test_atoms_may_leave_their_slab_of_the_mesh():
 def test_buffers_grow_with_the_surface_of_the_shares(monkeypatch):
     def sizes(threads):
         (engine := Engine(threads=threads, cutoff=6.0)).compute(*frame)
-        pipeline = engine._driver._pipeline
-        sheets = pipeline._far._exact._mesh._patch._slabs.sheets
-        return np.array([pipeline._near._passes[0].lists.sites.size, sheets.size])
+        fields = engine._driver._fields
+        sheets = fields._coulomb._exact._patch._slabs.sheets
+        return np.array([fields.near._passes[0].lists.sites.size, sheets.size])
 
     frame = frame_of(rock_salt(20, rattle=0.2))
     assert (sizes(16) < 4 * sizes(1)).all()

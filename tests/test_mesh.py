@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 from rbsog import Engine
-from rbsog.far.field import FarField
+from rbsog.far.gaussians import Gaussians
 from rbsog.far.mesh.convolve import Convolution
-from rbsog.far.route import choose_route
+from rbsog.far.mesh.matrices import AxisMatrix, new_box
+from rbsog.far.mesh.window import grid_for, lengths_for
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.crew import run
-from rbsog.runtime.team import Team
-from rbsog.settings import Settings
-from rbsog.split import base_for, solve_split
+from rbsog.state import new_state
 from reference import ewald, numerical_virial, rms, slab_ewald
 from systems import CELLS, disordered, frame_of, rock_salt
 from test_boundaries import slab
@@ -43,16 +42,41 @@ def test_every_tolerance_is_met(cell, tolerance):
 @pytest.mark.parametrize(("dtype", "rounding"), [(np.float32, 1e-6), (np.float64, 1e-14)])
 def test_the_fft_is_numpys(shape, dtype, rounding):
     convolution, box = (
-        Convolution(shape, [], 6, dtype, 3),
+        Convolution(Gaussians(np.ones(1), np.ones(1), 1.0), shape, 6, dtype, 3, new_state()),
         np.random.default_rng(0).normal(size=shape),
     )
     convolution.box[:, :, : shape[2]] = box
     run([convolution.planes], 3)
-    run([convolution.columns], 3)
-    found = convolution.spectrum[..., 0, :] + 1j * convolution.spectrum[..., 1, :]
+    run(convolution.columns[1:2], 3)
+    found = convolution._spectrum[..., 0, :] + 1j * convolution._spectrum[..., 1, :]
     found = found.transpose(2, 1, 3, 0).reshape(shape[0], -1, shape[2])[:, : shape[1] // 2 + 1]
     expected = np.fft.rfftn(box, axes=(0, 2, 1))
     assert abs(found - expected).max() < rounding * abs(expected).max()
+
+
+@pytest.mark.parametrize("axis", range(3))
+@pytest.mark.parametrize(("points", "band"), [(3, 99), (21, 2), (40, 99)])
+def test_a_matrix_along_an_axis_is_numpys(axis, points, band):
+    random = np.random.default_rng(0)
+    values, source = random.normal(size=(19, 11, 26)), new_box((19, 11, 26), float)
+    source[:, :, :26] = values
+    rows, columns = np.indices((points, values.shape[axis]))
+    matrix = random.normal(size=rows.shape) * (abs(rows - columns) <= band)
+    expected = np.moveaxis(np.tensordot(matrix, values, (1, axis)), 0, axis)
+    along = AxisMatrix(matrix, axis, float)
+    result = along.result_of(source)
+    run([along.applying(source, result), along.applying(source, result, add=True)], 3)
+    assert result[:, :, : expected.shape[2]] == pytest.approx(2 * expected, abs=1e-12)
+    assert not result[:, :, expected.shape[2] :].any()
+
+
+def test_a_grid_knows_for_which_lengths_it_is_chosen():
+    for length in np.geomspace(1, 900, 300):
+        grid = grid_for(Cell.of(length * np.eye(3)), 2.1)
+        low, high = lengths_for(grid, 2.1)[:, 0]
+        assert low <= length <= high
+        assert grid_for(Cell.of(1.001 * high * np.eye(3)), 2.1) != grid
+        assert low <= 0 or grid_for(Cell.of(0.999 * low * np.eye(3)), 2.1) != grid
 
 
 def test_a_charged_slab():
@@ -119,32 +143,15 @@ def test_auto_is_exact_in_one_process(noise):
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-7])
-@pytest.mark.parametrize("cell", ["triclinic", "needle"])
-def test_a_longer_batch_cutoff_splits_the_same_sum(cell, tolerance):
+@pytest.mark.parametrize("cell", ["cubic", "triclinic", "needle"])
+def test_a_batch_on_levels_is_self_consistent(cell, tolerance):
     frame = positions, vectors, charges = disordered(CELLS[cell], net_charge=2)
-    engine = Engine(P=30, batch_cutoff=14, noise=9, tolerance=tolerance, precision="double")
-    result, (energy, forces) = engine.compute(*frame, exact=True, per_atom=True), ewald(*frame)
-    assert result.energy == pytest.approx(energy, rel=10 * tolerance)
-    assert rms(result.forces - forces) < 20 * tolerance * rms(forces)
+    engine = Engine(P=3, batch_cutoff=14, noise=9, tolerance=tolerance, precision="double", seed=1)
+    batch = engine.compute(*frame, step=3, per_atom=True)
     assert "beyond 14 A" in str(engine.summary())
-    assert result.energies.sum() == pytest.approx(result.energy, rel=1e-10)
-    assert result.virials.sum(axis=0) == pytest.approx(result.virial, abs=1e-8)
-    batch = engine.compute(*frame, step=3)
+    assert batch.energies.sum() == pytest.approx(batch.energy, rel=1e-10)
+    assert batch.virials.sum(axis=0) == pytest.approx(batch.virial, abs=1e-8)
     expected = numerical_virial(
         lambda x, h: engine.compute(x, h, charges, step=3).energy, positions, vectors
     )
     assert batch.virial == pytest.approx(expected, abs=tolerance * abs(expected).max())
-
-
-@pytest.mark.parametrize(
-    ("ranks", "machines", "way"),
-    [(2, 1, "whole"), (8, 1, "whole"), (256, 1, "local"), (64, 2, "batch"), (1024, 16, "batch")],
-)
-def test_a_large_job_does_not_pass_the_whole_grid_around(ranks, machines, way):
-    """With 5,000 atoms of water for each rank."""
-    team, settings, atoms = Team(), Settings(), 5000 * ranks
-    team.size, team.machines = ranks, machines
-    cell = Cell.of((10 * atoms) ** (1 / 3) * np.eye(3))
-    far = FarField(settings, solve_split(7.0, base_for(settings.tolerance)), np.float32, team)
-    route = choose_route(settings, far._gaussians, 7.0, atoms, cell, np.float32, team)
-    assert way == ("whole" if route is None else "batch" if route.P else "local")

@@ -6,11 +6,15 @@ import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-from systems import with_tests_on_the_path
+from reference import ewald, numerical_virial
+from systems import LEVELLED, with_tests_on_the_path
 
 TESTS = Path(__file__).parent
+# With more ranks than cores, one that waits must let the others run.
+POLITE = {"MPIR_CVAR_ENABLE_HEAVY_YIELD": "1", "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
 
 
 def mpiexec(ranks, script, *arguments, **environment):
@@ -18,7 +22,7 @@ def mpiexec(ranks, script, *arguments, **environment):
     command = [shutil.which("mpiexec", path=path), "-n", str(ranks), sys.executable]
     command += [str(TESTS / "mpi" / script), *arguments]
     # MPIEXEC_TIMEOUT turns a hang into a failure, with no ranks left behind.
-    environment = with_tests_on_the_path({"MPIEXEC_TIMEOUT": "280"} | environment)
+    environment = with_tests_on_the_path(POLITE | {"MPIEXEC_TIMEOUT": "280"} | environment)
     return subprocess.run(command, env=environment, capture_output=True, text=True, timeout=300)
 
 
@@ -33,9 +37,20 @@ def test_ranks_give_the_serial_result(ranks):
     assert assert_passes(ranks, "matches_serial.py").stdout.count("passed") == ranks
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 8])
-def test_ranks_with_their_own_meshes_agree(ranks):
-    assert assert_passes(ranks, "local_mesh.py").stdout.count("passed") == ranks
+@pytest.fixture(scope="module")
+def ewald_sums(tmp_path_factory):
+    known, path = {}, tmp_path_factory.mktemp("levels") / "ewald.npz"
+    for name, (positions, cell, charges) in LEVELLED.items():
+        energy, forces = ewald(positions, cell, charges)
+        virial = numerical_virial(lambda x, h, q=charges: ewald(x, h, q)[0], positions, cell)
+        known |= {f"{name} energy": energy, f"{name} forces": forces, f"{name} virial": virial}
+    np.savez(path, **known)
+    return str(path)
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 8, 12])
+def test_levels_give_ewalds_sum_on_any_ranks(ranks, ewald_sums):
+    assert assert_passes(ranks, "levels.py", ewald_sums).stdout.count("passed") == ranks
 
 
 def test_errors_are_raised_on_every_rank():

@@ -27,9 +27,19 @@ def test_an_engine_gives_the_result_that_was_stored_with_it(release):
     assert (type(engine), type(result), engine.seed) == (Engine, Result, 11)
     found = engine.compute(*frame_of(ATOMS), exact=True, per_atom=True, dipole=True)
     assert found.step == result.step + 1 == 2
-    for name in ("energy", "forces", "virial", "dipole", "potentials", "energies", "virials"):
+    names = ["energy", "forces", "dipole", "energies"]
+    rippled = ["virial", "potentials", "virials"]
+    for name in names + rippled * (release == 1):
         assert getattr(found, name) == pytest.approx(getattr(result, name), rel=1e-4, abs=1e-3)
-    assert not engine.compute(*frame_of(ATOMS)).exact
+    if release == 1:
+        assert not engine.compute(*frame_of(ATOMS)).exact
+        return
+    # That release split the sum again at `batch_cutoff`, which added a ripple of its own.
+    tight = engine.__reduce__()[0](tolerance=1e-8, P="all").compute(*frame_of(ATOMS), per_atom=True)
+    for name in rippled:
+        now, then = (abs(getattr(r, name) - getattr(tight, name)).max() for r in (found, result))
+        assert now <= then
+    assert engine.compute(*frame_of(ATOMS)).noise <= stored("summary", release).noise
 
 
 @pytest.mark.parametrize("release", [1, 2])

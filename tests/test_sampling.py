@@ -123,12 +123,18 @@ def test_reported_noise_is_the_real_noise(sampler):
     assert np.mean([result.noise for result in results]) == pytest.approx(real, rel=0.05)
 
 
-@pytest.mark.parametrize("noise", [0.01, 0.04])
-def test_auto_radius_meets_the_noise_without_waste(noise):
-    frame = frame_of(rock_salt(9, rattle=0.3))
-    engine = Engine(P=60, batch_cutoff="auto", noise=noise, seed=6, part="far")
-    exact, results = engine.compute(*frame, exact=True), independent_results(engine, 50, frame)
-    assert 0.7 * noise < rms([result.forces - exact.forces for result in results]) < 1.05 * noise
+@pytest.mark.parametrize("noise", [0.003, 0.03])
+def test_auto_radius_meets_the_noise_with_the_fewest_levels(noise):
+    def real_noise(radius):
+        engine = Engine(P=30, batch_cutoff=radius, noise=noise, seed=6, part="far")
+        exact, results = engine.compute(*frame, exact=True), independent_results(engine, 50, frame)
+        return rms([result.forces - exact.forces for result in results]), engine.summary()
+
+    frame = frame_of(rock_salt(12, rattle=0.3))
+    found, summary = real_noise("auto")
+    assert 1e-4 < found < 1.05 * noise
+    with warnings.catch_warnings(action="ignore"):
+        assert real_noise(summary.batch_cutoff / summary.base)[0] > noise
 
 
 def test_auto_follows_a_crystal_as_it_melts():

@@ -110,7 +110,8 @@ def test_the_screened_sum_is_the_reciprocal_part_of_ewalds(tolerance, far_sum):
     energy, forces = ewald(*FRAME)
     driver = Driver(Settings.of({"tolerance": tolerance, "far_sum": far_sum}), Team(), screening=g)
     driver.take(Whole(SpecialPairs(()), ShortRange(), 10.0, None))
-    result = driver.step(lambda: Call(positions, Cell.of(cell), charges, Request(0, *[False] * 3)))
+    call = Call(positions, Cell.of(cell), charges, Request(0, *[False] * 3))
+    result = driver.compute(lambda: call, *FRAME, 0, call.request[1:])
     assert result.energy + real[0] == pytest.approx(energy, rel=10 * tolerance)
     assert rms(result.forces + real[1] - forces) < 20 * tolerance * rms(forces)
 

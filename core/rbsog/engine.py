@@ -1,7 +1,6 @@
 """The engine: positions, cell and charges in; energy, forces and virial out."""
 
 import functools
-import threading
 from dataclasses import asdict
 from typing import Any, Unpack
 
@@ -15,6 +14,7 @@ from rbsog.potentials import PairPotentials
 from rbsog.probes import Charges, Prober
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
+from rbsog.runtime.locks import lock_across_forks
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Keywords, Settings, shared_keywords
@@ -57,7 +57,8 @@ class Engine:
         self._settings: Settings = self._driver.settings
         self._prober = Prober(self._settings, Engine, shares_cpus=comm is not None)
         self._comm = comm
-        self._lock = threading.RLock()
+        self._lock = lock_across_forks()
+        self._special = merge_pairs(None, None)
         self.set_interactions(
             exclusions=exclusions,
             special_pairs=special_pairs,
@@ -87,10 +88,12 @@ class Engine:
                 short_range = ShortRange(lennard_jones, pair_potentials)
                 check_short_range(short_range, self._settings)
                 clouds = clouds_of(widths, self._settings.tolerance)
+            rejoined = not np.array_equal(special.pairs, self._special.pairs)
             if self._comm is None:
-                self._driver.take(Whole(special, short_range, self._settings.cutoff, clouds))
+                whole = Whole(special, short_range, self._settings.cutoff, clouds)
+                self._driver.take(whole, rejoined=rejoined)
             else:
-                self._driver.divide(special, short_range, clouds)
+                self._driver.divide(special, short_range, clouds, rejoined)
             self._special, self._short_range = special, short_range
             self._widths = clouds.widths if clouds else None
             self._highest_index = int(special.pairs.max(initial=-1))
@@ -120,6 +123,7 @@ class Engine:
         potentials
             Also return dE/dq, which alone costs little.
         """
+        wanted = bool(exact), bool(per_atom), bool(dipole), bool(potentials)
 
         def read() -> Call:
             number = self._driver.next_step if step is None else check_step(step)
@@ -129,11 +133,10 @@ class Engine:
             self._short_range.check_count(len(x))
             if self._widths is not None and self._widths.ndim:
                 finite_array("widths", self._widths, (len(x),))
-            request = Request(number, bool(exact), bool(per_atom), bool(dipole), bool(potentials))
-            return Call(x, Cell.of(cell, self._driver.cell), q, request)
+            return Call(x, Cell.of(cell, self._driver.cell), q, Request(number, *wanted))
 
         with self._lock:
-            result = self._driver.step(read)
+            result = self._driver.compute(read, positions, cell, charges, step, wanted)
             self._last = np.array(positions, float), np.array(cell, float), np.array(charges, float)
             return result
 

@@ -3,8 +3,25 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from rbsog.potentials import PairPotentials
 from rbsog.runtime.memory import Array
+
+# One step as the compiled engine reads it: `HostAtoms` by their addresses, an `Order`, and `Totals`.
+# A host may fill in the first two and call the job at `entry` itself, if that is not zero. If the job
+# raises, the host sets `stopped`, and passes the same order to `HostedEngine.compute`.
+HOST_STEP = np.dtype(
+    [
+        *((name, "i8") for name in ("entry", "stopped", "owned", "rows", "width", "rebuilt")),
+        *((name, "i8") for name in ("ids", "types", "charges", "positions", "forces")),
+        *((name, "i8") for name in ("counts", "partners")),
+        *((name, "i8") for name in ("number", "totals", "exact_forces", "per_atom", "adds_forces")),
+        ("cell", "f8", (3, 3)),
+        *((name, "f8") for name in ("scale", "screening", "coulomb_energy", "short_range_energy")),
+        ("virial", "f8", (6,)),
+    ]
+)
 
 
 class HostAtoms(NamedTuple):
@@ -63,6 +80,7 @@ class Order(NamedTuple):
     exact_energy: bool
     energies: Array | None
     virials: Array | None
+    totals: bool = True  # whether the energy or the virial is wanted
 
     @property
     def per_atom(self) -> bool:

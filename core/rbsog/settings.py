@@ -76,11 +76,6 @@ class Settings:
     base: float | None = None
 
     @property
-    def keeps_noise(self) -> bool:
-        """Whether the engine, not the user, answers for the noise."""
-        return "auto" in (self.P, self.batch_cutoff)
-
-    @property
     def longest_cutoff(self) -> float:
         """How far any pair is summed."""
         return max(self.cutoff, self.coulomb_cutoff or 0.0)

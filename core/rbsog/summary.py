@@ -19,7 +19,7 @@ class Summary:
     near_kernel: str
     lennard_jones: str
     modes: int
-    method: str  # "stratified" or "metropolis"; or for the full sum "direct" or "mesh"
+    method: str  # "stratified" or "metropolis"; or for the full sum "direct", "mesh" or "levels"
     batch_size: int | None
     noise: float
     acceptance: float | None
@@ -42,12 +42,14 @@ class Summary:
             background = "" if self.boundary == "slab" else " in a neutralising background"
             charge = f"net charge {self.net_charge:+.6g} e{background}"
         method = f"exact: all {self.modes:,} modes by the {self.method} sum"
+        if self.method == "levels":
+            method = f"exact: narrow Gaussians on levels, and all {self.modes:,} modes of the rest"
         if self.batch_size is not None:
             method = f"{self.method} batches of P = {self.batch_size:,} of {self.modes:,} modes"
             method += "" if self.acceptance is None else f", {self.acceptance:.0%} accepted"
         coulomb_cutoff = self.coulomb_cutoff or self.cutoff
         if (self.batch_cutoff or 0) > coulomb_cutoff:
-            method += f" beyond {self.batch_cutoff:.3g} A, and a local mesh within"
+            method += f" beyond {self.batch_cutoff:.3g} A, and levels within"
         if self.grid:
             method += f", grid {' x '.join(map(str, self.grid))}"
         short = f" (Coulomb {coulomb_cutoff:g} A)" * (coulomb_cutoff != self.cutoff)

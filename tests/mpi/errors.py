@@ -52,13 +52,12 @@ for case in [
     fails_everywhere(*case)
     recovers()
 
-with pytest.MonkeyPatch.context() as patch:
-    fails_everywhere(
-        lambda a: patch.setattr(passes.PairPass, "stages", out_of_memory),
-        "no room",
-        error=MemoryError,
-    )
-recovers()
+for method in (passes.PairPass.__init__, passes.PairPass.record):  # in a rebuild
+    with pytest.MonkeyPatch.context() as patch:
+        if ODD_ONE:
+            patch.setattr(passes.PairPass, method.__name__, out_of_memory)
+        fails_everywhere(lambda a: a.translate(4), "no room", everywhere=True, error=MemoryError)
+    recovers()
 
 with pytest.raises(ValueError, match="overlap"):  # in that very step, also with no other rank
     Engine(comm=MPI.COMM_SELF).compute(np.ones((2, 3)), 20 * np.eye(3), [1, -1])

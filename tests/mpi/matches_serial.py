@@ -6,9 +6,9 @@ from ase.md import VelocityVerlet
 from mpi4py import MPI
 
 from rbsog import Engine, PairPotentials, SpecialPairs
-from rbsog.far.mesh import division
 from rbsog.geometry.cell import Cell
 from rbsog.mpi import Domain
+from rbsog.mpi.calls import COLLECTIVES
 from rbsog.mpi.links import Links
 from rbsog.mpi.shares import Resident
 from rbsog.mpi.team import MPITeam
@@ -59,7 +59,8 @@ def replicated(frame, steps, comm=WORLD, per_atom=False, rounding=1e-11, **keywo
         found, expected = (
             e.compute(*now, per_atom=per_atom, dipole=True) for e in (parallel, serial)
         )
-        for name in ["energy", "forces", "virial", "dipole", "noise", "modes"] + per_atom * [
+        assert found.modes == expected.modes or parallel.summary().method == "levels"
+        for name in ["energy", "forces", "virial", "dipole", "noise"] + per_atom * [
             "potentials",
             "virials",
             "energies",
@@ -95,9 +96,19 @@ def distributed(frame, steps):
     domain.compute()
     before = domain._driver.team.traffic.copy()
     domain.compute()
-    traffic = domain._driver.team.traffic - before
-    assert traffic["reduction", "calls"] == (3 if WORLD.size > 1 else 2)
-    assert traffic["migration", "calls"] == traffic["broadcast", "calls"] == 0
+    assert (domain._driver.team.traffic - before)[COLLECTIVES] == 3 * (WORLD.size > 1)
+
+
+def with_widths(frame):
+    """A `Domain` takes the widths of its own atoms, and the last rank's are all points."""
+    widths, ids = np.linspace(0.6, 0, len(frame.charges)) ** 2, np.arange(len(frame.charges))
+    ids = np.array_split(ids, WORLD.size)[WORLD.rank]
+    widths[-len(widths) // 4 - 1 :] = 0
+    atoms = ids, frame.positions[ids], frame.cell, frame.charges[ids]
+    found = (domain := Domain(WORLD, *atoms, widths=widths[ids], **DOUBLE)).compute()
+    expected = Engine(widths=widths, **DOUBLE).compute(*frame)
+    assert_close(found.energy, expected.energy)
+    assert_close(found.forces, expected.forces[domain.ids])
 
 
 def hosted(frame):
@@ -121,7 +132,9 @@ def hosted(frame):
             positions = frame.positions + 0.6 * step
             cell, request = Cell.of(frame.cell, driver.cell), Request(step, False, False, False)
             call = Call(positions[ids], cell, frame.charges[ids], request)
-            found = driver.step(lambda call=call: call)
+            found = driver.compute(
+                lambda call=call: call, call.positions, frame.cell, call.charges, step, request[1:]
+            )
             expected = serial.compute(positions, *frame[1:])
             assert_close(found.energy, expected.energy)
             assert_close(found.forces, expected.forces[ids])
@@ -160,9 +173,9 @@ walls = PairPotentials(
 replicated(large, 2, per_atom=True, **model(large) | {"pair_potentials": walls})
 replicated(large, 2, per_atom=True, widths=0.3 + types, **model(large))
 hosted(large)
-division._WORTH_DIVIDING = 0
 replicated(large, 3, per_atom=True, far_sum="mesh", **model(large))
 replicated(tiny, 1, far_sum="mesh")
+with_widths(large)
 ase_dynamics()
 assert len(set(WORLD.allgather(Engine(comm=WORLD).seed))) == 1
 print("passed")

@@ -1,6 +1,6 @@
-"""The far field: a sum of Gaussians, in Fourier space.
+"""The far field: the sum of Gaussians, over Fourier modes.
 
-`field` follows the `route` that costs least. The `exact` sum takes every mode, on a `mesh` or, in a
-small cell, `direct`ly. A random `batch` takes some of the `modes` at each step. It is summed
-directly, or the narrow Gaussians are left to a mesh and only the wide ones to the batch.
+`plan` chooses a `way`. One process takes the FFT of `mesh.whole` or, in a small cell, the `direct`
+sum. Many ranks put the narrow Gaussians on `levels`, and share the modes of the wide ones in a
+`modesum`. The paper's random `batch` is a sample of those modes.
 """

@@ -1,41 +1,201 @@
-"""The terms that do not depend on positions: self energy and background."""
+"""The terms that need no sum over pairs or modes: self energy, background, boundary and tail.
+
+Each is a closed form in a few moments of all charges, which ride on the step's reduction.
+"""
+
+import math
+from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.assembly import TOTALS, Assembly
+from rbsog.far.boundary import slab_potentials
 from rbsog.geometry.frame import Frame
+from rbsog.geometry.vacuum import normal_of
 from rbsog.result import VOIGT
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Job, Share, task
+from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
+from rbsog.runtime.triples import Triple, dot, plus, row, scaled, times
 from rbsog.smearing import background_potentials
-from rbsog.sums import Sums
+from rbsog.state import (
+    CLOUDS,
+    DIPOLE,
+    ENERGY,
+    MOMENTS,
+    NET,
+    SECOND,
+    SHORT_RANGE,
+    SQUARE,
+    TAIL,
+    State,
+)
+from rbsog.units import COULOMB
 
-_IDENTITY = np.eye(3)
+_background_potential, _slab_potential = inline(background_potentials), inline(slab_potentials)
 
 
-def add_uniform_terms(
-    sums: Sums, frame: Frame, at_zero: float, integral: float, ranks: int
+class Surroundings(NamedTuple):
+    """What Coulomb's corrections are made of. All zero, and -1, there are none."""
+
+    at_zero: float  # the far kernel F(0), in eV: a charge does not feel its own Gaussians (Eq. 3.8)
+    integral: float  # of the kernel whose zero mode must be added, as the background's near field
+    spherical: bool  # a sphere of cells in vacuum (Eq. 3.14)
+    slab_axis: int  # of a slab between vacua (Eq. 3.15), or -1
+    widths: Array  # of Gaussian charges that have a background, or empty
+
+    @property
+    def needs_moments(self) -> bool:
+        return self.spherical or self.slab_axis >= 0 or len(self.widths) > 0
+
+
+class FixedTerms(NamedTuple):
+    """Each owned atom's part of the terms that depend on the volume alone. The arrays may be empty."""
+
+    constant: Array  # in eV: the self energy of dispersion
+    dispersion: Array  # in eV angstrom^3: its zero mode
+    tail: Array  # in eV angstrom^3
+
+
+def summing_moments(frame: Frame, around: Surroundings, found: Array) -> Job:
+    """The job that writes the higher moments of each share's charges to `found`, (shares, 16)."""
+    return _sum_moments(frame.state, around, frame.fractional, frame.winding, frame.charges, found)
+
+
+def correcting(
+    assembly: Assembly, frame: Frame, around: Surroundings, fixed: FixedTerms
+) -> list[Job]:
+    """The jobs that correct each atom's assembled results, if any needs it. They share its stage."""
+    if not (around.needs_moments or assembly.with_potentials):
+        return []
+    assembly.add_totals(totals := np.zeros((frame.threads, TOTALS)))
+    atoms = assembly.atoms, frame.fractional, frame.winding, frame.charges
+    return [
+        _correct(frame.state, around, fixed, *atoms, assembly.potentials, assembly.tallies, totals)
+    ]
+
+
+def adding_uniform_terms(state: State, around: Surroundings, fixed: FixedTerms, ranks: int) -> Job:
+    """The serial job that adds the totals of the terms that do not depend on positions."""
+    constant, dispersion, tail = (float(each.sum()) for each in fixed)
+    return _add_uniform(
+        state, around.at_zero / ranks, around.integral / ranks, constant, dispersion, tail
+    )
+
+
+@task
+def _add_uniform(
+    share: Share,
+    state: State,
+    at_zero: float,
+    integral: float,
+    constant: float,
+    dispersion: float,
+    tail: float,
 ) -> None:
-    """Take back each charge's interaction with its own Gaussians, F(0) / 2 sum q^2 (Eq. 3.8), and
-    add a zero mode: that of a kernel with this `integral`.
+    """A term that goes as 1 / V has its energy as the diagonal of its virial."""
+    results, moments, volume = state.results, state.moments, state.volume
+    by_volume = (integral * moments[NET] ** 2 / 2 + dispersion + tail) / volume
+    results[ENERGY] += by_volume + constant - at_zero * moments[SQUARE] / 2
+    results[SHORT_RANGE] += constant + dispersion / volume
+    results[TAIL] = tail / volume
+    for n in range(3):
+        results[n] += by_volume
 
-    For Coulomb the latter is the near field of the background that neutralises a net charge.
+
+@task
+def _sum_moments(
+    share: Share,
+    state: State,
+    around: Surroundings,
+    fractional: Array,
+    winding: Array,
+    charges: Array,
+    found: Array,
+) -> None:
+    (first, last), own = share.of(len(charges)), found[share.number]
+    normal, _ = normal_of(state.given, around.slab_axis)
+    dipole, second, clouds = (0.0, 0.0, 0.0), 0.0, 0.0
+    for atom in range(np.uint64(first), np.uint64(last)):
+        r, q = times(plus(row(fractional, atom), row(winding, atom)), state.matrix), charges[atom]
+        dipole, second = plus(dipole, scaled(q, r)), second + q * dot(r, normal) ** 2
+        if len(around.widths):
+            clouds += q * around.widths[atom] ** 2
+    for n in range(MOMENTS):
+        own[n] = 0
+    own[DIPOLE], own[DIPOLE + 1], own[DIPOLE + 2] = dipole
+    own[SECOND], own[CLOUDS] = second, clouds
+
+
+@task
+def _correct(
+    share: Share,
+    state: State,
+    around: Surroundings,
+    fixed: FixedTerms,
+    atoms: int,
+    fractional: Array,
+    winding: Array,
+    charges: Array,
+    potentials: Array,
+    tallies: Array,
+    totals: Array,
+) -> None:
+    """Add every term to the share's owned atoms, among so many `atoms` with the ghosts. Write the
+    `totals` of those terms that `_add_uniform` does not have.
+
+    An atom's virial is its energy on the diagonal, plus the symmetric product of an arm and a force.
     """
-    _, net, square = frame.census
-    potential = integral * net / frame.cell.volume
-    sums.energy += (potential * net - at_zero * square) / (2 * ranks)
-    if potential:
-        sums.virial += potential * net / (2 * ranks) * _IDENTITY
-    if sums.with_potentials or sums.per_atom:
-        virials = (
-            np.outer(potential / 2 * frame.charges, _IDENTITY[VOIGT]) if sums.per_atom else 0.0
-        )
-        sums.add_potentials(potential - at_zero * frame.charges, frame.charges, virials)
+    (first, last), summed, moments, volume = (
+        share.of(atoms),
+        totals[share.number],
+        state.moments,
+        state.volume,
+    )
+    forces, (normal, height) = (
+        array_at(state.forces, (atoms, 3), totals),
+        normal_of(state.given, around.slab_axis),
+    )
+    net, dipole = moments[NET], (moments[DIPOLE], moments[DIPOLE + 1], moments[DIPOLE + 2])
+    depolarising = scaled(-COULOMB * 4 * math.pi / (3 * volume) * around.spherical, dipole)
+    for n in range(TOTALS):
+        summed[n] = 0
+    for atom in range(first, min(last, len(charges))):
+        r, q = times(plus(row(fractional, atom), row(winding, atom)), state.matrix), charges[atom]
+        potential, force = -dot(r, depolarising), scaled(q, depolarising)
+        arm, pull = r, force
+        if around.slab_axis >= 0:
+            along = dot(r, normal), net, dot(dipole, normal), moments[SECOND]
+            potential, field = _slab_potential(*along, height, volume)
+            force, arm, pull = scaled(q * field, normal), normal, scaled(-q * potential, normal)
+        if len(around.widths):
+            potential += float(
+                _background_potential(around.widths[atom], net, moments[CLOUDS], volume)
+            )
+        for d in range(3):
+            forces[atom, d] += force[d]
+        _add_virial(summed, 0, q * potential / 2, arm, pull)
+        summed[ENERGY] += q * potential / 2
+
+        potential += around.integral * net / volume
+        if len(potentials):
+            potentials[atom] += potential - around.at_zero * q
+        if len(tallies):
+            by_volume = (
+                q * potential / 2 + (_at(fixed.dispersion, atom) + _at(fixed.tail, atom)) / volume
+            )
+            tallies[atom, 0] += by_volume + _at(fixed.constant, atom) - around.at_zero * q * q / 2
+            _add_virial(tallies[atom], 1, by_volume, arm, pull)
 
 
-def add_cloud_background(sums: Sums, frame: Frame, widths: Array, team: Team) -> None:
-    """What the `widths` of Gaussian charges add to the background's term."""
-    moment = team.sum(np.array([(frame.charges * widths**2).sum()])).item()
-    potentials = background_potentials(widths, frame.census.net_charge, moment, frame.cell.volume)
-    energies = frame.charges * potentials / 2
-    sums.add(float(energies.sum()), energies.sum() * _IDENTITY)
-    sums.add_potentials(potentials, frame.charges, np.outer(energies, _IDENTITY[VOIGT]))
+@inline
+def _add_virial(virial: Array, start: int, energy: float, arm: Triple, force: Triple) -> None:
+    for n in range(6):
+        a, b = VOIGT[0][n], VOIGT[1][n]
+        virial[start + n] += energy * (a == b) + (arm[a] * force[b] + arm[b] * force[a]) / 2
+
+
+@inline
+def _at(values: Array, atom: int) -> float:
+    return values[atom] if len(values) else 0.0

@@ -1,9 +1,11 @@
-"""Terms of Ewald's split that a host such as LAMMPS books in ways of its own. Each is per atom."""
+"""Terms of Ewald's split that a host such as LAMMPS books in ways of its own."""
 
 import math
 
 import numpy as np
 
+from rbsog.far.boundary import slab_potentials
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.units import COULOMB
@@ -18,8 +20,18 @@ def background_energies(charges: Array, net_charge: float, volume: float, g: flo
     return -COULOMB * math.pi * net_charge / (2 * g * g * volume) * charges
 
 
-def slab_energies(charges: Array, z: Array, net_charge: float, edges: Array, team: Team) -> Array:
+def slab_energies(charges: Array, z: Array, edges: Array, team: Team) -> Array:
     """In a cell with these edges, vacuum included. Their virials go as (1, 1, -1)."""
-    first, second = team.sum(np.array([(charges * z).sum(), (charges * z * z).sum()]))
-    potentials = 2 * first * z - second - net_charge * (z * z + edges[2] ** 2 / 6)
-    return COULOMB * math.pi / edges.prod() * charges * potentials
+    net, first, second = team.sum(np.array([(charges * z**n).sum() for n in range(3)]))
+    return charges * slab_potentials(z, net, first, second, edges[2], edges.prod())[0] / 2
+
+
+@inline
+def omitted_energies(
+    moments: tuple[float, float, float], g: float, area: float, height: float, slab_factor: float
+) -> tuple[float, float]:
+    """The sums of `background_energies` and of `slab_energies`, from those of q, q z and q z^2."""
+    (net, first, second), height = moments, height * (slab_factor or 1)
+    factor = COULOMB * math.pi / (area * height)
+    slab = 2 * factor * (first * first - net * second - (net * height) ** 2 / 12)
+    return -factor * net * net / (2 * g * g), slab if slab_factor else 0.0

@@ -6,10 +6,10 @@ fade the energy is a smooth function of the cell alone, whichever way the modes 
 
 import functools
 import math
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.dispersion import split_dispersion
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.split import Split
 from rbsog.units import COULOMB
@@ -29,25 +29,21 @@ class Gaussians(NamedTuple):
         """The wavenumber at which the fade ends."""
         return (1 + FADE) * self.limit
 
+    @property
+    def integral(self) -> float:
+        """Over all space, which is the transform at k = 0."""
+        return math.pi**1.5 * float((self.weights * self.widths**3).sum())
+
 
 @functools.lru_cache(maxsize=64)
 def coulomb_gaussians(split: Split, tolerance: float) -> Gaussians:
     return Gaussians(COULOMB * split.weights, split.widths, split.wavenumber_cutoff(tolerance))
 
 
-def value_at_zero(kernels: Sequence[Gaussians]) -> float:
-    """Of the sum of these, faded as they are, in endless space."""
-    return sum(_integrate(each, 20_000) for each in kernels)
-
-
-@kernel
-def _integrate(gaussians: Gaussians, points: int) -> float:
-    """By the trapezoidal rule in ln k, over 25 powers of e."""
-    total, step = 0.0, 25 / points
-    for n in range(points):
-        k = (1 + FADE) * gaussians.limit * math.exp(-n * step)
-        total += k**3 * transform_at(gaussians, k * k)[0]
-    return total * step / (2 * math.pi**2)
+def dispersion_gaussians(sign: float, cutoff: float, tolerance: float) -> Gaussians:
+    """The far part of -sign / r^6. Its strengths are the square roots of C6."""
+    weights, widths, limit, _ = split_dispersion(tolerance)
+    return Gaussians(-sign * weights / cutoff**6, widths * cutoff, limit / cutoff)
 
 
 @inline

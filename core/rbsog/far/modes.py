@@ -12,7 +12,7 @@ import numpy as np
 
 from rbsog.far.gaussians import Gaussians, transform_at
 from rbsog.geometry.cell import Cell
-from rbsog.runtime.compiler import kernel
+from rbsog.runtime.compiler import kernel, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import norm2, times
 
@@ -26,7 +26,26 @@ class Batch(NamedTuple):
 
     families: Array  # (n, 3), in lexicographic order
     weights: Array  # (n, 4)
-    acceptance: float | None = None
+
+
+class Selection(NamedTuple):
+    """The modes of the present step, in the first rows of arrays that outlive it."""
+
+    families: Array  # (room, 3), in lexicographic order
+    weights: Array  # (room, 4)
+    products: Array  # one word: eight times the number of families
+    offsets: Array  # (4,): where each axis's harmonics start in one table, and where they end
+    columns: Array  # column j has the families ``columns[j]:columns[j + 1]``, which share a and b
+    edges: Array  # one word: how many entries of `columns` are in use
+    version: Array  # one word: of the cell in which their spectrum was last found, or -1
+
+    @method
+    def close(self, count: int) -> None:
+        """Put the first `count` families to use, once they are written."""
+        self.products[0], self.version[0] = 8 * count, -1
+        for n in range(4):
+            self.offsets[n] = 0
+        self.edges[0] = index_families(self.families[:count], self.offsets, self.columns)
 
 
 class Spectrum(NamedTuple):
@@ -44,14 +63,15 @@ def count_modes(cell: Cell, limit: float) -> float:
     return max(cell.volume * limit**3 / (12 * math.pi**2), along_axes - 1.0)
 
 
-def check_mode_count(cell: Cell, limit: float) -> None:
+def check_mode_count(cell: Cell, limit: float, ranks: int = 1) -> None:
+    """Refuse more modes than so many ranks can hold between them."""
     count, highest = count_modes(cell, limit), max(_extent(cell, limit)) - 1
-    if count > MAX_MODES or highest > MAX_INDEX:
+    if count > MAX_MODES * ranks or highest > MAX_INDEX:
         raise ValueError(
             f"a cell of {' x '.join(f'{length:.4g}' for length in cell.lengths)} A needs about "
             f"{count:.1e} Fourier modes, {highest:.0f} along one axis; the limits are "
-            f"{MAX_MODES:.0e} and {MAX_INDEX}. Lengthen the cutoff, loosen the tolerance or shrink "
-            "the cell, and check their units."
+            f"{MAX_MODES * ranks:.0e} and {MAX_INDEX}. Lengthen the cutoff, loosen the tolerance "
+            "or shrink the cell, and check their units."
         )
 
 
@@ -75,18 +95,42 @@ def spectrum_of(families: Array, cell: Cell, gaussians: Gaussians) -> Spectrum:
     return spectrum
 
 
-class Listing:
-    """The modes up to a wavenumber in one cell, which go on to serve cells like it."""
+def empty_selection(room: int) -> Selection:
+    """With room for so many families."""
+    families, columns = np.zeros((room, 3), np.int64), np.zeros(room + 1, np.int64)
+    words = (
+        np.zeros(1, np.int64),
+        np.zeros(4, np.int64),
+        columns,
+        np.zeros(1, np.int64),
+        np.full(1, -1),
+    )
+    return Selection(families, np.zeros((room, 4)), *words)
 
-    def __init__(self, cell: Cell, gaussians: Gaussians, limit: float) -> None:
-        self.cell, self.gaussians, self.modes = cell, gaussians, list_modes(cell, limit)
-        self.count = int(self.modes.weights.sum())
-        self._last: tuple[Cell, Spectrum] | None = None
 
-    def spectrum(self, cell: Cell) -> Spectrum:
-        if self._last is None or self._last[0] is not cell:
-            self._last = cell, spectrum_of(self.modes.families, cell, self.gaussians)
-        return self._last[1]
+def select_all(modes: Batch) -> Selection:
+    """A selection of these very modes."""
+    selection = empty_selection(len(modes.families))._replace(
+        families=modes.families, weights=modes.weights
+    )
+    selection.products[0] = 8 * len(modes.families)
+    selection.edges[0] = index_families(modes.families, selection.offsets, selection.columns)
+    return selection
+
+
+@kernel
+def index_families(families: Array, offsets: Array, columns: Array) -> int:
+    """Fill the `offsets` of the axes' harmonics and the edges of the `columns`, and count those."""
+    count = 0
+    for n in range(len(families)):
+        if n == 0 or families[n, 0] != families[n - 1, 0] or families[n, 1] != families[n - 1, 1]:
+            columns[count], count = n, count + 1
+        for d in range(3):
+            offsets[d + 1] = max(offsets[d + 1], families[n, d])
+    for d in range(3):
+        offsets[d + 1] += offsets[d] + 1
+    columns[count] = len(families)
+    return count + 1
 
 
 @kernel

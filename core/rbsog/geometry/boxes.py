@@ -1,7 +1,5 @@
 """Boxes in fractional coordinates, and where their periodic images meet."""
 
-import itertools
-
 import numpy as np
 
 from rbsog.runtime.memory import Array
@@ -13,18 +11,18 @@ def box_around(fractional: Array) -> Array:
     return np.array([columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)])
 
 
-def overlapping(boxes: Array, own: Array, periodic: Array) -> list[tuple[int, Array]]:
-    """Each rank and shift at which its box (2, 3), shifted by whole cells, meets the `own` one.
+def overlapping(boxes: Array, own: int, margins: Array, periodic: Array) -> tuple[Array, Array]:
+    """The images of the `boxes` (n, 2, 3) that come within the `margins` of the `own` one: which box,
+    and by how many cells it is shifted. To the last bit, each of two boxes finds the other or neither.
 
     On `periodic` axes all boxes meet, unshifted.
     """
-    first, last = np.ceil(own[0] - boxes[:, 1]), np.floor(own[1] - boxes[:, 0])
+    first = np.ceil(boxes[own, 0] - boxes[:, 1] - margins)
+    last = np.floor(boxes[own, 1] - boxes[:, 0] + margins)
     filled = np.isfinite(first).all(axis=1)
     first[:, periodic] = last[:, periodic] = 0
-    return [
-        (int(rank), np.array(shift))
-        for rank in np.flatnonzero(filled & (first <= last).all(axis=1))
-        for shift in itertools.product(
-            *(range(int(a), int(b) + 1) for a, b in zip(first[rank], last[rank], strict=True))
-        )
-    ]
+    meeting = np.flatnonzero(filled & (first <= last).all(axis=1))
+    counts = (last[meeting] - first[meeting] + 1).astype(int)
+    steps = np.indices(counts.max(axis=0, initial=0)).reshape(3, -1).T
+    rows, columns = np.nonzero((steps < counts[:, None]).all(axis=2))
+    return meeting[rows], first[meeting[rows]] + steps[columns]

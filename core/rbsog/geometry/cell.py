@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import Triple, minus, norm2, plus, row, times
+from rbsog.runtime.triples import cross, dot, minus, norm2, plus, row, scaled, times
 
 _UNIT = np.eye(3)
 
@@ -56,9 +56,15 @@ class Cell:
         """An image that is closer than this is the nearest."""
         return min(self.heights.tolist()) / 2
 
+    @property
+    def tilt(self) -> float:
+        """The greatest cosine between two of the reduced vectors, in magnitude."""
+        units = self.matrix / self.lengths[:, None]
+        return float(abs(units @ units.T - _UNIT).max())
+
     def stretch_since(self, earlier: "Cell") -> tuple[float, float]:
         """The least and the greatest factor by which any distance has grown."""
-        return (1.0, 1.0) if earlier is self else _stretches(earlier.inverse, self.matrix)
+        return (1.0, 1.0) if earlier is self else stretches(earlier.inverse, self.matrix)
 
     def strain_since(self, earlier: "Cell") -> float:
         """The greatest relative change of any distance."""
@@ -76,14 +82,14 @@ def describe_cell(given: Array, basis: Array, matrices: Array, sizes: Array) -> 
     """Reduce the `basis`. Write the matrix, its inverse and the reciprocal cell to `matrices`, and
     the lengths and heights to `sizes`. Return the volume, or zero if the cell has none."""
     a, b, c = row(given, 0), row(given, 1), row(given, 2)
-    if not abs(_dot(a, _cross(b, c))) > 1e-9 * math.sqrt(norm2(a) * norm2(b) * norm2(c)):
+    if not abs(dot(a, cross(b, c))) > 1e-9 * math.sqrt(norm2(a) * norm2(b) * norm2(c)):
         return 0.0
     while _shorten(given, basis, 0) | _shorten(given, basis, 1) | _shorten(given, basis, 2):
         pass
     vectors = times(row(basis, 0), given), times(row(basis, 1), given), times(row(basis, 2), given)
-    determinant = _dot(vectors[0], _cross(vectors[1], vectors[2]))
+    determinant = dot(vectors[0], cross(vectors[1], vectors[2]))
     for n in range(3):
-        normal = _scaled(1 / determinant, _cross(vectors[(n + 1) % 3], vectors[(n + 2) % 3]))
+        normal = scaled(1 / determinant, cross(vectors[(n + 1) % 3], vectors[(n + 2) % 3]))
         sizes[0, n], sizes[1, n] = math.sqrt(norm2(vectors[n])), 1 / math.sqrt(norm2(normal))
         for d in range(3):
             matrices[0, n, d], matrices[1, d, n] = vectors[n][d], normal[d]
@@ -97,19 +103,19 @@ def _shorten(given: Array, basis: Array, n: int) -> bool:
     lattice. It ignores small gains, so a breathing cell keeps its basis."""
     first, second = row(basis, int(n == 0)), row(basis, 2 - int(n == 2))
     vector, a, b = times(row(basis, n), given), times(first, given), times(second, given)
-    normal = _cross(a, b)
+    normal = cross(a, b)
     x, y = (
-        _dot(_cross(vector, b), normal) / norm2(normal),
-        _dot(_cross(a, vector), normal) / norm2(normal),
+        dot(cross(vector, b), normal) / norm2(normal),
+        dot(cross(a, vector), normal) / norm2(normal),
     )
     leaning = max(abs(x), abs(y)) > 0.7  # which costs a long vector little length
     least, best = (1 - 1e-12 if leaning else 0.95) ** 2 * norm2(vector), (0.0, 0.0)
     for trial in range(11):  # about its shadow in their plane, and along each alone
         i, j = np.rint(x + trial // 3 - 1), np.rint(y + trial % 3 - 1)
         if trial >= 9:
-            i = (trial == 9) * np.rint(_dot(vector, a) / norm2(a))
-            j = (trial == 10) * np.rint(_dot(vector, b) / norm2(b))
-        square = norm2(minus(vector, plus(_scaled(i, a), _scaled(j, b))))
+            i = (trial == 9) * np.rint(dot(vector, a) / norm2(a))
+            j = (trial == 10) * np.rint(dot(vector, b) / norm2(b))
+        square = norm2(minus(vector, plus(scaled(i, a), scaled(j, b))))
         if square < least:
             least, best = square, (i, j)
     for d in range(3):
@@ -118,31 +124,17 @@ def _shorten(given: Array, basis: Array, n: int) -> bool:
 
 
 @kernel
-def _stretches(inverse: Array, matrix: Array) -> tuple[float, float]:
-    """The extreme singular values of their product, by Viete's solution of the cubic."""
+def stretches(inverse: Array, matrix: Array) -> tuple[float, float]:
+    """The least and the greatest factor by which distances grow from one cell, given by its `inverse`,
+    to another: the extreme singular values of the product, by Viete's solution of the cubic."""
     a, b, c = (
         times(row(inverse, 0), matrix),
         times(row(inverse, 1), matrix),
         times(row(inverse, 2), matrix),
     )
-    mean, xy, xz, yz = (norm2(a) + norm2(b) + norm2(c)) / 3, _dot(a, b), _dot(a, c), _dot(b, c)
+    mean, xy, xz, yz = (norm2(a) + norm2(b) + norm2(c)) / 3, dot(a, b), dot(a, c), dot(b, c)
     x, y, z = (norm2(a) - mean, xy, xz), (xy, norm2(b) - mean, yz), (xz, yz, norm2(c) - mean)
     spread = math.sqrt((norm2(x) + norm2(y) + norm2(z)) / 6) + 1e-100
-    angle = math.acos(max(-1.0, min(1.0, _dot(x, _cross(y, z)) / (2 * spread**3)))) / 3
+    angle = math.acos(max(-1.0, min(1.0, dot(x, cross(y, z)) / (2 * spread**3)))) / 3
     least = mean + 2 * spread * math.cos(angle + 2 * math.pi / 3)
     return math.sqrt(max(1e-100, least)), math.sqrt(mean + 2 * spread * math.cos(angle))
-
-
-@inline
-def _dot(a: Triple, b: Triple) -> float:
-    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
-
-
-@inline
-def _cross(a: Triple, b: Triple) -> Triple:
-    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
-
-
-@inline
-def _scaled(factor: float, a: Triple) -> Triple:
-    return factor * a[0], factor * a[1], factor * a[2]

@@ -1,9 +1,10 @@
-"""One configuration, as the near and the far field read it."""
+"""The atoms of one rank, as the near and the far field are bound to them."""
 
 from typing import NamedTuple
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.runtime.memory import Array
+from rbsog.state import State
 
 
 class Census(NamedTuple):
@@ -15,15 +16,17 @@ class Census(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """The atoms that this process owns."""
+    """Its arrays are written anew in each step, until the next rebuild. The `cell` and the `census`
+    are those of the moment, to plan with: kernels read the `state` instead."""
 
-    fractional: Array  # (atoms, 3), near the cell and continuous between two arrangements
+    fractional: Array  # (atoms, 3), near the cell and continuous between two rebuilds
     winding: Array  # the whole cells that have been taken off
-    positions: Array  # as the host gave them
+    positions: Array  # as the host gave them. It has no rows unless a special pair needs them.
     charges: Array
     cell: Cell
     census: Census
     threads: int
+    state: State
 
     def unwrapped(self) -> Array:
         """Positions that have never jumped."""

@@ -7,26 +7,29 @@ import numpy as np
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
-from rbsog.runtime.compiler import kernel
-from rbsog.runtime.crew import Share, run, task
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, task
+from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import larger, minus, nearest_integers, norm2, plus, row, times
+from rbsog.state import State
 
 LEAP = 0.25  # of the cell. An atom that moves farther at once belongs to a new configuration.
 _MOST_CELLS = 1e9
+# What a share finds: the largest square of a move, the sum of their cubes, whether an atom is nowhere
+# or has leapt, and the sums of the charges and of their squares.
+LARGEST, CUBES, LOST, LEAPT, CHARGES, FOUND = 0, 1, 2, 3, 4, 8
 
 
-class Drift(NamedTuple):
-    """How far atoms have moved since some configuration, beyond what the cell's strain explains."""
+class Tracked(NamedTuple):
+    """What a step reads from the host into. Ghosts follow the owned atoms, in all but `marked`."""
 
-    largest: float
-    typical: float  # the sixth root of the mean sixth power, which a soft list's error follows
-
-    @classmethod
-    def of(cls, moves: Array, atoms: int) -> "Drift":
-        """A row of `moves` starts with a share's largest square of a move, and the sum of cubes."""
-        squares, cubes = moves.T[:2].tolist()
-        return cls(math.sqrt(max(squares)), (sum(cubes) / max(1, atoms)) ** (1 / 6))
+    fractional: Array  # (atoms, 3)
+    charges: Array
+    positions: Array  # a copy of the host's, if it is `with_positions`
+    marked: Array  # the owned atoms' fractional coordinates at the last rebuild
+    matrix: Array  # the cell then
+    with_positions: bool
 
 
 class Tracker:
@@ -34,46 +37,51 @@ class Tracker:
 
     def __init__(self, fractional: Array, winding: Array, cell: Cell) -> None:
         self.fractional, self.winding, self.cell = fractional, winding, cell
-        self._mark = fractional, cell
-        self.drift = Drift(math.inf, math.inf)  # since the `mark`
+        self.tracked: Tracked
+        self.mark(ghosts=0, with_positions=False)
 
     @classmethod
     def start(cls, positions: Array, cell: Cell) -> "Tracker":
         fractional = transform(positions, cell.inverse)
-        if abs(fractional).max(initial=0) > _MOST_CELLS:
-            raise ValueError(
-                f"atom {abs(fractional).max(axis=1).argmax()} is more than {_MOST_CELLS:.0e} cells "
-                "from the origin. If a simulation has blown up, check its time step."
-            )
         return cls(fractional, np.zeros_like(fractional), cell)
 
-    def follow(self, positions: Array, cell: Cell, threads: int) -> bool:
-        """Move each atom to its nearest new image. False if that is not to be trusted."""
-        if len(positions) != len(self.fractional):
+    def adopt(self, cell: Cell) -> bool:
+        """Take a new cell. Return whether it has another basis, to which the coordinates change."""
+        basis, self.cell = self.cell.basis, cell
+        if cell.basis is basis or np.array_equal(cell.basis, basis):
             return False
-        if cell.basis is not self.cell.basis and not np.array_equal(cell.basis, self.cell.basis):
-            change = np.rint(self.cell.basis @ np.linalg.inv(cell.basis))
-            self.fractional = transform(self.fractional, change)
-            self.winding = transform(self.winding, change)
-            self._mark = self.fractional + 1e9, cell
-        self.cell, (before, marked) = cell, self._mark
-        moves = np.empty((threads, 3))
-        job = _follow(positions, cell.inverse, before, marked.matrix, self.fractional, moves)
-        run([job], threads)
-        self.drift = Drift.of(moves, len(positions))
-        return not any(moves[:, 2].tolist())
+        change = np.rint(basis @ np.linalg.inv(cell.basis))
+        self.fractional[:] = transform(self.fractional, change)
+        self.winding[:] = transform(self.winding, change)
+        return True
 
-    def has_moved(self, distance: float) -> bool:
-        """Whether an atom, or a face of the cell, may have moved so far since the mark."""
-        strained = self.cell.strain_since(self._mark[1]) * self.cell.lengths.max()
-        return self.drift.largest + strained > distance
-
-    def mark(self) -> None:
-        self._mark, self.drift = (self.fractional.copy(), self.cell), Drift(0.0, 0.0)
+    def mark(self, ghosts: int, with_positions: bool) -> None:
+        """Measure moves from here on, in new arrays with room for so many ghosts."""
+        owned, atoms = len(self.fractional), len(self.fractional) + ghosts
+        room = np.zeros((atoms, 3)), np.zeros(atoms), np.zeros((atoms * with_positions, 3))
+        self.tracked = Tracked(*room, self.fractional, self.cell.matrix, with_positions)
+        self.fractional = self.tracked.fractional[:owned]
+        self.fractional[:] = self.tracked.marked
 
     def wrap(self, middle: Array | float = 0.5) -> None:
         """Bring `fractional` within half a cell of `middle`, before a pair search."""
-        _wrap(np.zeros(3) + middle, self.fractional, self.winding)
+        whole = np.floor(self.fractional + (0.5 - middle))
+        self.fractional -= whole
+        self.winding += whole
+
+
+def check_extent(positions: Array, cell: Cell) -> None:
+    """Refuse atoms that are so far away that their place in the cell is lost to rounding."""
+    if (
+        not len(positions)
+        or max(positions.max(), -positions.min()) * abs(cell.inverse).sum() < _MOST_CELLS
+    ):
+        return
+    if (cells := abs(transform(positions, cell.inverse)).sum(axis=1)).max() > _MOST_CELLS / 2:
+        raise ValueError(
+            f"atom {cells.argmax()} is more than {_MOST_CELLS / 2:.0e} cells from the origin. If a "
+            "simulation has blown up, check its time step."
+        )
 
 
 def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
@@ -106,36 +114,40 @@ def _graph(lengths: Array, starts: Array, ends: Array, nodes: int) -> Any:
     return csr_array((lengths, (starts.astype(np.int32), ends.astype(np.int32))), (nodes, nodes))
 
 
-@kernel
-def _wrap(middle: Array, fractional: Array, winding: Array) -> None:
-    for atom in range(len(fractional)):
-        for d in range(3):
-            whole = np.floor(fractional[atom, d] + (0.5 - middle[d]))
-            fractional[atom, d] -= whole
-            winding[atom, d] += whole
-
-
 @task
-def _follow(
-    share: Share,
-    positions: Array,
-    inverse: Array,
-    marked: Array,
-    matrix: Array,
-    fractional: Array,
-    moves: Array,
-) -> None:
-    """Update `fractional`. The share's row of `moves` gets the drift, and whether an atom is lost."""
-    first, last = share.of(len(positions))
-    leap = extent = largest = cubes = 0.0
+def follow_atoms(share: Share, state: State, tracked: Tracked, found: Array) -> None:
+    """Read the host's arrays, and move each atom to its nearest new image. An atom that is nowhere
+    stays where it was, so later stages are safe. Fill the share's row of `found`, (shares, FOUND)."""
+    fractional, charges, kept, marked, matrix, _ = tracked
+    positions = array_at(state.positions, (len(marked), 3), marked)
+    given_charges = array_at(state.charges, (len(marked),), marked)
+    first, last = share.of(len(marked) * (state.reasons == 0))
+    leap = largest = cubes = net = squares = 0.0
+    lost = False
     for atom in range(np.uint64(first), np.uint64(last)):
-        given, before = times(row(positions, atom), inverse), row(fractional, atom)
+        given, before = times(row(positions, atom), state.inverse), row(fractional, atom)
+        if not abs(given[0]) + abs(given[1]) + abs(given[2]) <= _MOST_CELLS:
+            given, lost = before, True
         after = plus(given, nearest_integers(minus(before, given)))
         move = minus(after, before)
         leap = larger(leap, larger(abs(move[0]), larger(abs(move[1]), abs(move[2]))))
-        extent = larger(extent, abs(given[0]) + abs(given[1]) + abs(given[2]))
         square = norm2(times(minus(after, row(marked, atom)), matrix))
         largest, cubes = larger(largest, square), cubes + square * square * square
         fractional[atom, 0], fractional[atom, 1], fractional[atom, 2] = after
-    lost = not (leap <= LEAP and extent <= _MOST_CELLS)
-    moves[share.number, 0], moves[share.number, 1], moves[share.number, 2] = largest, cubes, lost
+        charges[atom] = charge = given_charges[atom]
+        net, squares = net + charge, squares + charge * charge
+    for n in range(3 * first, 3 * min(last, len(kept))):
+        kept[0, n] = positions[0, n]
+    own = found[share.number]
+    own[LARGEST], own[CUBES], own[LOST], own[LEAPT] = largest, cubes, lost, leap > LEAP
+    own[CHARGES], own[CHARGES + 1] = net, squares
+
+
+@inline
+def drift_of(found: Array, atoms: int) -> tuple[float, float]:
+    """From the shares' rows: the largest move, beyond what the cell's strain explains, and the sixth
+    root of the moves' mean sixth power, which a soft list's error follows."""
+    largest = cubes = 0.0
+    for each in found:
+        largest, cubes = larger(largest, each[LARGEST]), cubes + each[CUBES]
+    return math.sqrt(largest), (cubes / max(1, atoms)) ** (1 / 6)

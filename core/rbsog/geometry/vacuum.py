@@ -7,8 +7,10 @@ from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.checks import finite_array
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
+from rbsog.runtime.triples import Triple, cross, dot, norm2, row, scaled
 from rbsog.settings import Settings
 
 _BINS = 512
@@ -80,3 +82,11 @@ def slab_normal(vectors: Array, axis: int) -> tuple[Array, float]:
             "two independent lattice vectors on the periodic axes."
         )
     return normal / area, float(vectors[axis] @ normal / area)
+
+
+@inline
+def normal_of(vectors: Array, axis: int) -> tuple[Triple, float]:
+    """`slab_normal` for kernels, which have a sound cell."""
+    normal = cross(row(vectors, (axis + 4) % 3), row(vectors, (axis + 5) % 3))
+    normal = scaled(1 / math.sqrt(norm2(normal)), normal)
+    return normal, dot(row(vectors, (axis + 3) % 3), normal)

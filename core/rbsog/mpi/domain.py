@@ -1,6 +1,7 @@
 """The engine with each rank holding only its own atoms."""
 
 import weakref
+import zlib
 from collections.abc import Mapping
 from typing import Any, Unpack
 
@@ -17,8 +18,9 @@ from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
 from rbsog.settings import Keywords, shared_keywords
 from rbsog.short_range import ShortRange
+from rbsog.smearing import check_widths
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, check_short_range
+from rbsog.step.share import Call, check_short_range, clouds_of
 from rbsog.summary import Summary
 
 
@@ -34,9 +36,8 @@ class Domain:
     calls, change those (not `ids`) and `cell` freely.
 
     `ids` are unique integers from 0 to 2^31 - 1. `exclusions` and `special_pairs` are in ids, and
-    may be given on any rank; `lennard_jones` and `pair_potentials` are for
-    this rank's atoms. For the dipole, molecules
-    must start whole. The other keywords are those of `rbsog.Engine`.
+    may be given on any rank; `lennard_jones`, `pair_potentials` and `widths` are for this rank's
+    atoms. For the dipole, molecules must start whole. The other keywords are those of `rbsog.Engine`.
     """
 
     @shared_keywords()
@@ -53,10 +54,18 @@ class Domain:
         special_pairs: SpecialPairs | None = None,
         lennard_jones: LennardJones | None = None,
         pair_potentials: PairPotentials | None = None,
+        widths: ArrayLike | None = None,
         **keywords: Unpack[Keywords[float]],
     ) -> None:
         self._team = team = MPITeam(comm)
-        own = ("arrays", "exclusions", "special_pairs", "lennard_jones", "pair_potentials")
+        own = (
+            "arrays",
+            "exclusions",
+            "special_pairs",
+            "lennard_jones",
+            "pair_potentials",
+            "widths",
+        )
         settings = team.agree_on_settings(keywords, own)
         self._driver = Driver(settings, team)
         with team.together():
@@ -73,7 +82,16 @@ class Domain:
             short_range = ShortRange(lennard_jones, pair_potentials)
             check_short_range(short_range, settings)
             short_range.check_count(len(numbers))
-        self._share = Migrating(team, weakref.proxy(self), special, short_range, settings.cutoff)
+            sized = check_widths(0.0 if widths is None else widths, len(numbers))
+        widest = team.gather(np.array([sized.max(initial=0)])).max()
+        clouds = clouds_of(widest, settings.tolerance)
+        interactions = (
+            special,
+            short_range,
+            settings.cutoff,
+            clouds and clouds._replace(widths=sized),
+        )
+        self._share = Migrating(team, weakref.proxy(self), *interactions)
         self._driver.take(self._share)
 
     @property
@@ -94,17 +112,30 @@ class Domain:
     ) -> Result:
         """As `Engine.compute`. Totals are the whole system's; per-atom values follow `ids`."""
 
-        def read() -> Call:
-            number = self._driver.next_step if step is None else check_step(step)
-            request = Request(number, bool(exact), bool(per_atom), bool(dipole), bool(potentials))
-            self._check_atoms(self._share.atoms)
-            layout = tuple(
-                (name, a.dtype.str, a.shape[1:]) for name, a in sorted(self.arrays.items())
-            )
-            cell = Cell.of(self.cell, self._driver.cell)
-            return Call(self.positions, cell, self.charges, request, layout)
+        wanted = bool(exact), bool(per_atom), bool(dipole), bool(potentials)
 
-        return self._driver.step(read)
+        def read() -> Call:
+            request = Request(self._driver.next_step if step is None else check_step(step), *wanted)
+            self._check_atoms(self._share.atoms)
+            cell = Cell.of(self.cell, self._driver.cell)
+            return Call(self.positions, cell, self.charges, request, self._layout())
+
+        layout = self._layout()
+        positions = (
+            None if None in layout else self.positions
+        )  # `read` converts or refuses an array
+        given = positions, self.cell, self.charges, step, wanted
+        return self._driver.compute(read, *given, zlib.crc32(repr(layout).encode()))
+
+    def _layout(self) -> tuple[Any, ...]:
+        """The name, type and shape of a row of each array that migrates. None for one that is wrong."""
+        rows = (self._share.atoms,)
+        return tuple(
+            (name, a.dtype.str, a.shape[1:])
+            if type(a) is np.ndarray and a.shape[:1] == rows
+            else None
+            for name, a in [("ids", self.ids), *sorted(self.arrays.items())]
+        )
 
     def _check_atoms(self, count: int) -> None:
         self.positions = finite_array("positions", self.positions, (count, 3))

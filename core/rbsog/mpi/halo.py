@@ -1,95 +1,115 @@
 """Ghost exchange: positions out to the neighbours, forces back. One message per neighbour."""
 
-import numpy as np
+from typing import NamedTuple
 
-from rbsog.geometry.frame import Frame
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.geometry.tracking import Tracked
 from rbsog.mpi.team import MPITeam, rows_by_rank
 from rbsog.near.region import Halo
-from rbsog.runtime.compiler import kernel
+from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Exchange, Messages
 from rbsog.runtime.triples import plus, row
-from rbsog.sums import Sums
+
+
+class GhostCopies(NamedTuple):
+    """Copy n of the owned atom ``atoms[n]`` goes to ``ranks[n]``, shifted by ``shifts[n]`` cells."""
+
+    atoms: Array
+    ranks: Array
+    shifts: Array
+    clustered: int  # the copies beyond so many serve special pairs only
 
 
 class MPIHalo(Halo):
+    """Making it sends the `copies`, each with its atom's row of a table of `properties`. The ranks that
+    get or send any are among the `partners`, if those are known.
+
+    Afterwards `properties` has the ghosts' rows too, of which the `clustered` come first.
+    """
+
     def __init__(
-        self, team: MPITeam, owned: int, atoms: Array, ranks: Array, shifts: Array, clustered: Array
+        self, team: MPITeam, copies: GhostCopies, properties: Array, partners: list[int] | None
     ) -> None:
-        """Copy n of owned atom ``atoms[n]`` goes to ``ranks[n]``, shifted by ``shifts[n]``.
-
-        Where it arrives, the `clustered` ghosts come before those that serve special pairs only.
-        """
-        self._team, self._owned = team, owned
-        self._atoms = atoms[np.argsort(ranks, kind="stable")]
-        senders = np.full(len(ranks), team.rank)
-        senders, shifts, clustered = team.deliver(ranks, senders, shifts, clustered)
-        self._outgoing, self._incoming = rows_by_rank(ranks), rows_by_rank(senders)
-        self._order = np.argsort(~clustered, kind="stable")
-        self._arrival = np.argsort(self._order)
-        self._shifts = shifts[self._order]
-        self.clustered, count = owned + int(clustered.sum()), owned + len(clustered)
-        # They last, so that the jobs that read them stay bound.
-        self._fractional, self._charges = np.empty((count, 3)), np.empty(count)
-        self._sent, self._received = np.empty((len(atoms), 4)), np.zeros((len(clustered), 4))
-
-    def with_ghosts(self, frame: Frame, positions: bool) -> Frame:
-        _pack(frame.fractional, frame.charges, self._atoms, self._sent)
-        wait = self._team.start_exchange(
-            lambda: self._sent, self._outgoing, self._incoming, self._received
+        atoms, ranks, shifts, clustered = copies
+        self._team, self._atoms = team, atoms[np.argsort(ranks, kind="stable")]
+        rows = np.column_stack(
+            [shifts, np.arange(len(atoms)) < clustered, properties.take(atoms, 0)]
         )
-        owned, fractional, charges = self._owned, self._fractional, self._charges
-        fractional[:owned], charges[:owned] = frame.fractional, frame.charges
-        wait()
-        _unpack(self._received, self._order, self._shifts, fractional[owned:], charges[owned:])
-        given = self.extend(frame.positions) if positions else frame.positions
-        return frame._replace(fractional=fractional, charges=charges, positions=given)
+        senders, rows = team.swap(ranks, rows, partners)
+        self._outgoing, self._incoming = rows_by_rank(ranks), rows_by_rank(senders)
+        self._shifts, first = rows[:, :3].copy(), rows[:, 3] > 0
+        self.clustered = len(properties) + int(first.sum())
+        places = np.where(
+            first, len(properties) + first.cumsum(), self.clustered + (~first).cumsum()
+        )
+        self._ghosts = places - 1  # that the arrivals become
+        self.properties = np.concatenate([properties, rows[:, 4:]])
+        self.properties[self._ghosts] = rows[:, 4:]
+        self._filling: tuple[Tracked, Exchange] | None = None
 
-    def send_home(self, sums: Sums) -> None:
-        sums.forces = self._fold(sums.forces)
-        if sums.with_potentials:
-            sums.potentials = self._fold(sums.potentials[:, None])[:, 0]
-        if sums.per_atom:
-            sums.tallies = self._fold(sums.tallies)
+    def filling(self, tracked: Tracked) -> Exchange:
+        if self._filling is None or self._filling[0] is not tracked:
+            start, wait = self._copying(tracked.fractional, tracked.charges, self._shifts)
+            if tracked.with_positions:
+                more = self._copying(tracked.positions, tracked.charges, 0 * self._shifts)
+                start, wait = start + more.start, wait + more.wait
+            self._filling = tracked, Exchange(start, wait)
+        return self._filling[1]
 
-    def extend(self, values: Array) -> Array:
-        """The owned atoms' values, followed by the ghosts'."""
-        return np.concatenate([values, self._ghost_values(values.take(self._atoms, 0))])
+    def sending_home(self, values: Array, dtype: DTypeLike) -> list[Job]:
+        sent, received = (
+            np.empty((len(x), values.shape[1]), dtype) for x in (self._ghosts, self._atoms)
+        )
+        start, wait = self._team.exchanging(
+            Messages(sent, self._incoming), Messages(received, self._outgoing)
+        )
+        return [
+            _take_rows(values, self._ghosts, sent),
+            *start,
+            *wait,
+            _add_rows(received, self._atoms, values),
+        ]
 
-    def _fold(self, values: Array) -> Array:
-        """The owned atoms' values, with those of their ghosts everywhere added."""
-        sent = values[self._owned :].take(self._arrival, 0)
-        returned = self._exchange(sent, self._incoming, self._outgoing, len(self._atoms))
-        _add_rows(returned, self._atoms, values)
-        return values[: self._owned]
-
-    def _ghost_values(self, sent: Array) -> Array:
-        received = self._exchange(sent, self._outgoing, self._incoming, len(self._order))
-        return received.take(self._order, 0)
-
-    def _exchange(
-        self, sent: Array, targets: dict[int, slice], sources: dict[int, slice], count: int
-    ) -> Array:
-        received = np.zeros((count, *sent.shape[1:]), sent.dtype)
-        self._team.start_exchange(lambda: sent, targets, sources, received)()
-        return received
-
-
-@kernel
-def _pack(fractional: Array, charges: Array, atoms: Array, packed: Array) -> None:
-    for n, atom in enumerate(atoms):
-        packed[n, 0], packed[n, 1], packed[n, 2] = row(fractional, atom)
-        packed[n, 3] = charges[atom]
-
-
-@kernel
-def _unpack(packed: Array, order: Array, shifts: Array, fractional: Array, charges: Array) -> None:
-    for n, at in enumerate(order):
-        fractional[n, 0], fractional[n, 1], fractional[n, 2] = plus(row(packed, at), row(shifts, n))
-        charges[n] = packed[at, 3]
+    def _copying(self, points: Array, charges: Array, shifts: Array) -> Exchange:
+        sent, received = np.empty((len(self._atoms), 4)), np.empty((len(self._ghosts), 4))
+        start, wait = self._team.exchanging(
+            Messages(sent, self._outgoing), Messages(received, self._incoming)
+        )
+        packing = _pack(points, charges, self._atoms, sent)
+        return Exchange(
+            [packing, *start], [*wait, _unpack(received, self._ghosts, shifts, points, charges)]
+        )
 
 
-@kernel
-def _add_rows(rows: Array, indices: Array, total: Array) -> None:
-    for n in range(len(rows)):
-        for column in range(rows.shape[1]):
-            total[indices[n], column] += rows[n, column]
+@task
+def _pack(share: Share, points: Array, charges: Array, atoms: Array, packed: Array) -> None:
+    for n in range(np.uint64(len(atoms))):
+        packed[n, 0], packed[n, 1], packed[n, 2] = row(points, atoms[n])
+        packed[n, 3] = charges[np.uint64(atoms[n])]
+
+
+@task
+def _unpack(
+    share: Share, packed: Array, ghosts: Array, shifts: Array, points: Array, charges: Array
+) -> None:
+    for n in range(np.uint64(len(ghosts))):
+        at = np.uint64(ghosts[n])
+        points[at, 0], points[at, 1], points[at, 2] = plus(row(packed, n), row(shifts, n))
+        charges[at] = packed[n, 3]
+
+
+@task
+def _take_rows(share: Share, values: Array, indices: Array, rows: Array) -> None:
+    for column in range(np.uint64(rows.shape[1])):
+        for n in range(np.uint64(len(rows))):
+            rows[n, column] = values[np.uint64(indices[n]), column]
+
+
+@task
+def _add_rows(share: Share, rows: Array, indices: Array, total: Array) -> None:
+    for column in range(np.uint64(rows.shape[1])):
+        for n in range(np.uint64(len(rows))):
+            total[np.uint64(indices[n]), column] += rows[n, column]

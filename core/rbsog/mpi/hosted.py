@@ -1,5 +1,6 @@
 """The engine for a host that divides the atoms among the ranks itself, as LAMMPS does."""
 
+import contextlib
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -9,21 +10,49 @@ import numpy as np
 from rbsog.far.ewald_terms import background_energies, self_energies, slab_energies
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.vacuum import pad_slab
-from rbsog.host import HostAtoms, Model, Order, Totals
+from rbsog.host import HOST_STEP, HostAtoms, Model, Order, Totals
+from rbsog.mpi.hostio import Conventions, read_host, write_host
 from rbsog.mpi.links import Links
-from rbsog.mpi.roster import DIGESTS, Roster, digest_bonds
 from rbsog.mpi.shares import Resident
+from rbsog.mpi.sites import (
+    SiteMap,
+    add_to_atoms,
+    digest_bonds,
+    list_links,
+    map_sites,
+    site_names,
+    site_types,
+)
 from rbsog.mpi.team import MPITeam
-from rbsog.result import Request, Result
+from rbsog.result import Request
 from rbsog.runtime.checks import check_step, finite_array
-from rbsog.runtime.memory import Array
+from rbsog.runtime.crew import Job, run
+from rbsog.runtime.memory import Array, address_of
 from rbsog.short_range import ShortRange
+from rbsog.state import MODULUS, NET, Record, State
 from rbsog.step.driver import Driver
+from rbsog.step.recording import RecordedStep
 from rbsog.step.share import Call
 from rbsog.summary import Summary
-from rbsog.units import COULOMB, NEUTRAL
+from rbsog.units import COULOMB
 
 _ORDER = (0, 1, 2, 0, 0, 1), (0, 1, 2, 1, 2, 2)  # the host's: xx, yy, zz, xy, xz, yz
+
+
+class _HostsAtoms(Resident):
+    """The atoms that a host gave this rank, and what reads and writes its arrays."""
+
+    host: Record
+    sites: SiteMap
+    rules: Conventions
+    padding: Array
+
+    def reading(self, state: State) -> list[Job]:
+        return [read_host(state, self.host, self.sites, self.rules, self.padding)]
+
+    def writing(self, state: State, forces: Array | None) -> list[Job]:
+        assert forces is not None
+        return [write_host(state, self.host, self.sites, self.rules, forces, np.zeros(3))]
 
 
 class HostedEngine:
@@ -37,110 +66,158 @@ class HostedEngine:
         self._team, self.model = MPITeam(comm), model
         self.settings = self._team.agree_on_settings(keywords, ())
         screening = None if model.near else model.screening / model.length
-        self._driver = Driver(self.settings, self._team, screening=screening)
-        self._charge = math.sqrt(model.coulomb_constant * model.energy * model.length / COULOMB)
-        self._roster: Roster | None = None
-        self._enrolled = 0.0, 0.0  # the number of atoms, and the digest of their special pairs
+        self._driver = Driver(self.settings, self._team, screening, in_lockstep=True)
+        self._host = np.zeros(1, HOST_STEP)[0]
+        self.record_address = address_of(self._host.base)  # of the `HOST_STEP`
+        self._entry: tuple[RecordedStep, Job] | None = None
+        self._atoms: _HostsAtoms | None = None
         self._padded: Array | None = None
+        self._padding = np.zeros(3)
 
     def compute(self, order: Order) -> Totals:
-        """Add the forces to the atoms', and return the whole system's totals."""
-        strayed, net_charge = self._follow(order)
-        result = energetic = self._evaluate(order, order.exact_forces, strayed)
-        if order.exact_energy and not result.exact:
-            energetic = self._evaluate(order, True, False)
-        assert self._roster is not None
-        factor, scatter = order.scale / self.model.energy, self._roster.scatter
-        if not order.exact_forces:  # a mesh conserves momentum only to the tolerance, unlike PPPM
-            *net, sites = self._team.sum(
-                np.append(np.einsum("ij->j", result.forces), len(result.forces))
-            )
-            np.subtract(result.forces, np.divide(net, max(1, sites)), out=result.forces)
-        scatter(result.forces, factor * self.model.length, order.atoms.forces)
-        virial, short_range = result.virial[_ORDER], energetic.short_range_energy or 0.0
-        if order.per_atom or self.model.slab_factor or abs(net_charge) > NEUTRAL:
-            unshared, omitted = self._conventions(order, net_charge)
-            virial -= self._team.sum(omitted.sum(axis=0))
-            if order.energies is not None and energetic.energies is not None:
-                scatter((energetic.energies - unshared)[:, None], factor, order.energies)
-                scatter(unshared[:, None], factor, order.energies, shared=False)
-            if order.virials is not None and result.virials is not None:
-                scatter(result.virials[:, *_ORDER] - omitted, factor, order.virials)
-        coulomb = energetic.energy - short_range
-        return Totals(factor * coulomb, factor * short_range, factor * virial)
+        """Add to the atoms' forces. Return the system's totals, which hold if the order wants them."""
+        host, self._order = self._host, order
+        stopped, host["entry"], host["stopped"] = bool(host["stopped"]), 0, False
+        self._note(order)
+        recorded = self._step(order.exact_forces, adds_forces=True, stopped=stopped)
+        virial, per_atom = host["virial"].copy(), self._per_atom(recorded)
+        energetic = per_atom
+        if order.exact_energy and not recorded.sampling().exact:
+            energetic = self._per_atom(self._step(True, adds_forces=False))
+        if order.per_atom:
+            self._add_per_atom(order, energetic["energies"], per_atom["virials"])
+        self._offer_entry()
+        return Totals(float(host["coulomb_energy"]), float(host["short_range_energy"]), virial)
 
     def summary(self) -> Summary:
         return self._driver.summary()
 
-    def _follow(self, order: Order) -> tuple[bool, float]:
-        """Keep our sites if they still serve. Return whether any has strayed, and the net charge."""
-        atoms, model, roster = order.atoms, self.model, self._roster
-        kept = roster is not None and roster.follow(atoms)
-        checks_bonds = model.near and (atoms.rebuilt or roster is None)
-        own = [
-            not kept,
-            roster is not None and roster.strayed,
+    def _note(self, order: Order) -> None:
+        """Write an order to the record that the compiled step reads."""
+        atoms, host = order.atoms, self._host
+        for name in ("ids", "types", "charges", "positions", "forces", "counts", "partners"):
+            host[name] = address_of(array) if (array := getattr(atoms, name)).size else 0
+        host["owned"], host["rows"], host["width"] = (
             atoms.owned,
-            checks_bonds and digest_bonds(atoms),
-            self._charge * atoms.charges[: atoms.owned].sum(),
-        ]
-        lost, strayed, count, digest, net_charge = self._team.sum(np.array(own, float)).tolist()
-        found = count, digest % DIGESTS if checks_bonds else self._enrolled[1]
-        may_stray = model.near and model.ghost_forces and not order.per_atom
-        if lost or found != self._enrolled or (strayed and not may_stray):
-            self._enrol(atoms)
-            self._enrolled, strayed = found, False
-        return bool(strayed), net_charge
+            len(atoms.ids),
+            atoms.partners.shape[1],
+        )
+        host["number"], host["cell"], host["scale"] = (
+            check_step(order.step),
+            order.cell,
+            order.scale,
+        )
+        host["rebuilt"], host["screening"] = atoms.rebuilt, self.model.screening
+        host["exact_forces"], host["per_atom"] = order.exact_forces, order.per_atom
+        host["totals"] = order.totals or order.exact_energy or order.per_atom
 
-    def _enrol(self, atoms: HostAtoms) -> None:
-        """Take the atoms that the host owns now."""
-        model, team, self._roster = self.model, self._team, None
-        with team.together():
-            roster = Roster(atoms, model.water, cores=model.potentials is not None)
-        spare = int(team.gather(np.array([atoms.ids.max(initial=0)])).max()) if model.water else 0
+    def _offer_entry(self) -> None:
+        """Let the host take the next plain steps without Python, unless they need threads."""
+        if (plain := self._driver.plain_step()) and plain.program.threads == 1:
+            if self._entry is None or self._entry[0] is not plain:
+                self._entry = plain, plain.program.as_job()
+            host = self._host
+            host["entry"], host["adds_forces"] = self._entry[1].address, True
+            host["exact_forces"] = host["per_atom"] = False
+
+    def _step(self, exact: bool, adds_forces: bool, stopped: bool = False) -> RecordedStep:
+        self._host["adds_forces"], order = adds_forces, self._order
+        self._request = request = Request(order.step, exact, order.per_atom, False)
+        return self._driver.step(self._read, order.step, request[1:], True, self._renew, stopped)[0]
+
+    def _renew(self, rebuilding: bool) -> None:
+        """Take the atoms that the host owns now, unless ours still serve."""
+        state, team = self._driver.state, self._team
+        if self._atoms and not (rebuilding and team.size > 1):
+            self._read_sites()
+            changed, checksum = team.sum(
+                np.array([state["reasons"], state["checksum"] % MODULUS], float)
+            )
+            if not (changed or checksum % MODULUS):
+                return
+        self._atoms = None
+        self._atoms = self._enrol(self._order.atoms)
+        self._driver.take(self._atoms, exchanged=True)
+
+    def _enrol(self, atoms: HostAtoms) -> _HostsAtoms:
+        model, team, oxygen, spare = self.model, self._team, None, 0
+        with team.together() if model.water else contextlib.nullcontext():  # nothing else can fail
+            sites = map_sites(atoms, model.water, cores=model.potentials is not None)
+        if model.water and model.potentials:
+            oxygen, spare = (
+                model.water.oxygen,
+                int(team.gather(np.array([atoms.ids.max(initial=0)])).max()),
+            )
         factors = np.zeros((3, 8))
         factors[:, 0], factors[:, 1] = model.special_coulomb, model.special_scale
-        wanted = (factors[:, :2] != 1).any(axis=1) & model.near
-        ends, partners, kinds = roster.links(atoms, wanted, spare)
-        short_range = ShortRange(
-            None, model.potentials and model.potentials.for_atoms(roster.types)
+        ends, partners, kinds = list_links(
+            atoms, (factors[:, :2] != 1).any(axis=1) & model.near, oxygen, spare
         )
-        own = roster.names(spare), Links(ends, partners, factors.take(kinds, 0)), short_range
-        self._driver.take(Resident(team, *own, self.settings.cutoff), exchanged=True)
-        self._roster = roster
+        short_range = ShortRange(
+            None, model.potentials and model.potentials.for_atoms(site_types(sites))
+        )
+        links = Links(ends, partners, factors.take(kinds, 0))
+        enrolled = _HostsAtoms(
+            team, site_names(sites, spare), links, short_range, self.settings.cutoff
+        )
+        enrolled.host, enrolled.sites, enrolled.padding = self._host, sites, self._padding
+        enrolled.rules = Conventions(
+            length=float(model.length),
+            energy=float(model.energy),
+            charge=math.sqrt(model.coulomb_constant * model.energy * model.length / COULOMB),
+            slab_factor=float(model.slab_factor),
+            may_stray=bool(model.near and model.ghost_forces),
+            with_bonds=bool(model.near),
+            digest=digest_bonds(atoms.ids, atoms.counts, atoms.partners) if model.near else 0,
+            sites=float(enrolled.makeup(0).atoms),
+            like_ids=np.empty(0, atoms.ids.dtype),
+        )
+        return enrolled
 
-    def _evaluate(self, order: Order, exact: bool, strayed: bool) -> Result:
-        def read() -> Call:
-            assert self._roster is not None
-            cell = Cell.of(self._with_vacuum(order.cell * self.model.length), self._driver.cell)
-            x, q = self._roster.gather(order.atoms, cell, self.model.length, self._charge)
-            self._sites = (
-                finite_array("positions", x, (None, 3)),
-                finite_array("charges", q, (None,)),
-            )
-            return Call(x, cell, q, Request(check_step(order.step), exact, order.per_atom, False))
+    def _read_sites(self) -> SiteMap:
+        assert self._atoms is not None
+        self._driver.state["reasons"] = 0
+        run(self._atoms.reading(self._driver.state), 1)
+        return self._atoms.sites
 
-        def renew() -> bool:
-            self._enrol(order.atoms)
-            return True
+    def _read(self) -> Call:
+        vectors = self._order.cell * self.model.length
+        if self.settings.boundary == "slab":
+            faces = [np.zeros(3), vectors[2]]  # the host keeps the atoms between them
+            self._padded = vectors = pad_slab(faces, vectors, self.settings, self._padded)
+            self._padding[:] = vectors[2]
+        cell, sites = Cell.of(vectors, self._driver.cell), self._read_sites()
+        finite_array("positions", sites.positions, (None, 3))
+        return Call(
+            sites.positions, cell, finite_array("charges", sites.charges, (None,)), self._request
+        )
 
-        return self._driver.step(read, renew if strayed else None)
+    def _per_atom(self, recorded: RecordedStep) -> dict[str, Array]:
+        return recorded.assembly.per_atom_results(recorded.rebuild.region.owned)
 
-    def _with_vacuum(self, cell: Array) -> Array:
-        if self.settings.boundary != "slab":
-            return cell
-        faces = [np.zeros(3), cell[2]]  # the host keeps the atoms between them
-        self._padded = pad_slab(faces, cell, self.settings, self._padded)
-        return self._padded
-
-    def _conventions(self, order: Order, net_charge: float) -> tuple[Array, Array]:
-        """The sites' energies that the host does not share with a water's hydrogens, and the virials
-        that it leaves out: those of a charged cell's background and of a slab's dipole."""
-        model, (positions, charges) = self.model, self._sites
+    def _add_per_atom(self, order: Order, energies: Array, virials: Array) -> None:
+        """As the host books them. It does not share some energies with a water's hydrogens, and leaves
+        out the virials of a charged cell's background and of a slab's dipole."""
+        assert self._atoms is not None
+        model, sites, net_charge = self.model, self._atoms.sites, self._driver.state["moments"][NET]
         edges = order.cell.diagonal() * model.length * [1, 1, model.slab_factor or 1]
-        g, slab = model.screening / model.length, np.zeros(len(charges))
+        g, slab, charges = (
+            model.screening / model.length,
+            np.zeros(len(sites.charges)),
+            sites.charges,
+        )
         background = background_energies(charges, net_charge, edges.prod(), g)
         if model.slab_factor:
-            slab = slab_energies(charges, positions[:, 2], net_charge, edges, self._team)
-        virials = np.outer(background, [1, 1, 1, 0, 0, 0]) + np.outer(slab, [1, 1, -1, 0, 0, 0])
-        return self_energies(charges, g) + background + slab, virials
+            slab = slab_energies(charges, sites.positions[:, 2], edges, self._team)
+
+        def add(values: Array, total: Array, shared: bool = True) -> None:
+            rows = np.ascontiguousarray(values).reshape(len(charges), total.shape[1])
+            add_to_atoms(sites, rows, np.zeros(6), order.scale / model.energy, shared, total)
+
+        if order.energies is not None:
+            unshared = self_energies(charges, g) + background + slab
+            add(energies - unshared, order.energies)
+            add(unshared, order.energies, shared=False)
+        if order.virials is not None:
+            omitted = np.outer(background, [1, 1, 1, 0, 0, 0]) + np.outer(slab, [1, 1, -1, 0, 0, 0])
+            add(virials[:, *_ORDER] - omitted, order.virials)

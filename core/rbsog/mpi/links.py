@@ -42,23 +42,29 @@ def hand_out(team: MPITeam, special: SpecialPairs, ids: Array) -> Links:
     return Links(*team.deliver(homes[found], ends[:, 0], ends[:, 1], terms))
 
 
-def owners_of(team: MPITeam, wanted: Array, offered: Array, neighbours: Array) -> Array:
-    """The ranks that own the `wanted` ids, which are among those that other ranks have `offered`.
+def owners_of(
+    team: MPITeam, wanted: Array, offered: Array, neighbours: list[int]
+) -> tuple[Array, bool]:
+    """The ranks that own the `wanted` ids, which are among those that other ranks have `offered`; and
+    whether every rank has found all among its neighbours.
 
-    Neighbours tell each other. Only a pair that is longer than their reach makes all ranks talk.
+    Only a pair that is longer than the neighbours' reach makes all ranks talk.
     """
-    ranks, copies = np.repeat(neighbours, len(offered)), np.tile(offered, len(neighbours))
-    heard, homes = team.deliver(ranks, copies, np.full(len(copies), team.rank))
-    found = Names(heard).first(wanted)
-    if team.sum(np.array([(found < 0).sum()], float))[0]:
-        missing = np.concatenate(team.comm.allgather(wanted[found < 0]))
-        answers = team.comm.allgather(offered[np.isin(offered, missing)])
-        heard = np.concatenate([heard, *answers])
-        homes = np.append(homes, np.repeat(np.arange(team.size), [len(a) for a in answers]))
-        found = Names(heard).first(wanted)
-        with team.together():
-            check_found(wanted, found)
-    return homes[found]
+    ranks, copies = (
+        np.repeat(np.array(neighbours, int), len(offered)),
+        np.tile(offered, len(neighbours)),
+    )
+    homes, rows = team.swap(ranks, copies[:, None].astype(float), neighbours)
+    found = Names(heard := rows.ravel().astype(np.int64)).first(wanted)
+    if near := not team.sum(np.array([(found < 0).sum()], float))[0]:
+        return homes[found], near
+    missing = np.concatenate(team.comm.allgather(wanted[found < 0]))
+    answers = team.comm.allgather(offered[np.isin(offered, missing)])
+    homes = np.append(homes, np.repeat(np.arange(team.size), [len(a) for a in answers]))
+    found = Names(np.concatenate([heard, *answers])).first(wanted)
+    with team.together():
+        check_found(wanted, found)
+    return homes[found], near
 
 
 def check_found(ids: Array, found: Array) -> None:

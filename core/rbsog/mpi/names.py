@@ -1,18 +1,29 @@
 """Finding atoms by id, among local ones of which some are copies."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 
 
-class Names:
+class Index(NamedTuple):
     """A hash table of the first copy of each id, and a chain through the others."""
+
+    ids: Array
+    table: Array
+    following: Array  # each copy's next, or -1
+
+
+class Names:
+    """The `index` of some ids, for Python."""
 
     def __init__(self, ids: Array) -> None:
         self._ids, self._next = ids, np.empty(len(ids), np.int64)
         self._table = np.full(2 << len(ids).bit_length(), -1, np.int32)
-        _enter(ids, self._table, self._next)
+        self.index = Index(ids, self._table, self._next)
+        _enter(*self.index)
 
     def first(self, ids: Array) -> Array:
         """The index of each id's first copy, or -1."""
@@ -30,6 +41,12 @@ class Names:
             if not len(places):
                 return np.concatenate([p for p, _ in found]), np.concatenate([c for _, c in found])
             found.append((places, self._next[copies]))
+
+
+@inline
+def first_copy(index: Index, wanted: int) -> int:
+    """Where an id first occurs, or -1."""
+    return index.table[_slot(index.ids, index.table, wanted)]
 
 
 @kernel

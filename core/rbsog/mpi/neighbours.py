@@ -3,51 +3,75 @@
 import numpy as np
 
 from rbsog.geometry.boxes import box_around, overlapping
-from rbsog.mpi.team import MPITeam
+from rbsog.geometry.cell import Cell
+from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Team
+from rbsog.runtime.triples import larger
 
 _SPANNING = 0.75  # of the cell. Where the ranks' boxes are longer, the axis is not cut.
 
 
-def uncut_axes(team: MPITeam, fractional: Array, reach: Array) -> Array:
-    """The axes along which each rank has its own periodic images, rather than ghosts."""
-    low, high = box_around(fractional)
-    *lengths, atoms = team.sum(len(fractional) * np.append(np.maximum(high - low, 0), 1))
-    return (np.array(lengths) >= _SPANNING * atoms) | (reach > 1) | (team.size == 1)
-
-
 class Neighbours:
-    """The ranks with atoms within the fractional distances `reach` of this one's."""
+    """The `ranks` with atoms within `reach` of this one's, in angstrom. They count this one as theirs.
 
-    def __init__(self, team: MPITeam, fractional: Array, reach: Array, periodic: Array) -> None:
-        self._rank, self._reach, self._cut = team.rank, reach, np.flatnonzero(~periodic)
-        self._boxes = team.gather(box_around(fractional))
-        padded = self._boxes[team.rank] + [-reach, reach]
-        self._images = overlapping(self._boxes, padded, periodic)
-        self.ranks = np.array(sorted({rank for rank, _ in self._images} - {team.rank}), int)
+    On the `periodic` axes a rank has its own images, rather than ghosts. Unless they are given, those
+    are the axes that the ranks' atoms span.
+    """
 
-    def ghosts(self, fractional: Array) -> tuple[Array, Array, Array]:
-        """Copies to make of this rank's atoms: which atom, for which rank, at what lattice shift."""
-        atoms, ranks, shifts = [np.empty(0, int)], [np.empty(0, int)], [np.empty((0, 3))]
-        for rank, shift in self._images:
-            if self._computes(rank, shift):
-                low, high = self._boxes[rank] + shift + [-self._reach, self._reach]
-                near = np.arange(len(fractional))
-                for axis in self._cut:
-                    s = fractional[near, axis]
-                    near = near[(s > low[axis]) & (s < high[axis])]
-                atoms.append(near)
-                ranks.append(np.full(len(near), rank))
-                shifts.append(np.tile(-shift, (len(near), 1)))
-        return np.concatenate(atoms), np.concatenate(ranks), np.concatenate(shifts)
+    def __init__(
+        self, team: Team, fractional: Array, cell: Cell, reach: float, periodic: Array | None = None
+    ) -> None:
+        self._rank, self._cell, margins = team.rank, cell, reach / cell.heights
+        gathered = team.gather(np.vstack([box_around(fractional), np.full(3, len(fractional))]))
+        self._boxes, atoms = gathered[:, :2], gathered[:, 2]
+        if periodic is None:
+            lengths = (atoms * np.maximum(self._boxes[:, 1] - self._boxes[:, 0], 0)).sum(axis=0)
+            periodic = (lengths >= _SPANNING * atoms.sum(axis=0)) | (margins > 1) | (team.size == 1)
+        self.periodic = periodic
+        self._ranks, self._shifts = overlapping(self._boxes, team.rank, margins, periodic)
+        self.ranks = sorted(set(self._ranks.tolist()) - {team.rank})
 
-    def _computes(self, rank: int, shift: Array) -> bool:
-        """Whether that image of a rank computes its pairs with us. It gives the opposite answer.
+    def ghosts(self, fractional: Array, reaches: Array) -> tuple[Array, Array, Array]:
+        """Copies to make of this rank's atoms, each of which interacts as far as its reach: which
+        atom, for which rank, at what lattice shift."""
+        takers, cell = self._computing(), self._cell
+        ranks, shifts = self._ranks[takers], self._shifts[takers]
+        scaled = cell.matrix / cell.heights[:, None]  # no distance is shorter than this makes it
+        least = float(np.linalg.eigvalsh(scaled @ scaled.T)[0])
+        boxes, found = self._boxes[ranks] + shifts[:, None], np.empty((2, 0), np.int64)
+        arguments = fractional, reaches, boxes, cell.heights * ~self.periodic, least
+        found = np.empty((2, _within_reach(*arguments, found) + 1), np.int64)
+        atoms, images = found[:, : _within_reach(*arguments, found)]
+        return atoms, ranks[images], -shifts.take(images, 0)
+
+    def _computing(self) -> Array:
+        """Whether each image of a rank computes its pairs with us. It finds the opposite answer.
 
         The one that lies behind does, along the axis that parts them most.
         """
-        middles = self._boxes[rank].mean(axis=0) - self._boxes[self._rank].mean(axis=0)
-        apart = (middles + shift)[self._cut]
-        if apart.any():
-            return bool(apart[abs(apart).argmax()] < 0)
-        return rank != self._rank and (rank < self._rank) == bool((rank + self._rank) % 2)
+        ranks, own = self._ranks, self._rank
+        middles = (self._boxes[ranks].sum(axis=1) - self._boxes[own].sum(axis=0)) / 2
+        apart = (middles + self._shifts) * ~self.periodic
+        most = np.take_along_axis(apart, abs(apart).argmax(axis=1)[:, None], 1).ravel()
+        return np.where(most, most < 0, (ranks != own) & ((ranks < own) == (ranks + own) % 2))
+
+
+@kernel
+def _within_reach(
+    fractional: Array, reaches: Array, boxes: Array, heights: Array, least: float, found: Array
+) -> int:
+    """Count the atoms that may be within their reach of each box. If there is room, list them in
+    `found`, with their boxes. A squared distance is at `least` this multiple of the gaps' squares."""
+    count = 0
+    for n in range(len(boxes)):
+        for atom in range(np.uint64(len(reaches))):
+            widest = total = 0.0
+            for d in range(3):
+                s = fractional[atom, d]
+                gap = heights[d] * larger(larger(boxes[n, 0, d] - s, s - boxes[n, 1, d]), 0.0)
+                widest, total = larger(widest, gap * gap), total + gap * gap
+            if found.size:
+                found[0, np.uint64(count)], found[1, np.uint64(count)] = atom, n
+            count += larger(widest, least * total) < reaches[atom] ** 2
+    return count

@@ -1,23 +1,27 @@
 """The driver behind `Engine(comm=...)`, for hosts that hold every atom on every rank."""
 
 import dataclasses
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 
-from rbsog.geometry.tracking import join_molecules
+from rbsog.geometry.tracking import Tracker, join_molecules
 from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
-from rbsog.near.region import Clouds
+from rbsog.near.region import Clouds, Region
 from rbsog.pairs import SpecialPairs, pairs_from_terms
 from rbsog.result import Result
 from rbsog.runtime.compiler import kernel
-from rbsog.runtime.memory import Array
+from rbsog.runtime.crew import Job, Share, task
+from rbsog.runtime.crew.machine import array_at
+from rbsog.runtime.memory import Array, address_of
+from rbsog.runtime.triples import row
 from rbsog.short_range import ShortRange
-from rbsog.step.driver import Driver
-from rbsog.step.share import Call
+from rbsog.state import State
+from rbsog.step.driver import Driver, Read, Wanted
+from rbsog.step.share import Call, Reach
 
 _DRIFTED = (
     "the ranks hold different positions, cells or charges, so they have drifted apart. Run the "
@@ -26,12 +30,47 @@ _DRIFTED = (
 
 
 class _Part(Migrating):
-    """A share that can see the whole system, and so can mend split molecules."""
+    """A rank's part of a system that it sees whole, so it can also mend split molecules."""
 
-    whole: tuple[Array, Array]  # all positions, and all pairs
+    whole: Call  # as Python last read it
+    pairs: Array  # all that are special
+    addresses: Array  # of the whole positions and charges
 
     def starting_positions(self, call: Call) -> Array:
-        return join_molecules(*self.whole, call.cell)[self._ids]
+        return join_molecules(self.whole.positions, self.pairs, call.cell)[self._ids]
+
+    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
+        arranged = super().arrange(call, tracker, reach)
+        everyone = self._team.comm.allgather(self._ids)
+        self._counts, self.given_atoms = (
+            np.array([len(ids) for ids in everyone]),
+            len(self.whole.charges),
+        )
+        self._places = np.empty(self.given_atoms, np.int64)
+        self._places[np.concatenate(everyone)] = np.arange(self.given_atoms)
+        self._gathered = np.empty((self.given_atoms, 3))
+        return arranged
+
+    def point_at(self, state: State, positions: Array, charges: Array) -> None:
+        self.addresses[:] = address_of(positions), address_of(charges)
+
+    def reading(self, state: State) -> list[Job]:
+        own = np.empty((len(self._ids), 3)), np.empty(len(self._ids))
+        return [_take_own(state, self.addresses, self.given_atoms, self._ids, *own)]
+
+    def writing(self, state: State, forces: Array | None) -> list[Job]:
+        assert forces is not None
+        return self._team.gathering(forces[: len(self._ids)], self._gathered, 3 * self._counts)
+
+    def forces_of(self, forces: Array) -> Array:
+        return self._gathered.take(self._places, 0)
+
+    def gather(self, values: Array) -> Array:
+        """Every atom's row, from each rank's rows of its own atoms."""
+        whole = np.empty((self.given_atoms, *values.shape[1:]))
+        counts = self._counts * int(np.prod(values.shape[1:]))
+        self._team.comm.Allgatherv(np.ascontiguousarray(values), [whole, counts])
+        return whole.take(self._places, 0)
 
 
 class ReplicatedDriver(Driver):
@@ -42,12 +81,14 @@ class ReplicatedDriver(Driver):
     def __init__(self, comm: Any, keywords: Mapping[str, Any], also: tuple[str, ...]) -> None:
         team = MPITeam(comm)
         super().__init__(team.agree_on_settings(keywords, also), team)
-        self._own = SimpleNamespace(ids=None, arrays={})
-        self._atoms = -1
-        self._gathered_ids: Array | None = None
+        self._own = SimpleNamespace(ids=np.empty(0, np.int64), arrays={})
+        self._atoms, self._rejoined = -1, False
+        self._addresses = np.zeros(2, np.int64)
 
-    def divide(self, special: SpecialPairs, short_range: ShortRange, clouds: Clouds | None) -> None:
-        """Take the whole system's interactions."""
+    def divide(
+        self, special: SpecialPairs, short_range: ShortRange, clouds: Clouds | None, rejoined: bool
+    ) -> None:
+        """Take the whole system's interactions. They are divided at the next step."""
         given = [
             special.pairs,
             special.terms(),
@@ -60,34 +101,54 @@ class ReplicatedDriver(Driver):
         self.team.sum_if_agreed(np.empty(0), prints, complaint)
         self._special, self._short_range, self._clouds = special, short_range, clouds
         self._part: _Part | None = None
+        self._recorded, self._rejoined = {}, self._rejoined or rejoined
 
-    def step(self, read: Callable[[], Call], renew: Callable[[], bool] | None = None) -> Result:
-        prints = None
-        with self.team.deferring():
-            positions, cell, charges, request, _ = read()
-            prints = [_fingerprint(array) for array in (positions, cell.given, charges)]
-        self.team.sum_if_agreed(np.empty(0), prints, _DRIFTED)
-        own, team = self._own, self.team
-        if self._atoms != len(positions):
-            own.ids = np.array_split(np.arange(len(positions)), team.size)[team.rank]
-            self._atoms, self._part, self._tracker = len(positions), None, None
+    def compute(
+        self,
+        read: Read,
+        positions: Any,
+        cell: Any,
+        charges: Any,
+        step: Any,
+        wanted: Wanted,
+        fingerprint: int = 0,
+    ) -> Result:
+        result = super().compute(read, positions, cell, charges, step, wanted)
+        if result.potentials is None:
+            return result
+        assert self._part is not None
+        found = {name: getattr(result, name) for name in ("potentials", "energies", "virials")}
+        whole: dict[str, Any] = {n: self._part.gather(v) for n, v in found.items() if v is not None}
+        return dataclasses.replace(result, **whole)
+
+    def _own_input(self, read: Read) -> Read:
+        """Check that the ranks hold one system, divide it if need be, and read this rank's part."""
+        prints, team, own = None, self.team, self._own
+        with team.deferring():
+            whole = read()
+            prints = [
+                _fingerprint(array) for array in (whole.positions, whole.cell.given, whole.charges)
+            ]
+        team.sum_if_agreed(np.empty(0), prints, _DRIFTED)
+        if self._atoms != len(whole.charges):
+            own.ids = np.array_split(np.arange(len(whole.charges)), team.size)[team.rank]
+            self._atoms, self._part, self._tracker = len(whole.charges), None, None
         if self._part is None:
             self._part = self._share_of(own.ids)
-            self.take(self._part)
-        self._part.whole = positions, self._special.pairs
+            self.take(self._part, rejoined=self._rejoined)
+            self._part.pairs, self._part.addresses, self._rejoined = (
+                self._special.pairs,
+                self._addresses,
+                False,
+            )
+        self._part.whole = whole
+        self._part.point_at(self.state, whole.positions, whole.charges)
+        return lambda: whole._replace(
+            positions=whole.positions.take(own.ids, 0), charges=whole.charges.take(own.ids)
+        )
 
-        call = Call(positions.take(own.ids, 0), cell, charges.take(own.ids), request)
-        result = super().step(lambda: call, renew)
-        if self._gathered_ids is not own.ids:  # on all ranks at once: after a migration
-            everyone = team.comm.allgather(own.ids)
-            self._counts = np.array([len(ids) for ids in everyone])
-            self._places = np.empty(len(positions), np.int64)
-            self._places[np.concatenate(everyone)] = np.arange(len(positions))
-            self._gathered_ids = own.ids
-        names = "forces", "potentials", "energies", "virials"
-        found = {name: getattr(result, name) for name in names}
-        whole: dict[str, Any] = {n: self._gather(v) for n, v in found.items() if v is not None}
-        return dataclasses.replace(result, **whole)
+    def _survey(self, read: Read) -> Any:
+        return super()._survey(self._own_input(read))
 
     def _share_of(self, ids: Array) -> _Part:
         special, rows = self._special, slice(self.team.rank, None, self.team.size)
@@ -96,21 +157,37 @@ class ReplicatedDriver(Driver):
         clouds = clouds and clouds._replace(widths=clouds.sized(self._atoms).widths[ids])
         return _Part(self.team, self._own, own, short_range, self.settings.cutoff, clouds)
 
-    def _gather(self, values: Array) -> Array:
-        whole = np.empty((self._atoms, *values.shape[1:]))
-        counts = self._counts * int(np.prod(values.shape[1:]))
-        self.team.comm.Allgatherv(np.ascontiguousarray(values), [whole, counts])
-        return whole.take(self._places, 0)
-
 
 def _fingerprint(array: Array) -> tuple[int, int]:
-    return array.size, _weighted_sum(array.ravel().view(np.uint64))
+    return array.size, _weighted_sum(array.ravel().view(np.int64))
 
 
 @kernel
 def _weighted_sum(words: Array) -> int:
     """It changes with any bit and with the order, and is many times faster than a CRC."""
-    total = np.uint64(0)
+    total = 0
     for n in range(len(words)):
-        total += (words[n] ^ words[n] >> np.uint64(31)) * np.uint64(2 * n + 1)
-    return int(total >> np.uint64(1) ^ total & np.uint64(1))
+        total += (words[n] ^ words[n] >> 31) * (2 * n + 1)
+    return total
+
+
+@task
+def _take_own(
+    share: Share,
+    state: State,
+    addresses: Array,
+    atoms: int,
+    ids: Array,
+    positions: Array,
+    charges: Array,
+) -> None:
+    """Point the state at copies of this rank's rows of the whole arrays, and digest those."""
+    whole = array_at(addresses[0], (atoms, 3), positions), array_at(addresses[1], (atoms,), charges)
+    for n, atom in enumerate(ids):
+        (positions[n, 0], positions[n, 1], positions[n, 2]), charges[n] = (
+            row(whole[0], atom),
+            whole[1][atom],
+        )
+    state.positions, state.charges = positions.ctypes.data, charges.ctypes.data
+    state.digest = _weighted_sum(array_at(addresses[0], (3 * atoms,), ids))
+    state.digest += 48271 * _weighted_sum(array_at(addresses[1], (atoms,), ids))

@@ -6,22 +6,24 @@ import numpy as np
 
 from rbsog.geometry.tracking import Tracker
 from rbsog.mpi.grid import Grid
-from rbsog.mpi.halo import MPIHalo
+from rbsog.mpi.halo import GhostCopies, MPIHalo
 from rbsog.mpi.links import Links, check_found, hand_out, owners_of
 from rbsog.mpi.names import Names
-from rbsog.mpi.neighbours import Neighbours, uncut_axes
+from rbsog.mpi.neighbours import Neighbours
 from rbsog.mpi.team import MPITeam
 from rbsog.near.layout import Makeup
-from rbsog.near.region import Clouds, Region
+from rbsog.near.region import Clouds, Halo, Region
 from rbsog.near.tail import tail_of
 from rbsog.pairs import SpecialPairs, separations_in, tabulate_pairs
 from rbsog.runtime.memory import Array
-from rbsog.short_range import ShortRange
-from rbsog.step.share import Call, Share, makeup_of
+from rbsog.short_range import ShortRange, active_atoms
+from rbsog.step.share import Call, Partition, Reach, makeup_of
 
 
-class Resident(Share):
+class Resident(Partition):
     """Atoms that stay on this rank, wherever they go."""
+
+    keeps_forces = True
 
     def __init__(
         self,
@@ -45,32 +47,34 @@ class Resident(Share):
             [*short_range.columns(), *widths, np.zeros(len(ids)) if tail is None else tail]
         )
         self._has_tail = tail is not None
+        self._cutoff = cutoff
         self._whole: Region | None = None
 
     def makeup(self, atoms: int) -> Makeup:
         return self._makeup
 
-    def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
+    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
         angles = 2 * np.pi * tracker.fractional[::7]
         middle = (
             np.arctan2(np.sin(angles).sum(axis=0), np.cos(angles).sum(axis=0)) / (2 * np.pi) % 1
         )
         tracker.wrap(middle)  # so that atoms on both sides of a face of the cell stay together
-        periodic = uncut_axes(self._team, tracker.fractional, reach / call.cell.heights)
-        tracker.wrap(np.where(periodic, 0.5, middle))
-        region = self._whole or self._region(tracker, reach, periodic)
+        neighbours = Neighbours(self._team, tracker.fractional, call.cell, reach.longest)
+        tracker.wrap(np.where(neighbours.periodic, 0.5, middle))
+        region = self._whole or self._region(tracker, neighbours, reach)
         self._whole = region if self._team.size == 1 else None  # with no ghosts, it never changes
         return call, tracker, region
 
-    def _region(self, tracker: Tracker, reach: float, periodic: Array) -> Region:
-        team, (ends, partners, terms) = self._team, self._links
-        neighbours = Neighbours(team, tracker.fractional, reach / tracker.cell.heights, periodic)
+    def _region(self, tracker: Tracker, neighbours: Neighbours, reach: Reach) -> Region:
+        team, (ends, partners, terms), periodic = self._team, self._links, neighbours.periodic
+        self.given_atoms = len(self._ids)
+        if not reach.longest:
+            return self._alone(periodic)
         own, corrected = Names(self._ids), ends < partners
         ends_at = own.first(ends)
-        halo = self._halo(tracker, neighbours, ends_at, abroad=own.first(partners) < 0)
+        halo = self._halo(tracker, neighbours, reach, ends_at, abroad=own.first(partners) < 0)
 
-        ids = halo.extend(self._ids)
-        columns = halo.extend(self._parameters).T
+        ids, columns = halo.properties[:, 0].astype(np.int64), halo.properties.T[1:]
         short_range = self._short_range.with_columns(columns)
         names = Names(ids)
         rows, copies = names.all_copies(partners)
@@ -78,7 +82,7 @@ class Resident(Share):
         special = np.column_stack([ends_at[corrected], names.first(partners[corrected])])
         if (separations := separations_in(terms)) is not None:
             separations = np.where(corrected[:, None], separations, -separations)[rows[hidden]]
-        with team.together():
+        with team.deferring():
             check_found(partners[corrected], special[:, 1])
         return Region(
             names=ids,
@@ -96,23 +100,41 @@ class Resident(Share):
             clouds=Clouds(columns[-2], self.cloud_reach) if self.cloud_reach else None,
         )
 
+    def _alone(self, periodic: Array) -> Region:
+        """The owned atoms, for a step that has no pairs."""
+        columns, nothing = self._parameters.T, np.empty((0, 2), np.int64)
+        return Region(
+            names=self._ids,
+            owned=len(self._ids),
+            clustered=len(self._ids),
+            periodic=periodic,
+            short_range=self._short_range.with_columns(columns),
+            tail_shares=None,
+            hidden=nothing,
+            separations=None,
+            special=tabulate_pairs(nothing, self._links.terms[:0], None, periodic=True),
+            halo=Halo(),
+            clouds=Clouds(columns[-2], self.cloud_reach) if self.cloud_reach else None,
+        )
+
     def _halo(
-        self, tracker: Tracker, neighbours: Neighbours, ends_at: Array, abroad: Array
+        self, tracker: Tracker, neighbours: Neighbours, reach: Reach, ends_at: Array, abroad: Array
     ) -> MPIHalo:
         """Besides its neighbours, whoever corrects a pair gets its second atom, from however far."""
         team, (ends, partners, _) = self._team, self._links
         first, second = abroad & (ends < partners), abroad & (ends > partners)
-        correctors = owners_of(team, partners[second], np.unique(ends[first]), neighbours.ranks)
-        extra, takers = np.divmod(np.unique(ends_at[second] * team.size + correctors), team.size)
-        atoms, ranks, shifts = neighbours.ghosts(tracker.fractional)
-        return MPIHalo(
-            team,
-            len(self._ids),
-            atoms=np.concatenate([atoms, extra]),
-            ranks=np.concatenate([ranks, takers]),
-            shifts=np.vstack([shifts, np.zeros((len(extra), 3))]),
-            clustered=np.arange(len(atoms) + len(extra)) < len(atoms),
+        correctors, near = owners_of(
+            team, partners[second], np.unique(ends[first]), neighbours.ranks
         )
+        extra, takers = np.divmod(np.unique(ends_at[second] * team.size + correctors), team.size)
+        reaches = np.full(len(self._ids), reach.coulomb)
+        for term in self._short_range.with_columns(self._parameters.T).terms:
+            reaches[active_atoms(term)] = reach.longest
+        atoms, ranks, shifts = neighbours.ghosts(tracker.fractional, reaches)
+        shifts = np.vstack([shifts, np.zeros((len(extra), 3))])
+        copies = GhostCopies(np.append(atoms, extra), np.append(ranks, takers), shifts, len(atoms))
+        properties = np.column_stack([self._ids, self._parameters])
+        return MPIHalo(team, copies, properties, neighbours.ranks if near else None)
 
 
 class Migrating(Resident):
@@ -137,10 +159,10 @@ class Migrating(Resident):
     def atoms(self) -> int:
         return len(self._ids)
 
-    def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
+    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
         team, holder, names = self._team, self._holder, sorted(self._holder.arrays)
         tracker.wrap()
-        grid = Grid(team, tracker.fractional, call.cell, reach)
+        grid = Grid(team, tracker.fractional, call.cell, reach.longest or self._cutoff)
         owners = grid.owners(tracker.fractional)
         self._links = Links(
             *team.deliver(owners[Names(self._ids).first(self._links.ends)], *self._links)
@@ -154,6 +176,7 @@ class Migrating(Resident):
         holder.arrays.update(zip(names, arrived[2:], strict=True))
 
         tracker = Tracker(fractional, winding, call.cell)
-        periodic = (np.array(grid.shape) == 1) | (reach > call.cell.heights)
+        periodic = (np.array(grid.shape) == 1) | (reach.longest > call.cell.heights)
+        neighbours = Neighbours(team, fractional, call.cell, reach.longest, periodic)
         call = call._replace(positions=holder.positions, charges=holder.charges)
-        return call, tracker, self._region(tracker, reach, periodic)
+        return call, tracker, self._region(tracker, neighbours, reach)

@@ -1,6 +1,5 @@
 """Collective operations that carry errors along, so that all ranks raise and none waits."""
 
-import collections
 import contextlib
 import functools
 import itertools
@@ -10,19 +9,28 @@ import secrets
 import sys
 import time
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI, run
-from numpy.typing import DTypeLike
 
-from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
+from rbsog.mpi.calls import (
+    STATUS_WORDS,
+    Library,
+    gather_from_ranks,
+    start_messages,
+    sum_over_ranks,
+    wait_for_messages,
+)
+from rbsog.runtime.crew import Job
+from rbsog.runtime.memory import Array, address_of
+from rbsog.runtime.team import Exchange, Messages, Team
 from rbsog.settings import Settings
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private[0].Free())
-_SWAP, _POST = 1, 10  # tags. `deliver` takes the next one too.
+_SWAP, _POST = 2, 10  # tags. `deliver` takes the next one too.
+_NO_ROWS = slice(0)
 _DIGITS = 14  # bits per number of a fingerprint, so that sums of squares are exact
 
 
@@ -34,16 +42,14 @@ class MPITeam(Team):
             )
         if comm.Get_attr(_PRIVATE) is None:  # our messages must never meet the user's
             duplicate = comm.Dup()
-            machines = len(set(duplicate.allgather(MPI.Get_processor_name())))
-            comm.Set_attr(_PRIVATE, (duplicate, itertools.count(), machines))
+            comm.Set_attr(_PRIVATE, (duplicate, itertools.count(), Library.of(duplicate)))
         private: Any = comm.Get_attr(_PRIVATE)
-        self.comm, self._rounds, self.machines = private
+        self.comm, self._rounds, self._library = private
         self.rank, self.size = comm.rank, comm.size
-        self.traffic: collections.Counter[tuple[str, str]] = (
-            collections.Counter()
-        )  # what this rank has sent
+        self.traffic = np.zeros(
+            4, np.int64
+        )  # of this rank's compiled jobs, as `mpi.calls` counts it
         self._error: Exception | None = None
-        self._unfinished: list[MPI.Request] = []
         if self.size > 1:
             _abort_on_uncaught_errors()
 
@@ -60,25 +66,12 @@ class MPITeam(Team):
             yield
         self.sum(np.empty(0))
 
-    def start_sum(
-        self, compute: Callable[[], Array], shape: tuple[int, ...], dtype: DTypeLike = float
-    ) -> Callable[[], Array]:
-        size = math.prod(shape)
-        buffer = np.zeros(size + 1, dtype)  # the last number counts the ranks that have failed
-        with self.deferring():
-            buffer[:size] = compute().ravel()
-        buffer[size] = self._error is not None
-        self._unfinished.append(self.comm.Iallreduce(MPI.IN_PLACE, buffer.view(buffer.real.dtype)))
-        self.count("reduction", buffer.nbytes)
-
-        def wait() -> Array:
-            MPI.Request.Waitall(self._unfinished)
-            self._unfinished.clear()
-            if buffer[size]:
-                self._raise_everywhere()
-            return buffer[:size].reshape(shape)
-
-        return wait
+    def sum(self, values: Array) -> Array:
+        buffer = np.append(values, float(self._error is not None))  # which counts the failed ranks
+        self.comm.Allreduce(MPI.IN_PLACE, buffer)
+        if buffer[-1]:
+            self._raise_everywhere()
+        return buffer[:-1].reshape(values.shape)
 
     def sum_if_agreed(self, values: Array, shared: Any, complaint: str) -> Array:
         digest = zlib.crc32(repr(shared).encode())
@@ -101,30 +94,34 @@ class MPITeam(Team):
     def gather(self, values: Array) -> Array:
         everyone = np.empty((self.size, *values.shape), values.dtype)
         self.comm.Allgather(np.ascontiguousarray(values), everyone)
-        self.count("gather", values.nbytes)
         return everyone
 
-    def start_exchange(
-        self,
-        compute: Callable[[], Array],
-        outgoing: dict[int, slice],
-        incoming: dict[int, slice],
-        received: Array,
-    ) -> Callable[[], object]:
-        requests = [self.comm.Irecv(received[rows], rank, 0) for rank, rows in incoming.items()]
-        sent = received[:0]  # after an error, an empty message ends the other's wait
-        with self.deferring():
-            sent = compute()
-        requests += [self.comm.Isend(sent[rows], rank, 0) for rank, rows in outgoing.items()]
-        self.count("neighbour", sent.nbytes, len(outgoing))
-        self._unfinished += requests
-        return functools.partial(MPI.Request.Waitall, requests)
+    def summing(self, values: Array, count: Array | None = None) -> list[Job]:
+        count = np.array([len(values)]) if count is None else count
+        return [sum_over_ranks(self._library, values, count, self.traffic)] if self.size > 1 else []
 
-    def swap(self, sent: dict[int, Array], received: dict[int, Array]) -> None:
-        requests = [self.comm.Irecv(array, rank, _SWAP) for rank, array in received.items()]
-        requests += [self.comm.Isend(array, rank, _SWAP) for rank, array in sent.items()]
-        self.count("grid", sum(array.nbytes for array in sent.values()), len(sent))
-        MPI.Request.Waitall(requests)
+    def exchanging(self, sent: Messages, received: Messages) -> Exchange:
+        table = []
+        for is_sent, (buffer, rows) in enumerate((received, sent)):
+            address, size = address_of(buffer), buffer.itemsize * math.prod(buffer.shape[1:])
+            table += [
+                (address + size * own.start, size * (own.stop - own.start), rank, is_sent)
+                for rank, own in rows.items()
+            ]
+        if not table:
+            return Exchange([], [])
+        requests, statuses = (
+            np.zeros(len(table), np.int64),
+            np.zeros((len(table), STATUS_WORDS), np.int64),
+        )
+        start = start_messages(self._library, np.array(table, np.int64), requests, self.traffic)
+        wait = wait_for_messages(self._library, requests, statuses)
+        return Exchange([start.keeping((sent, received))], [wait])
+
+    def gathering(self, own: Array, everyone: Array, counts: Array) -> list[Job]:
+        """The serial job that lines up every rank's doubles, whose numbers are the `counts`."""
+        places = np.array([counts, np.cumsum(counts) - counts], np.intc)
+        return [gather_from_ranks(self._library, own, everyone, places, self.traffic)]
 
     def deliver(self, ranks: Array, *arrays: Array) -> list[Array]:
         """Send row n of each array to ``ranks[n]``. Rows arrive in order of sender, then of n."""
@@ -139,14 +136,35 @@ class MPITeam(Team):
             for pieces in zip([a[:0] for a in arrays], *received, strict=True)
         ]
 
+    def swap(self, ranks: Array, rows: Array, partners: list[int] | None) -> tuple[Array, Array]:
+        """Send row n of a table of doubles to ``ranks[n]``. Return the senders and their rows, in
+        order of sender and then of n.
+
+        It is quicker than `deliver` if every rank knows its `partners`: the others that it may hear
+        from, which are those that may hear from it.
+        """
+        if partners is None:
+            senders, rows = self.deliver(ranks, np.full(len(ranks), self.rank), rows)
+            return senders, rows
+        rows = rows.take(np.argsort(ranks.astype(np.min_scalar_type(self.size)), kind="stable"), 0)
+        parts, status, everyone = rows_by_rank(ranks), MPI.Status(), sorted([*partners, self.rank])
+        sends = [self.comm.Isend(rows[parts.get(rank, _NO_ROWS)], rank, _SWAP) for rank in everyone]
+        messages, counts = [], []
+        for rank in everyone:
+            messages.append(self.comm.Mprobe(rank, _SWAP, status))
+            counts.append(status.Get_count(MPI.DOUBLE) // rows.shape[1])
+        received = np.empty((sum(counts), rows.shape[1]))
+        for message, count, end in zip(messages, counts, itertools.accumulate(counts), strict=True):
+            message.Recv(received[end - count : end])
+        MPI.Request.Waitall(sends)
+        return np.repeat(everyone, counts), received
+
     def _post(self, parcels: dict[int, list[Array]]) -> dict[int, list[Array]]:
         """Only ranks that have something for each other talk. A rank whose parcels have all been
         taken enters a barrier, and listens until that ends (Hoefler, Siebert and Lumsdaine's NBX)."""
         tag = _POST + next(self._rounds) % 2  # a quick rank may be a round ahead
         received = {self.rank: parcels.pop(self.rank)} if self.rank in parcels else {}
         sends = [self.comm.issend(parcel, rank, tag) for rank, parcel in parcels.items()]
-        for parcel in parcels.values():
-            self.count("migration", sum(array.nbytes for array in parcel))
         barrier, status = None, MPI.Status()
         while barrier is None or not barrier.Test():
             if message := self.comm.improbe(tag=tag, status=status):
@@ -156,34 +174,6 @@ class MPITeam(Team):
             else:
                 time.sleep(0)  # let another rank have this core
         return dict(sorted(received.items()))
-
-    def in_turn(self, draw: Callable[[int], Array], length: int) -> Callable[[int], Array]:
-        """The paper's scheme (section 3.4). In each round of `size` steps every rank draws one
-        batch, and each batch is broadcast during the step before it is needed."""
-        own = functools.lru_cache(maxsize=1)(lambda round_: draw(round_ * self.size + self.rank))
-        batches: dict[int, Array] = {}
-
-        def broadcast(step: int) -> MPI.Request:
-            round_, root = divmod(step, self.size)
-            mine = own(round_)
-            batches[step] = mine if root == self.rank else np.empty(length, np.int64)
-            self.count("broadcast", mine.nbytes)
-            return self.comm.Ibcast(batches[step], root)
-
-        def shared_draw(step: int) -> Array:
-            for stale in batches.keys() - {step, step + 1}:
-                del batches[stale]
-            if step not in batches:
-                broadcast(step).Wait()
-            if step + 1 not in batches:
-                self._unfinished.append(broadcast(step + 1))  # the step's next sum waits for it
-            return batches[step]
-
-        return shared_draw
-
-    def count(self, kind: str, size: int, calls: int = 1) -> None:
-        self.traffic[kind, "calls"] += calls
-        self.traffic[kind, "bytes"] += size
 
     def _raise_everywhere(self) -> None:
         own, self._error = self._error, None
@@ -202,8 +192,9 @@ class MPITeam(Team):
 def rows_by_rank(ranks: Array) -> dict[int, slice]:
     """Each rank's rows, once they are sorted by rank."""
     counts = np.bincount(ranks)
-    ends = np.cumsum(counts)
-    return {int(r): slice(ends[r] - counts[r], ends[r]) for r in np.flatnonzero(counts)}
+    used = np.flatnonzero(counts)
+    edges = itertools.pairwise([0, *counts[used].cumsum().tolist()])
+    return dict(zip(used.tolist(), itertools.starmap(slice, edges), strict=True))
 
 
 @functools.cache

@@ -14,13 +14,16 @@ from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.region import Region
 from rbsog.pairs import SCALE, pair_keys
 from rbsog.potentials import PairPotentials
-from rbsog.runtime.compiler import kernel
+from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.triples import larger
 from rbsog.settings import Settings
 from rbsog.short_range import Term
+from rbsog.state import BARRIERS_MOVED, State
 from rbsog.units import COULOMB
 
 _LOWEST_PRODUCT = -64.0  # of two charges
+_MARGIN = 0.01  # by which a product of charges may change before the table is written again
 
 
 class Barriers:
@@ -29,89 +32,104 @@ class Barriers:
     def __init__(self, settings: Settings) -> None:
         self._cutoff, self._tolerance = settings.cutoff, settings.tolerance
         self._splines: Splines | None = None
-        self._potentials: PairPotentials | None = None
+        self._types: Array | None = None  # of the atoms that are guarded
 
     def guard(self, form: Form, term: Term) -> Form:
-        """The form, with a table that will `follow` the charges if it has any barrier."""
+        """The form, with a table that will follow the charges if it has any barrier."""
         if not (isinstance(form, Tabulated) and isinstance(term, PairPotentials)):
             return form
         splines = splines_of(term, self._cutoff, self._tolerance)
         if splines is not self._splines:
             if splines.plunging.max() < _LOWEST_PRODUCT:
                 return form
-            self._splines, self._table = splines, form.table.copy()
-            self._products, self._rows = np.zeros_like(splines.plunging), splines.first_rows(0.0)
-        self._potentials, self._charges = term, np.empty(0)
+            self._splines, self._table, self._rows = (
+                splines,
+                form.table.copy(),
+                splines.first_rows(0.0),
+            )
+            # The greatest product of two types' charges: as last found, and as the table has it.
+            self._products = np.full((2, *splines.plunging.shape), _MARGIN)
+            self._extremes = np.full((2, len(splines.plunging), 2), np.nan)
+            self._products[1] = np.nan
+        self._types = np.array(term.types, np.int64)
         return form._replace(table=self._table)
 
     def release(self) -> None:
         """The atoms that were guarded are gone."""
-        self._potentials = None
+        self._types = None
 
-    def follow(self, charges: Array) -> None:
-        if not (self._potentials and self._splines) or np.array_equal(charges, self._charges):
-            return
-        products = _greatest_products(self._potentials, charges)
-        if not np.array_equal(products, self._products):
-            if not np.array_equal(rows := self._splines.first_rows(products), self._rows):
-                self._table[:] = self._splines.table(COULOMB / self._cutoff, products)
-            self._products, self._rows = products, rows
-        self._charges = charges.copy()
-
-
-def check_inner_limits(forces: Array, region: Region, frame: Frame, settings: Settings) -> None:
-    """Name a pair that is too close. A table has given NaN to both its atoms."""
-    potentials = region.short_range.potentials
-    if potentials is None or not needs_table(potentials):
-        return
-    splines = splines_of(potentials, settings.cutoff, settings.tolerance)
-    charged = splines.limits(_greatest_products(potentials, frame.charges))
-    uncharged = splines.limits(0.0)  # for scaled pairs, whose Coulomb term is not the plain one
-    suspects = np.flatnonzero(np.isnan(forces).any(axis=1))
-    hidden = pair_keys(np.sort(region.hidden, axis=1))
-    scaled = pair_keys(np.sort(region.special.pairs[region.special.terms[:, SCALE] != 0], axis=1))
-    for i in suspects[:100]:
-        pairs = np.column_stack([np.full(len(suspects), i), suspects])[suspects > i]
-        keys, (a, b) = pair_keys(pairs), potentials.types[pairs.T]
-        limits = np.where(
-            np.isin(keys, scaled), uncharged[a, b], charged[a, b] * ~np.isin(keys, hidden)
+    def watching(self, state: State, charges: Array) -> list[Job]:
+        """The serial job that stops a step if the table must `move`. Ghosts' charges count too."""
+        return (
+            []
+            if self._types is None
+            else [_watch(state, self._types, charges, self._extremes, self._products)]
         )
-        apart = nearest_images(frame.fractional, pairs, frame.cell)[1]
-        for n in np.flatnonzero(apart < limits * (1 + 1e-5))[:1]:
-            first, second = region.names[pairs[n]]
-            raise ValueError(
-                f"atoms {first} and {second} are {apart[n]:.3g} A apart, and the potential of "
-                f"{potentials.pair_name(a[n], b[n])} holds only from {limits[n]:.3g} A: "
-                "they have passed its inner limit, or fallen through its barrier. Check the "
-                "structure and the time step, or add a repulsive wall."
+
+    def move(self) -> None:
+        """Write the table for the charges that the last step found."""
+        if self._splines and np.isfinite(found := self._products[0]).all():
+            if not np.array_equal(rows := self._splines.first_rows(found + _MARGIN), self._rows):
+                self._table[:] = self._splines.table(COULOMB / self._cutoff, found + _MARGIN)
+            self._products[1], self._rows = found, rows
+
+    def check_inner_limits(self, forces: Array, region: Region, frame: Frame) -> None:
+        """Name a pair that is too close. A table has given NaN to both its atoms."""
+        potentials = region.short_range.potentials
+        if potentials is None or not needs_table(potentials):
+            return
+        splines = splines_of(potentials, self._cutoff, self._tolerance)
+        uncharged = splines.limits(0.0)  # for scaled pairs, whose Coulomb term is not the plain one
+        charged = (
+            splines.limits(self._products[1] + _MARGIN) if splines is self._splines else uncharged
+        )
+        suspects = np.flatnonzero(np.isnan(forces).any(axis=1))
+        hidden = pair_keys(np.sort(region.hidden, axis=1))
+        scaled = pair_keys(
+            np.sort(region.special.pairs[region.special.terms[:, SCALE] != 0], axis=1)
+        )
+        for i in suspects[:100]:
+            pairs = np.column_stack([np.full(len(suspects), i), suspects])[suspects > i]
+            keys, (a, b) = pair_keys(pairs), potentials.types[pairs.T]
+            limits = np.where(
+                np.isin(keys, scaled), uncharged[a, b], charged[a, b] * ~np.isin(keys, hidden)
             )
+            apart = nearest_images(frame.fractional, pairs, frame.cell)[1]
+            for n in np.flatnonzero(apart < limits * (1 + 1e-5))[:1]:
+                first, second = region.names[pairs[n]]
+                raise ValueError(
+                    f"atoms {first} and {second} are {apart[n]:.3g} A apart, and the potential of "
+                    f"{potentials.pair_name(a[n], b[n])} holds only from {limits[n]:.3g} A: "
+                    "they have passed its inner limit, or fallen through its barrier. Check the "
+                    "structure and the time step, or add a repulsive wall."
+                )
 
 
-def _greatest_products(potentials: PairPotentials, charges: Array) -> Array:
-    """Of two charges, for each pair of types."""
-    count = len(potentials.c6)
-    assert len(potentials.types) == len(charges)
-    products = np.empty((count, count))
-    _fill_products(potentials.types, charges, np.empty((count, 2)), products)
-    return products
-
-
-@kernel
-def _fill_products(types: Array, charges: Array, extremes: Array, products: Array) -> None:
-    for a in range(len(extremes)):
-        extremes[a, 0] = extremes[a, 1] = 0.0  # for a type that has no atom
+@task
+def _watch(
+    share: Share, state: State, types: Array, charges: Array, extremes: Array, products: Array
+) -> None:
+    """`extremes` has each type's least and greatest charge: now, and when the table last served."""
+    now, served, same = extremes[0], extremes[1], True
+    for a in range(len(now)):
+        now[a, 0] = now[a, 1] = 0.0  # for a type that has no atom
     for atom in range(len(types)):
-        extremes[types[atom], 0] = extremes[types[atom], 1] = charges[atom]
+        now[types[atom], 0] = now[types[atom], 1] = charges[atom]
     for atom in range(len(types)):
-        a = types[atom]
-        extremes[a, 0] = min(extremes[a, 0], charges[atom])
-        extremes[a, 1] = max(extremes[a, 1], charges[atom])
-    for a in range(len(extremes)):
-        for b in range(len(extremes)):
-            low, high = extremes[a, 0], extremes[a, 1]
-            products[a, b] = max(
-                low * extremes[b, 0],
-                low * extremes[b, 1],
-                high * extremes[b, 0],
-                high * extremes[b, 1],
+        own = now[np.uint64(types[atom])]
+        own[0], own[1] = -larger(-own[0], -charges[atom]), larger(own[1], charges[atom])
+    for n in range(now.size):
+        same &= now[0, n] == served[0, n]
+    if same:
+        return
+    serves = True
+    for a in range(len(now)):
+        for b in range(len(now)):
+            low, high = now[a, 0], now[a, 1]
+            products[0, a, b] = max(
+                low * now[b, 0], low * now[b, 1], high * now[b, 0], high * now[b, 1]
             )
+            serves &= abs(products[0, a, b] - products[1, a, b]) <= _MARGIN
+    for n in range(now.size):
+        served[0, n] = now[0, n] if serves else np.nan
+    state.reasons |= BARRIERS_MOVED * (not serves)

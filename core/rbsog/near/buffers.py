@@ -13,7 +13,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.geometry.tracking import Drift
+from rbsog.runtime.compiler import method
 from rbsog.split import solve_split
 
 # Chosen on water at 2 fs. They change the speed, and the result by no more than is said above.
@@ -31,16 +31,15 @@ class Slack(NamedTuple):
     typical: float = 0.0
     worst: float = 0.0
 
-    def allows(self, radius: float, drift: Drift, stretch: float) -> bool:
+    @method
+    def allows(self, radius: float, largest: float, typical: float, stretch: float) -> bool:
+        """Whether a list of this radius serves, after the `largest` and `typical` moves since."""
         buffer = radius - 1 / min(1.0, stretch)
-        worst = 2 * drift.largest - buffer
+        worst = 2 * largest - buffer
         if not 0 < worst <= self.worst:
             return worst <= 0
         # Two bounds on the sixth-power mean of (2 d - buffer), over the atoms where that is positive.
-        typical = (
-            worst * drift.typical / drift.largest if buffer > 0 else 2 * drift.typical - buffer
-        )
-        return typical <= self.typical
+        return (worst * typical / largest if buffer > 0 else 2 * typical - buffer) <= self.typical
 
 
 @functools.cache

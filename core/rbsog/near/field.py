@@ -6,34 +6,34 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.geometry.cell import Cell
+from rbsog.assembly import Assembly
 from rbsog.geometry.frame import Frame
-from rbsog.geometry.tracking import Drift
 from rbsog.near.barriers import Barriers
 from rbsog.near.buffers import OUTER_BUFFER, Slack, soft_slack
+from rbsog.near.contacts import NO_CONTACTS, TOUCHING, contact_terms, find_contacts
 from rbsog.near.kernels.core_shell import CoreShell, build_table
 from rbsog.near.kernels.forms import form_of
 from rbsog.near.kernels.listed import listed_terms
 from rbsog.near.kernels.polynomial import FittedKernel, fit_far_kernel
 from rbsog.near.lists import PairLists
-from rbsog.near.overlap import with_idle_atoms_aside
 from rbsog.near.pair_loop import Variant
 from rbsog.near.passes import PairPass, PassPlan
 from rbsog.near.region import Clouds, Region
 from rbsog.near.sites import FIELDS, SIZE
 from rbsog.near.special import SpecialSum
-from rbsog.runtime.crew import Strand
-from rbsog.runtime.memory import Buffer, Workspace
+from rbsog.pairs import pair_keys
+from rbsog.runtime.crew import Stage, parallel, side_by_side, timed
+from rbsog.runtime.memory import Array, Buffer, Workspace
 from rbsog.settings import Settings
 from rbsog.short_range import active_atoms
 from rbsog.smearing import fit_smearing
 from rbsog.split import Split
-from rbsog.sums import Sums
+from rbsog.state import clock_of
 from rbsog.units import COULOMB
 
 
 class NearField:
-    """Evaluates the region that it was last given, until that has `expired`."""
+    """The pair loop's passes and the special pairs, for the region of the last `rebuild`."""
 
     def __init__(self, settings: Settings, split: Split, fused: bool, dtype: DTypeLike) -> None:
         self._settings, self._split, self._fused, self._dtype = settings, split, fused, dtype
@@ -46,92 +46,109 @@ class NearField:
         self._slack = soft_slack(split.base) if dtype is np.float32 else Slack()
         self._workspaces: dict[int, Workspace] = collections.defaultdict(Workspace)
         self._spare = Buffer()
-        self._barriers = Barriers(settings)
-        self._passes: list[PairPass] | None = None
+        self.barriers = Barriers(settings)
+        self.careful = False  # whether the next rebuild looks for contacts
+        self._contacts = NO_CONTACTS
         self._planned_for: tuple[Region, int] | None = None
 
-    def take(self, region: Region) -> None:
-        self._region, self._passes = region, None
+    def rebuild(self, region: Region, frame: Frame) -> None:
+        """Search for the pairs of a region. The frame holds its ghosts too."""
+        self._region, cutoff, had_contacts = (
+            region,
+            self._settings.longest_cutoff,
+            len(self._contacts),
+        )
+        self._contacts = NO_CONTACTS
+        if self.careful:
+            self._contacts = find_contacts(
+                region, frame, np.arange(region.clustered), 2 * self._touching()
+            )
+        if (careful := len(self._contacts) > 0) or had_contacts:
+            self._planned_for = None
+        self.careful = careful
+        self._plan(region, frame.threads)
+        lists, buffer = [], OUTER_BUFFER * cutoff
+        for n, (cutoff, variant, members, _, slack) in enumerate(self._plans):
+            atoms = region, frame, members, NO_CONTACTS if variant.form else self._contacts
+            memory = self._workspaces[n], self._spare
+            lists.append(PairLists(*atoms, cutoff, buffer, slack, self._dtype, *memory))
+        self._passes = self._passes_with(lists, frame)
 
-    def amend(self, region: Region) -> bool:
+    def amend(self, region: Region, frame: Frame) -> bool:
         """Take the same atoms with other parameters, if the lists serve them too."""
         before, passes = self._region, self._passes
-        if passes is None or not all(
+        if self.careful or not all(
             np.array_equal(getattr(region, name), getattr(before, name))
             for name in ("hidden", "separations")
         ):
             return False
-        self._plan(region, passes[0].lists.shares)
+        self._plan(region, frame.threads)
         if len(self._plans) != len(passes) or not all(
             (new.cutoff, new.slack) == (old.plan.cutoff, old.plan.slack)
-            and np.array_equal(new.members, old.plan.members)
+            and (old.lists.slots[new.members] >= 0).all()
             for new, old in zip(self._plans, passes, strict=True)
         ):
             return False
-        self._region, self._passes = region, self._passes_with([each.lists for each in passes])
+        self._region, self._passes = (
+            region,
+            self._passes_with([each.lists for each in passes], frame),
+        )
         return True
 
-    def expired(self, drift: Drift, cell: Cell) -> bool:
-        return self._passes is None or any(each.lists.expired(drift, cell) for each in self._passes)
+    def lifetimes(self) -> list[tuple[float, ...]]:
+        """Of each pass's outer list."""
+        return [each.lists.lifetime() for each in self._passes]
 
-    def follow(self, frame: Frame) -> Strand[None]:
-        """Bring the lists up to this frame, which holds the region's ghosts too."""
-        passes = self._passes or self._arrange(self._region, frame)
-        yield [each.lists.place(frame) for each in passes]
-        yield [job for each in passes for job in each.lists.refresh(frame.cell)]
+    def record(self, assembly: Assembly, frame: Frame) -> list[Stage]:
+        """The stages that add to the assembly, once the frame's ghosts have arrived."""
+        listing, summing = clock_of(frame.state, "list"), clock_of(frame.state, "near")
+        special = [job for each in self._special for job in each.record(assembly, frame)]
+        passes = [each.record(assembly) for each in self._passes]
+        for stages, each in zip(passes, self._passes, strict=True):
+            timed(stages, summing)
+            timed([*stages[:3], parallel(*each.lists.refreshing)], listing)
+        return side_by_side(*passes, timed([parallel(*special)], summing))
 
-    def add_to(self, sums: Sums, frame: Frame) -> Strand[None]:
-        """Of the frame that was last followed."""
-        assert self._passes is not None
-        self._barriers.follow(frame.charges)
-        stages = [each.stages(sums) for each in self._passes]
-        yield [job for each in stages for job in each.summing]
-        yield [job for each in stages for job in each.collecting] + self._special.add_to(
-            sums, frame
-        )
-        yield [job for each in self._passes for job in each.add_to(sums)]
+    def find_contacts(self, frame: Frame, suspects: Array) -> tuple[bool, bool]:
+        """Whether any of these atoms touch, and whether any that do are not yet listed apart."""
+        found = pair_keys(find_contacts(self._region, frame, suspects, 1.5 * self._touching()))
+        return len(found) > 0, not np.isin(found, pair_keys(self._contacts)).all()
 
-    def sum_again(self, sums: Sums, frame: Frame) -> Strand[None]:
-        """The pair loop, with the atoms that feel nothing out of the others' way."""
-        assert self._passes is not None
-        yield from self.follow(with_idle_atoms_aside(self._region, frame))
-        for stage in zip(*(each.stages(sums) for each in self._passes), strict=True):
-            yield [job for jobs in stage for job in jobs]
+    def _touching(self) -> float:
+        clouds = self._region.clouds
+        return TOUCHING * max(self._split.cutoff, clouds.reach if clouds else 0.0)
 
-    def _arrange(self, region: Region, frame: Frame) -> list[PairPass]:
-        self._plan(region, frame.threads)
-        buffer, dtype = OUTER_BUFFER * self._settings.longest_cutoff, self._dtype
-        lists = []
-        for n, (cutoff, _, members, _, slack) in enumerate(self._plans):
-            memory = self._workspaces[n], self._spare
-            lists.append(PairLists(region, frame, members, cutoff, buffer, slack, dtype, *memory))
-        self._passes = self._passes_with(lists)
-        return self._passes
-
-    def _passes_with(self, lists: list[PairLists]) -> list[PairPass]:
-        return [PairPass(plan, lists[n], self._workspaces[n]) for n, plan in enumerate(self._plans)]
+    def _passes_with(self, lists: list[PairLists], frame: Frame) -> list[PairPass]:
+        return [
+            PairPass(plan, lists[n], self._workspaces[n], frame.state)
+            for n, plan in enumerate(self._plans)
+        ]
 
     def _plan(self, region: Region, shares: int) -> None:
         if self._planned_for == (region, shares):  # in one process, it seldom changes
             return
-        self._planned_for = None
+        self._planned_for, system = None, (region, self._split, self._settings)
         self._plans = list(self._plan_passes(region))
-        listed = len(region.special.pairs) > 0
-        terms = listed_terms(region, self._split, self._settings) if listed else ()
-        self._special = SpecialSum(region.special, terms, len(region.names), shares, self._dtype)
+        listed = [(region.special, listed_terms(*system))] if len(region.special.pairs) else []
+        if self.careful:
+            listed.append(contact_terms(self._contacts, *system))
+        self._special = [
+            SpecialSum(*each, len(region.names), shares, self._dtype) for each in listed
+        ]
         self._planned_for = region, shares
 
     def _plan_passes(self, region: Region) -> Iterator[PassPlan]:
         cutoff, tolerance = self._settings.cutoff, self._settings.tolerance
+        fused = self._fused and not self.careful  # a contact is hidden from Coulomb's passes alone
         everyone = np.arange(region.clustered)
-        self._barriers.release()
+        self.barriers.release()
         plain = PassPlan(
             self._split.cutoff, Variant(self._coulomb, None, None), everyone, None, self._slack
         )
-        if region.clouds and not self._fused and region.clouds.reach <= plain.cutoff:
+        if region.clouds and not fused and region.clouds.reach <= plain.cutoff:
             yield self._smeared(plain, region.clouds)
         else:
-            if not self._fused:
+            if not fused:
                 yield plain
             if region.clouds:
                 apart = PassPlan(
@@ -142,8 +159,8 @@ class NearField:
             form, dispersion, traits = form_of(
                 term, cutoff, COULOMB / cutoff, tolerance, self._dtype
             )
-            form = self._barriers.guard(form, term)
-            if self._fused and n == 0:
+            form = self.barriers.guard(form, term)
+            if fused and n == 0:
                 yield PassPlan(
                     cutoff, Variant(self._coulomb, form, dispersion), everyone, traits, Slack()
                 )

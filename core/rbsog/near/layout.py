@@ -1,7 +1,8 @@
 """Where Coulomb pairs stop, and whether they share a pass with the short-range term.
 
 Hosts subtract energies, and another split would move the total by the tolerance. So the choice rests
-on what the system is made of, and never on its cell, its charges, the CPU or a timing.
+on what the system is made of, and never on its charges, the CPU or a timing. The cell counts only
+where it is nearly empty.
 """
 
 import functools
@@ -19,6 +20,7 @@ _SPACINGS = 3.2  # between atoms: a shorter Coulomb cutoff would spoil the force
 # Nanoseconds for an atom against eight others, with lists; for a point of the mesh; and for an atom
 # in a pass of its own. They were measured on water, and only their ratios matter.
 _COULOMB, _SHORT_RANGE, _BOTH, _POINT, _PASS = 3.4, 4.6, 5.9, 8.0, 30.0
+_NEGLIGIBLE = 2e4  # nanoseconds of a mesh
 # Beyond the cutoff F ripples about 1/r. A liquid averages that away, and a lattice adds it up. With
 # this base the ripple is 4e-7, and the stress of an oxide with formal charges is right to 0.02 GPa.
 LATTICE_BASE = 1.37
@@ -74,6 +76,30 @@ def _cheapest(
     if radii[0] == cutoff and fraction > 0:
         layouts.append(Layout(cutoff, True, base))
     return min(layouts, key=cost)
+
+
+def for_empty_space(
+    layout: Layout, settings: Settings, atoms: int, volume: float, height: float
+) -> Layout:
+    """With a longer Coulomb cutoff, if the mesh would otherwise take most of the time.
+
+    The cutoff doubles while that pays even if all atoms form one drop of liquid, up to half the cell's
+    least `height`. So it does not depend on where they are, and condensed matter is never affected.
+    """
+    if settings.coulomb_cutoff or not _may_stop_short(settings):
+        return layout
+
+    def cost(radius: float) -> float:
+        mesh = _POINT * volume * (_reach(layout.base, settings.tolerance) / (math.pi * radius)) ** 3
+        return max(_NEGLIGIBLE, mesh) + _COULOMB * atoms * min(
+            _entries(radius, _MOLECULAR), atoms / 8 + 1
+        )
+
+    radius, best = settings.cutoff, layout
+    while (radius := 2 * radius) <= height / 2:
+        if cost(radius) < cost(best.coulomb_cutoff) / 2:
+            best = Layout(radius, False, layout.base)
+    return best
 
 
 def for_lattices(settings: Settings) -> Settings:

@@ -1,36 +1,52 @@
 """The two pair lists of a pass: an outer one, fixed at construction, and the inner one from it."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.geometry.cell import Cell
+from rbsog.geometry.cell import stretches
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_images
-from rbsog.geometry.tracking import Drift
+from rbsog.geometry.tracking import drift_of
 from rbsog.near.buffers import INNER_BUFFER, ROUNDING, SOFT_INNER_RADIUS, Slack
 from rbsog.near.clusters import build_tree
+from rbsog.near.contacts import check_crowding
 from rbsog.near.copies import divide
 from rbsog.near.masks import mask_pairs
-from rbsog.near.overlap import check_crowding
 from rbsog.near.prune import SLACK, allocate_rows, prune
 from rbsog.near.region import Region
 from rbsog.near.search import search
 from rbsog.near.sites import FAR_AWAY, FIELDS, copy_sites, place, remember
-from rbsog.runtime.crew import Job, Kept
+from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Buffer, Workspace
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.triples import row, times
+from rbsog.state import State
+
+
+class _Pruned(NamedTuple):
+    """When the inner list was last made."""
+
+    due: Array  # one word: whether it is made again in this step
+    cell: Array  # (2, 3, 3): the matrix then, and its inverse
+    strain: Array  # (3, 3): from the present cell back to that one
 
 
 class PairLists:
-    """Of the atoms `members`. Atoms may move by half the `buffer` before it has `expired`."""
+    """The lists of the atoms `members`, which may move by half the `buffer` before a rebuild.
+
+    A step runs its jobs in this order: `scaling` and `deciding` are serial, and `placing` and
+    `refreshing`, which copies the clusters and prunes if need be, come after each.
+    """
 
     def __init__(
         self,
         region: Region,
         frame: Frame,
         members: Array,
+        contacts: Array,
         cutoff: float,
         buffer: float,
         slack: Slack,
@@ -38,20 +54,26 @@ class PairLists:
         workspace: Workspace,
         spare: Buffer,
     ) -> None:
-        """The lists stay in the `workspace`. The steps that build them use `spare`, in turn."""
-        self._cutoff, self._slack, self._cell = cutoff, slack, frame.cell
+        """They leave out the region's hidden pairs, and the pairs `contacts` (n, 2).
+
+        The lists stay in the `workspace`. The steps that build them use `spare`, in turn.
+        """
+        self._cutoff, self._slack = cutoff, slack
         self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_BUFFER
         self._radius = max(self._inner_radius, 1 - slack.worst + buffer / cutoff)
         width, threads, matrix = lane_count(dtype), frame.threads, frame.cell.matrix / cutoff
         owned = int(members.searchsorted(region.owned))
         tree = build_tree(frame.fractional, matrix, members, owned, width, threads, spare)
-        check_crowding(tree, width, cutoff)
+        check_crowding(tree, frame.charges, width)
         reach = np.ceil(self._radius * cutoff / frame.cell.heights).astype(int) * region.periodic
         self.atoms, self.slots, self.shares = tree.atoms, tree.slots, threads
         clusters = len(tree.atoms) // width
         found = search(tree, matrix, reach, self._radius, threads, spare)
         self.pairs, self.copies = pairs, copies = divide(found, clusters, threads, workspace)
         hidden = region.hidden, self._hidden_images(region, frame)
+        if len(contacts):
+            shifts = nearest_images(frame.fractional, contacts, frame.cell)[0]
+            hidden = np.vstack([hidden[0], contacts]), np.vstack([hidden[1], shifts])
         masks = mask_pairs(tree, pairs, copies, *hidden, reach, width, workspace, spare)
 
         self.rows = allocate_rows(pairs, width, workspace)
@@ -61,47 +83,26 @@ class PairLists:
             workspace.array("lists", np.uint32, threads, 5, (longest // SLACK + 2) * SLACK),
             workspace.array("centred", dtype, threads, longest, 4, width),
         )
-        self._before = workspace.array("sites before", dtype, clusters, FIELDS, width)
-        self._pruned_in: Cell | None = None
-        self._scaled_for: tuple[Cell, Cell] | None = None
-        self._matrix, self._strain = np.empty((3, 3)), np.empty((3, 3), dtype)
-        self._moves = np.empty((threads, 2))
-        radius = self._inner_radius + ROUNDING
-        self._place = Kept(place)
-        self._copying = copy_sites(copies, self._matrix, FAR_AWAY, sites)
-        self._pruning = [
-            remember(sites, self._before),
-            prune(pairs, masks, copies.edges, sites, tree.atoms, radius, scratch, self.rows),
+        before = workspace.array("sites before", dtype, clusters, FIELDS, width)
+        moves, inner, state = np.empty((threads, 8)), self._inner_radius, frame.state
+        pruned = _Pruned(np.ones(1, np.int64), np.zeros((2, 3, 3)), np.empty((3, 3), dtype))
+        atoms = frame.fractional, frame.charges, matrix, tree.atoms
+        self.scaling = _scale(state, cutoff, matrix, pruned)
+        self.placing = place(*atoms, before, pruned.strain, sites, moves)
+        self.deciding = _decide(state, inner, slack, moves, len(tree.atoms), pruned)
+        pruning = prune(
+            pairs, masks, copies.edges, sites, tree.atoms, inner + ROUNDING, scratch, self.rows
+        )
+        self.refreshing = [
+            copy_sites(copies, matrix, FAR_AWAY, sites),
+            remember(sites, before).when(pruned.due),
+            pruning.when(pruned.due),
         ]
 
-    def expired(self, drift: Drift, cell: Cell) -> bool:
-        """`drift` is in angstrom, since the lists were made."""
-        scaled = Drift(drift.largest / self._cutoff, drift.typical / self._cutoff)
-        stretch = cell.stretch_since(self._cell)[0]
-        return self._fleeting or not self._slack.allows(self._radius, scaled, stretch)
-
-    def place(self, frame: Frame) -> Job:
-        """The job that moves the real clusters to this frame."""
-        cell, then = cells = frame.cell, self._pruned_in or frame.cell
-        if cells != self._scaled_for:
-            self._matrix[:], self._strain[:] = (
-                cell.matrix / self._cutoff,
-                cell.inverse @ then.matrix,
-            )
-            self._scaled_for = cells
-        atoms = frame.fractional, frame.charges, self._matrix, self.atoms
-        return self._place(*atoms, self._before, self._strain, self.sites, self._moves)
-
-    def refresh(self, cell: Cell) -> list[Job]:
-        """The jobs that follow: copying, and pruning unless the inner list still serves."""
-        if self._pruned_in:
-            drift = Drift.of(self._moves, len(self.atoms))
-            if self._slack.allows(
-                self._inner_radius, drift, cell.stretch_since(self._pruned_in)[0]
-            ):
-                return [self._copying]
-        self._pruned_in = cell  # the lists are dropped if the step fails before these have run
-        return [self._copying, *self._pruning]
+    def lifetime(self) -> tuple[float, float, float, float]:
+        """What decides when the outer list expires: the cutoff, the radius in cutoffs, and the
+        `Slack`. A list that serves one configuration alone has no radius."""
+        return self._cutoff, 0.0 if self._fleeting else self._radius, *self._slack
 
     def _hidden_images(self, region: Region, frame: Frame) -> Array:
         """A mask hides one image of a pair. If another could become the nearest while it matters,
@@ -116,3 +117,31 @@ class PairLists:
         farthest = reach if region.separations is None else math.inf
         self._fleeting = bool(((distances > turning) & (distances < farthest)).any())
         return shifts
+
+
+@task
+def _scale(share: Share, state: State, cutoff: float, matrix: Array, pruned: _Pruned) -> None:
+    """Write the cell in units of the cutoff, and the strain that leads back to the last pruning."""
+    for a in range(3):
+        back = times(row(state.inverse, a), pruned.cell[0])
+        for b in range(3):
+            matrix[a, b], pruned.strain[a, b] = state.matrix[a, b] / cutoff, back[b]
+
+
+@task
+def _decide(
+    share: Share,
+    state: State,
+    radius: float,
+    slack: Slack,
+    moves: Array,
+    atoms: int,
+    pruned: _Pruned,
+) -> None:
+    """Prune in this step, unless the inner list still serves. A cell of zeros has no list yet."""
+    largest, typical = drift_of(moves, atoms)
+    stretch = stretches(pruned.cell[1], state.matrix[:])[0]
+    pruned.due[0] = not (stretch > 0.5 and slack.allows(radius, largest, typical, stretch))
+    for a in range(3 * pruned.due[0]):
+        for b in range(3):
+            pruned.cell[0, a, b], pruned.cell[1, a, b] = state.matrix[a, b], state.inverse[a, b]

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.near.contacts import TOUCHING
 from rbsog.near.copies import own_range
 from rbsog.near.kernels.core_shell import CoreShell
 from rbsog.near.kernels.forms import Form, take_back_dispersion
@@ -35,7 +36,7 @@ from rbsog.runtime.vector import (
     zeros,
 )
 from rbsog.smearing import Smearing, correction
-from rbsog.sums import ENERGY, SHORT_RANGE
+from rbsog.state import ENERGY, SHORT_RANGE
 
 Vectors = tuple[Vector, Vector, Vector]
 Atom = tuple[np.uint64, np.uint64]  # its cluster and its lane
@@ -46,6 +47,9 @@ BATCH = 2560 // VECTOR_BYTES
 STAGED = 5
 _R2, _CHARGES, _FIRST, _SECOND, _STRENGTHS = range(STAGED)
 _FORCE, _NEAR, _ENERGY = range(3)
+# Closer Gaussian charges would lose their force in the rounding of 1 / r^2. They get NaN, and so the
+# step is done again with them among its `contacts`.
+_TOUCHING = TOUCHING**2
 
 
 class Variant(NamedTuple):
@@ -172,7 +176,7 @@ def _evaluate(
             near, push = coulomb.coulomb(r2, inverse_r, inverse_r2)
         if smearing is not None:  # and so does this
             clouds = correction(smearing, _take(staged, at, _FIRST), r2, inverse_r, inverse_r2)
-            near, push = near + clouds[0], push + clouds[1]
+            near, push = near + clouds[0], where(r2 < _TOUCHING, nothing + np.nan, push + clouds[1])
         if coulomb is not None or smearing is not None:
             charges = _take(staged, at, _CHARGES)
             electric, u = fma(charges, near, electric), u + charges * near

@@ -4,13 +4,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.assembly import TOTALS, Assembly
 from rbsog.near.buffers import Slack
 from rbsog.near.lists import PairLists
 from rbsog.near.pair_loop import BATCH, STAGED, Variant, sum_pairs
 from rbsog.near.sites import clear, collect, copy_sites, place_traits, sum_virial
-from rbsog.runtime.crew import Job, run
+from rbsog.runtime.crew import Stage, parallel, run, serial
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.sums import TOTALS, Sums
+from rbsog.state import State, word_of
 from rbsog.units import COULOMB
 
 
@@ -22,41 +23,36 @@ class PassPlan(NamedTuple):
     slack: Slack
 
 
-class Stages(NamedTuple):
-    """The jobs that sum a pass, and then those that leave its rows."""
-
-    summing: list[Job]
-    collecting: list[Job]
-
-
 class PairPass:
     """It serves for as long as its `lists` do."""
 
-    def __init__(self, plan: PassPlan, lists: PairLists, workspace: Workspace) -> None:
+    def __init__(
+        self, plan: PassPlan, lists: PairLists, workspace: Workspace, state: State
+    ) -> None:
+        self._wants_totals = word_of(state, "wants_totals")
         self.plan, self.lists, self._workspace = plan, lists, workspace
         self._unit = COULOMB / plan.cutoff  # of energy
         self._traits, self._totals = lists.sites, np.zeros((lists.shares, TOTALS))
-        self._stages: dict[tuple[bool, bool], Stages] = {}
+        self._stages: dict[tuple[bool, bool], list[Stage]] = {}
         if plan.traits is not None:
             self._traits = self._like_sites("traits")
             run([place_traits(plan.traits, lists.atoms, self._traits)], lists.shares)
             run([copy_sites(lists.copies, np.zeros((3, 3)), 0.0, self._traits)], lists.shares)
         self._rows = [self._rows_named(0)]
 
-    def stages(self, sums: Sums) -> Stages:
-        wanted = sums.with_potentials, sums.per_atom
+    def record(self, assembly: Assembly) -> list[Stage]:
+        """The stages from the atoms to the rows that the `assembly` takes."""
+        wanted, lists = (assembly.with_potentials, assembly.per_atom), self.lists
         if wanted not in self._stages:
             self._stages[wanted] = self._bind(*wanted)
-        return self._stages[wanted]
+        assembly.add_totals(self._totals)
+        assembly.add_rows(self._rows[0], lists.slots)
+        tallied = enumerate(self._rows[1:] * assembly.per_atom)
+        tallying = [assembly.tally_rows(rows, lists.slots, 4 * n) for n, rows in tallied]
+        placing = serial(lists.scaling), parallel(lists.placing), serial(lists.deciding)
+        return [*placing, *self._stages[wanted], parallel(*tallying)]
 
-    def add_to(self, sums: Sums) -> list[Job]:
-        """Return the jobs that add any per-atom results, once those are collected."""
-        sums.add_totals(self._totals)
-        sums.add_rows(self._rows[0], self.lists.slots)
-        tallied = enumerate(self._rows[1:] * sums.per_atom)
-        return [sums.tally_rows(rows, self.lists.slots, 4 * n) for n, rows in tallied]
-
-    def _bind(self, potentials: bool, per_atom: bool) -> Stages:
+    def _bind(self, potentials: bool, per_atom: bool) -> list[Stage]:
         lists, unit, dtype = self.lists, self._unit, self.lists.sites.dtype
         shares, width = lists.shares, lists.sites.shape[2]
         reactions = self._like_sites("reactions")
@@ -75,17 +71,17 @@ class PairPass:
         edges = lists.pairs.edges, lists.copies.edges
         inputs = lists.rows, edges[0], lists.sites, self._traits, *self.plan.variant
         owned = len(lists.pairs.starts) - 1
-        return Stages(
-            [
-                *(clear(*edges, array) for array, _ in outputs),
-                sum_pairs(*inputs, *scratch, reactions, potentials or None, tallies, self._totals),
-                sum_virial(*edges, lists.sites, reactions, unit, self._totals),
-            ],
-            [
-                collect(lists.copies, owned, array, units, rows)
-                for (array, units), rows in zip(outputs, self._rows, strict=False)
-            ],
+        summing = parallel(
+            *lists.refreshing,
+            *(clear(*edges, array) for array, _ in outputs),
+            sum_pairs(*inputs, *scratch, reactions, potentials or None, tallies, self._totals),
+            sum_virial(*edges, lists.sites, reactions, unit, self._totals).when(self._wants_totals),
         )
+        collecting = (
+            collect(lists.copies, owned, array, units, rows)
+            for (array, units), rows in zip(outputs, self._rows, strict=False)
+        )
+        return [summing, parallel(*collecting)]
 
     def _like_sites(self, name: str, *count: int) -> Array:
         return self._workspace.array(name, self.lists.sites.dtype, *count, *self.lists.sites.shape)

@@ -3,24 +3,30 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from rbsog.geometry.frame import Frame
+from numpy.typing import DTypeLike
+
+from rbsog.geometry.tracking import Tracked
 from rbsog.pairs import PairTable
+from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Exchange
 from rbsog.short_range import ShortRange
 from rbsog.smearing import check_widths
-from rbsog.sums import Sums
 
 
 class Halo:
     """Exchanges values with ghosts, the copies of other processes' atoms. Alone, there are none."""
 
-    def with_ghosts(self, frame: Frame, positions: bool) -> Frame:
-        """The owned atoms followed by the ghosts, which have charges and fractional coordinates
-        and, if asked for, `positions`."""
-        return frame
+    def filling(self, tracked: Tracked) -> Exchange:
+        """The jobs that write the ghosts' coordinates and charges, and any positions."""
+        return Exchange([], [])
 
-    def send_home(self, sums: Sums) -> None:
-        """Add the ghosts' sums to their atoms', wherever those are, and keep the owned atoms'."""
+    def sending_home(self, values: Array, dtype: DTypeLike) -> list[Job]:
+        """Serial jobs that add the ghosts' rows of `values` to their atoms', wherever those are.
+
+        The rows travel in the precision `dtype`.
+        """
+        return []
 
 
 class Clouds(NamedTuple):

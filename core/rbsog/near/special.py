@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rbsog.assembly import TOTALS, Assembly
 from rbsog.geometry.frame import Frame
-from rbsog.geometry.images import aims_of, nearest_shift
+from rbsog.geometry.images import nearest_shift
 from rbsog.near.copies import own_range
 from rbsog.pairs import PairTable
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job, Kept, Share, task
+from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import minus, norm2, plus, row, times
 from rbsog.runtime.vector import (
@@ -28,9 +29,9 @@ from rbsog.runtime.vector import (
     where,
     zeros,
 )
-from rbsog.sums import TOTALS, Sums
+from rbsog.state import State
 
-_UNIT = np.eye(3)
+_NO_SEPARATIONS = np.empty((0, 3))
 _BLOCK = 64  # pairs, which go through one short loop after another, mostly in vectors
 # The fields of a block: the separation, its square, the two charges, 1 if the pair counts in this
 # share's totals, and what `of_pair` returns.
@@ -40,7 +41,7 @@ _ROW = (0, 1, 2, 3)
 
 
 class SpecialSum:
-    """Of the `terms` of `kernels.listed`, each over its own rows of a table."""
+    """The `terms` of `kernels.listed`, each over its own rows of a table, among so many `atoms`."""
 
     def __init__(
         self,
@@ -52,49 +53,43 @@ class SpecialSum:
     ) -> None:
         self._table = table
         self._walks = [
-            _PairWalk(table, np.flatnonzero(rows), term, atoms, shares, dtype)
+            (term, *_divide(table.pairs, np.flatnonzero(rows), atoms, shares))
             for term, rows in terms
             if rows.any()
         ]
         atoms *= bool(self._walks)
         self._values, self._slots = np.empty((atoms, 4), dtype), np.arange(atoms, dtype=np.int32)
-        self._clearing = _clear(self._values)
+        self._scratch = np.empty((shares, _FIELDS, _BLOCK)), np.empty((shares, 2, _BLOCK, 4), dtype)
 
-    def add_to(self, sums: Sums, frame: Frame) -> list[Job]:
-        """Return the jobs that do it."""
+    def record(self, assembly: Assembly, frame: Frame) -> list[Job]:
+        """The jobs of one parallel stage. The frame holds the ghosts too."""
         if not self._walks:
             return []
-        table, cell, jobs = self._table, frame.cell, [self._clearing]
-        space: tuple[Array, Array, float] = (
-            (frame.fractional, cell.matrix, cell.safe)
-            if table.periodic
-            else (frame.positions, _UNIT, 0.0)
-        )
-        atoms = *space, frame.charges, table.pairs, aims_of(table.separations, cell)
-        sums.add_rows(self._values, self._slots)
+        table, jobs = self._table, [_clear(self._values)]
+        separations = _NO_SEPARATIONS if table.separations is None else table.separations
+        points = frame.fractional if table.periodic else frame.positions
+        pairs = frame.state, bool(table.periodic), points, frame.charges, table.pairs, separations
+        assembly.add_rows(self._values, self._slots)
         for walk in self._walks:
-            sums.add_totals(walk.totals)
-            jobs.append(walk.bind(*atoms, *walk.own, self._values, sums.tallies, walk.totals))
+            assembly.add_totals(totals := np.empty((frame.threads, TOTALS)))
+            jobs.append(
+                _walk(*pairs, *walk, *self._scratch, self._values, assembly.tallies, totals)
+            )
         return jobs
 
 
-class _PairWalk:
-    """Each share has its range of the atoms, and takes the `chosen` pairs that touch it. So a pair
-    across two ranges is computed twice, and no two threads write to one atom."""
+def _divide(pairs: Array, chosen: Array, atoms: int, shares: int) -> tuple[Array, Array]:
+    """The `chosen` rows in order of share, and where each share's start.
 
-    def __init__(
-        self, table: PairTable, chosen: Array, term: Any, atoms: int, shares: int, dtype: DTypeLike
-    ) -> None:
-        listed, edges = chosen, np.array([0, len(chosen)])
-        if shares > 1:
-            first, second = ((table.pairs[chosen].T + 1) * shares - 1) // atoms
-            owners = np.concatenate([first, second[first != second]]).astype(np.uint16)
-            order = np.argsort(owners, kind="stable")
-            listed = np.concatenate([chosen, chosen[first != second]])[order]
-            edges = np.append(0, np.cumsum(np.bincount(owners, minlength=shares)))
-        scratch = np.empty((shares, _FIELDS, _BLOCK)), np.empty((shares, 2, _BLOCK, 4), dtype)
-        self.own = term, listed, edges, *scratch
-        self.totals, self.bind = np.empty((shares, TOTALS)), Kept(_walk)
+    A share has its range of the atoms, and takes the pairs that touch it. So a pair across two
+    ranges is computed twice, and no two threads write to one atom.
+    """
+    if shares == 1:
+        return chosen, np.array([0, len(chosen)])
+    first, second = ((pairs[chosen].T + 1) * shares - 1) // atoms
+    owners = np.concatenate([first, second[first != second]]).astype(np.uint16)
+    listed = np.concatenate([chosen, chosen[first != second]])[np.argsort(owners, kind="stable")]
+    return listed, np.append(0, np.cumsum(np.bincount(owners, minlength=shares)))
 
 
 @task
@@ -107,12 +102,12 @@ def _clear(share: Share, values: Array) -> None:
 @task
 def _walk(
     share: Share,
+    state: State,
+    periodic: bool,
     points: Array,
-    matrix: Array,
-    safe: float,
     charges: Array,
     pairs: Array,
-    aims: Array,
+    separations: Array,
     term: Any,
     listed: Array,
     edges: Array,
@@ -124,9 +119,10 @@ def _walk(
 ) -> None:
     """Add to the rows of `values` and any `tallies` of the share's atoms, and write its `totals`.
 
-    ``points @ matrix`` are positions. With ``safe = 0`` they are taken as they are; otherwise
-    `safe` is half the cell's least height, and the nearest image is taken.
+    If the pairs are `periodic`, the `points` are fractional and the nearest image is taken, or that
+    nearest to any `separations`. Otherwise they are positions, and are taken as they are.
     """
+    safe = periodic * min(state.sizes[1, 0], state.sizes[1, 1], state.sizes[1, 2]) / 2
     own, (begin, end) = share.of(len(values)), own_range(share, edges)
     block, pushed, total = blocks[share.number], pushes[share.number], totals[share.number]
     for n in range(TOTALS):
@@ -134,9 +130,9 @@ def _walk(
     for start in range(begin, end, _BLOCK):
         some = listed[start : min(start + _BLOCK, end)]
         _read(some, pairs, points, charges, own, block)
-        largest = _measure(len(some), matrix, safe, block)
-        if safe and (len(aims) or largest > 0.99 * safe * safe):
-            _measure_with_care(some, pairs, points, matrix, safe, aims, block)
+        largest = _measure(len(some), state.matrix, safe, block)
+        if safe and (len(separations) or largest > 0.99 * safe * safe):
+            _measure_with_care(some, pairs, points, state, safe, separations, block)
         for k in range(len(some)):
             product = block[_FIRST, k] * block[_SECOND, k]
             found = term.of_pair(np.uint64(some[k]), block[_R2, k], product)
@@ -182,13 +178,21 @@ def _measure(count: int, matrix: Array, safe: float, block: Array) -> float:
 
 @inline
 def _measure_with_care(
-    some: Array, pairs: Array, points: Array, matrix: Array, safe: float, aims: Array, block: Array
+    some: Array,
+    pairs: Array,
+    points: Array,
+    state: State,
+    safe: float,
+    separations: Array,
+    block: Array,
 ) -> None:
     """Where rounding may miss the nearest image, or that is not the one wanted."""
     for k, n in enumerate(some):
         apart = minus(row(points, pairs[n, 1]), row(points, pairs[n, 0]))
-        aside = minus(apart, row(aims, n)) if len(aims) else apart
-        d = times(plus(apart, nearest_shift(aside, matrix, safe)), matrix)
+        aside = (
+            minus(apart, times(row(separations, n), state.inverse)) if len(separations) else apart
+        )
+        d = times(plus(apart, nearest_shift(aside, state.matrix, safe)), state.matrix)
         block[_X, k], block[_Y, k], block[_Z, k], block[_R2, k] = (*d, norm2(d))
 
 

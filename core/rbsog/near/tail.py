@@ -9,7 +9,6 @@ import numpy as np
 from rbsog.lennard_jones import LennardJones
 from rbsog.near.kernels.endings import ended_energy
 from rbsog.potentials import PairPotentials, once_for_all_atoms
-from rbsog.result import VOIGT
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.short_range import ShortRange
@@ -19,12 +18,9 @@ _IDENTITY = np.eye(3)
 
 
 def add_tail(sums: Sums, shares: Array, volume: float) -> None:
-    """It goes as 1/V, so its virial is the energy times unity."""
+    """Add a tail outside the engine's step. As it goes as 1/V, its virial is its energy times unity."""
     energy = float(shares.sum()) / volume
     sums.add(energy, energy * _IDENTITY)
-    sums.tail += energy
-    if sums.per_atom:
-        sums.add_per_atom(shares / volume, np.outer(shares / volume, _IDENTITY[VOIGT]))
 
 
 def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:

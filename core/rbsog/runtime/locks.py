@@ -3,7 +3,9 @@
 import contextlib
 import os
 import sys
+import threading
 import time
+import weakref
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -20,6 +22,44 @@ def hold_during_forks(lock: Any) -> None:
         os.register_at_fork(
             before=lock.acquire, after_in_parent=lock.release, after_in_child=lock.release
         )
+
+
+def lock_across_forks() -> Any:
+    """A new reentrant lock that forks wait for, for as long as it lives."""
+    _objects.start()
+    with _objects.guard:
+        _objects.locks.add(lock := threading.RLock())
+    return lock
+
+
+class _ObjectLocks:
+    """A hook cannot be taken back, so one serves the locks of all objects."""
+
+    def __init__(self) -> None:
+        self.locks: weakref.WeakSet[Any] = weakref.WeakSet()
+        self.guard, self._started = threading.RLock(), False
+        self._held: dict[int, list[Any]] = {}  # by each thread that is forking
+
+    def start(self) -> None:
+        """Register with the first lock. That is after the compiler's, which a holder may need."""
+        with self.guard:
+            if not self._started:
+                hold_during_forks(self)
+            self._started = True
+
+    def acquire(self) -> None:
+        with self.guard:
+            held = sorted(self.locks, key=id)
+        for lock in [*held, self.guard]:
+            lock.acquire()
+        self._held[threading.get_ident()] = [*held, self.guard]
+
+    def release(self) -> None:
+        for lock in self._held.pop(threading.get_ident(), []):
+            lock.release()
+
+
+_objects = _ObjectLocks()
 
 
 @contextlib.contextmanager

@@ -12,6 +12,11 @@ Array = NDArray[Any]
 _CACHE_LINE = 64
 
 
+def address_of(array: Array) -> int:
+    """Where the array's first element lies in memory."""
+    return array.__array_interface__["data"][0]
+
+
 class Buffer:
     """Memory for one array at a time. It grows and never shrinks."""
 

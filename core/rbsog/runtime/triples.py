@@ -35,6 +35,21 @@ def times(a: Triple, matrix: Array) -> Triple:
 
 
 @inline
+def scaled(factor: float, a: Triple) -> Triple:
+    return factor * a[0], factor * a[1], factor * a[2]
+
+
+@inline
+def dot(a: Triple, b: Triple) -> float:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
+@inline
+def cross(a: Triple, b: Triple) -> Triple:
+    return a[1] * b[2] - a[2] * b[1], a[2] * b[0] - a[0] * b[2], a[0] * b[1] - a[1] * b[0]
+
+
+@inline
 def norm2(a: Triple) -> float:
     return a[0] * a[0] + a[1] * a[1] + a[2] * a[2]
 

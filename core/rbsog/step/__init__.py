@@ -1,1 +1,2 @@
-"""The order of work: the `driver` decides what has expired, and the `pipeline` evaluates."""
+"""The order of work. The `driver` keeps what outlives a step, `recording` writes a step down as a
+program of stages, and `expiry` is where that program finds out that it no longer holds."""

@@ -1,140 +1,391 @@
-"""The driver: it restarts, expires and arranges, for one process and for many."""
+"""The driver runs a recorded step and, if that stops, makes again whatever has expired."""
 
 import dataclasses
 import time
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Census, Frame
-from rbsog.geometry.tracking import Tracker
+from rbsog.geometry.tracking import FOUND, LEAPT, LOST, Tracker, check_extent, follow_atoms
 from rbsog.geometry.vacuum import gather_slab, vacuum_warning
-from rbsog.near.buffers import OUTER_BUFFER
-from rbsog.near.layout import Layout, choose_layout
-from rbsog.result import Result
+from rbsog.near.layout import Layout, choose_layout, for_empty_space
+from rbsog.result import Request, Result
 from rbsog.runtime.cpus import default_threads, useful_threads
-from rbsog.runtime.crew import rest, wake
+from rbsog.runtime.crew import Program, rest, serial, wake
+from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.moments import moments
-from rbsog.runtime.team import Team
+from rbsog.runtime.team import Exchange, Team
 from rbsog.screening import screened_split
 from rbsog.settings import Settings
 from rbsog.split import Split, solve_split
-from rbsog.step.pipeline import Pipeline
-from rbsog.step.share import Call, Share
+from rbsog.state import (
+    BARRIERS_MOVED,
+    CLOCKS,
+    GRID_EXPIRED,
+    JUMPED,
+    LISTS_EXPIRED,
+    NOISY_BATCH,
+    PLAN_EXPIRED,
+    SUSPICIOUS,
+    UNCHECKED,
+    new_state,
+    step_word,
+)
+from rbsog.step.expiry import MOST_SQUARE_CHARGE, abstention, status_in
+from rbsog.step.fields import Fields
+from rbsog.step.recording import Rebuild, RecordedStep, beginning, with_ghosts
+from rbsog.step.share import Call, Partition
+from rbsog.step.suspects import Verdict, examine
 from rbsog.summary import Summary
+from rbsog.units import NEUTRAL
+
+Read = Callable[[], Call]  # checks the host's input, and returns it
+Wanted = tuple[bool, bool, bool, bool]  # a `Request` without its step
 
 _DISAGREE = "the ranks differ in the cell, in their arrays or in the arguments of compute()"
-
-
-class Survey(NamedTuple):
-    """What the processes, taken together, make of a call."""
-
-    census: Census
-    leapt: bool  # to a configuration that has nothing to do with the last
-    expired: bool  # the atoms must be arranged again
+_ATTEMPTS = 20  # at one step. Each reason to stop needs one, so only a fault of ours uses them up.
+_DOUBLE = np.dtype(np.float64)
+_NO_GHOSTS = Exchange([], [])
 
 
 class Driver:
-    def __init__(self, settings: Settings, team: Team, screening: float | None = None) -> None:
-        """With a `screening` g it sums erf(g r) / r alone, for a host that has the rest."""
-        self.settings = dataclasses.replace(settings, part="far") if screening else settings
-        self.team, self._screening, self._threads_in_use = team, screening, 1
-        self.cell: Cell | None = None
-        self.next_step = 0
-        self._most_threads = settings.threads or (default_threads() if team.size == 1 else 1)
-        self._pipeline: Pipeline | None = None
-        self._tracker: Tracker | None = None
-        self._exchanged = self._amended = self._vacuum_is_thin = False
+    """It serves one process or many. `step.expiry` lists what it keeps, and for how long."""
 
-    def take(self, share: Share, *, exchanged: bool = False) -> None:
-        """Take on new interactions or, if `exchanged`, other atoms of the same configuration."""
-        self._share, self._amended = share, True
-        if exchanged:
-            self._tracker, self._exchanged = None, True
+    def __init__(
+        self,
+        settings: Settings,
+        team: Team,
+        screening: float | None = None,
+        in_lockstep: bool = False,
+    ) -> None:
+        """With a `screening` g it sums erf(g r) / r alone, for a host that has the rest.
+
+        Ranks that are `in_lockstep` are known to ask for the same steps, which saves a reduction.
+        """
+        self.in_lockstep = in_lockstep and team.size > 1
+        self.settings = dataclasses.replace(settings, part="far") if screening else settings
+        self.team, self.state, self._screening = team, new_state(), screening
+        self.state["wants_totals"] = True
+        self.cell: Cell | None = None  # the last that Python has seen, whose basis is kept
+        self.next_step, self.forces = 0, np.empty((0, 3))
+        self._most_threads = settings.threads or (default_threads() if team.size == 1 else 1)
+        self._threads, self._has_batches = 1, isinstance(settings.P, int)
+        self._fields: Fields | None = None
+        self._laid_out_for = 0.0  # the volume
+        self._tracker: Tracker | None = None
+        self._rebuild: Rebuild | None = None
+        self._recorded: dict[Wanted, RecordedStep] = {}
+        self._last: tuple[RecordedStep, Fields] | None = None
+        self._exchanged = self._amended = self._vacuum_is_thin = self._overflowed = False
+
+    def take(
+        self, partition: Partition, *, exchanged: bool = False, rejoined: bool = False
+    ) -> None:
+        """Take on new interactions. They may be for other atoms of the same configuration, which have
+        been `exchanged` among the ranks, or link other molecules, which must be `rejoined`."""
+        self._partition, self._amended, self._recorded = partition, True, {}
+        if exchanged or rejoined:
+            self._tracker, self._rebuild, self._exchanged = None, None, True
 
     def wake(self) -> None:
         """A step is coming."""
-        if self._threads_in_use > 1:
+        if self._threads > 1:
             wake()
 
-    def step(self, read: Callable[[], Call], renew: Callable[[], bool] | None = None) -> Result:
-        """Evaluate the call that `read` checks and returns.
+    def compute(
+        self,
+        read: Read,
+        positions: Any,
+        cell: Any,
+        charges: Any,
+        step: Any,
+        wanted: Wanted,
+        fingerprint: int = 0,
+    ) -> Result:
+        """Evaluate a user's arrays. They are `read` only if they are not plain, or if a step stops.
 
-        When the atoms must be arranged anyway, a host may `renew` them by `take`, and say so.
+        The ranks must also agree on the `fingerprint`.
         """
-        started = time.perf_counter()
+        self.wake()
+        self.state["fingerprint"] = (
+            fingerprint + wanted[0] + 2 * wanted[1] + 4 * wanted[2] + 8 * wanted[3]
+        )
+        number = self.next_step if step is None else step
+        if not (ready := self._accept(positions, cell, charges, number)) and self._recorded:
+            try:
+                call = read()  # which lives until the step has ended
+                number = call.request.step
+                ready = self._accept(call.positions, call.cell.given, call.charges, number)
+            except Exception:  # it will be raised again, on every rank
+                ready = False
+        recorded, number = self.step(read, number, wanted, ready)
+        if recorded.rebuild.forces is None:
+            return recorded.result(number, self.forces)
+        return recorded.result(number, self._partition.forces_of(self.forces))
+
+    def step(
+        self,
+        read: Read,
+        number: int,
+        wanted: Wanted,
+        ready: bool = True,
+        renew: Callable[[bool], None] | None = None,
+        stopped: bool = False,
+    ) -> tuple[RecordedStep, int]:
+        """Take the step whose input the state points to, if it is `ready`. Return it and its number.
+
+        Before Python reads a host's atoms, the host may `renew` them by `take`. It is told whether
+        they will be rebuilt anyway. It may have run the `plain_step` itself, until that `stopped`.
+        """
+        if wanted[0] and not self._has_batches:
+            wanted = False, *wanted[1:]
         try:
-            self.wake()
-            call, survey = self._survey(read)
-            if survey.expired and renew and renew():
-                call, survey = self._survey(read)
-            if survey.expired or (self._amended and not self._amend(survey.census.atoms)):
-                call = self._arrange(call, survey)
-            assert self._pipeline is not None
-            frame, self._amended = self._frame(call, survey.census), False
-            self._threads_in_use = frame.threads
-            result = self._pipeline.evaluate(frame, call.request, started)
+            recorded = self._recorded.get(wanted) if ready else None
+            if stopped:
+                status = int(self.state["status"]) or UNCHECKED
+            else:
+                status = self._run(recorded) if recorded else self._abstain()
+            if status or not recorded:
+                recorded, number = self._persevere(status, recorded, read, number, wanted, renew)
         finally:
-            rest()
-        self.cell, self.next_step = call.cell, call.request.step + 1
-        return result
+            if self._threads > 1:
+                rest()
+        assert self._fields is not None
+        self._last, self.next_step = (recorded, self._fields), number + 1
+        return recorded, number
+
+    def plain_step(self) -> RecordedStep | None:
+        """The step that gives forces and totals alone, if it is recorded."""
+        return self._recorded.get((False, False, False, False))
 
     def summary(self) -> Summary:
-        if summary := self._pipeline.summary() if self._pipeline else None:
-            return summary
-        raise RuntimeError("the choices depend on the system: compute its energy or forces first")
+        """What was chosen for the last step."""
+        if self._last is None:
+            raise RuntimeError(
+                "the choices depend on the system: compute its energy or forces first"
+            )
+        (recorded, fields), settings, state = self._last, self.settings, self.state
+        return Summary(
+            atoms=recorded.frame.census.atoms,
+            net_charge=float(state["moments"][0]),
+            boundary=settings.boundary,
+            cutoff=settings.cutoff,
+            tolerance=settings.tolerance,
+            lennard_jones=str(recorded.rebuild.region.short_range),
+            acceptance=recorded.sampling().acceptance,
+            seed=settings.seed,
+            threads=recorded.frame.threads,
+            ranks=self.team.size,
+            evaluations=int(state["evaluations"]),
+            seconds=dict(zip(CLOCKS, (1e-9 * state["nanoseconds"]).tolist(), strict=True)),
+            **fields.describe(recorded.far.coulomb),
+        )
 
-    def _survey(self, read: Callable[[], Call]) -> tuple[Call, Survey]:
-        """Check the input and follow the atoms. It takes one small sum."""
-        own, shared = np.zeros(6), None
-        with self.team.deferring():
+    # A plain step.
+
+    def _accept(self, positions: Any, cell: Any, charges: Any, number: Any) -> bool:
+        """Point the state at the input, if that has the very types and shapes that kernels read."""
+        if not self._recorded or type(number) is not int or number < 0:
+            return False
+        atoms = self._partition.given_atoms
+        for array, shape in ((positions, (atoms, 3)), (charges, (atoms,)), (cell, (3, 3))):
+            if type(array) is not np.ndarray or array.dtype is not _DOUBLE or array.shape != shape:
+                return False
+        if not (positions.flags.carray and charges.flags.carray):
+            return False
+        self.state["given"], self.state["number"] = cell, step_word(number)
+        self._partition.point_at(self.state, positions, charges)
+        return True
+
+    def _run(self, recorded: RecordedStep) -> int:
+        forces = recorded.rebuild.forces
+        self.forces = np.empty((recorded.assembly.atoms, 3)) if forces is None else forces
+        self.state["forces"] = address_of(self.forces)
+        return recorded.program.run()
+
+    def _abstain(self) -> int:
+        """Join the first reduction of a step that this rank cannot run, and so stop the others."""
+        if self.team.size == 1 or self.in_lockstep:
+            return UNCHECKED
+        Program([serial(*self.team.summing(header := abstention()))], 1).run()
+        return status_in(header)
+
+    # A step that has stopped. All of this is collective.
+
+    def _persevere(
+        self,
+        status: int,
+        recorded: RecordedStep | None,
+        read: Read,
+        number: int,
+        wanted: Wanted,
+        renew: Callable[[bool], None] | None,
+    ) -> tuple[RecordedStep, int]:
+        """Remedy each reason to stop, until the step is complete."""
+        self._overflowed = False
+        for _ in range(_ATTEMPTS):
+            started = time.perf_counter_ns()
+            if recorded and status == SUSPICIOUS and not (status := self._look_into(recorded)):
+                recorded.program.run(resume=True)
+                return recorded, number
+            if status == NOISY_BATCH:
+                wanted = True, *wanted[1:]
+            self._expire(status)
+            if renew:
+                renew(self._rebuild is None)
+            call, census = self._survey(read)
+            try:
+                call, recorded = self._prepare(call, census, wanted)
+            except BaseException as error:
+                self._expire(LISTS_EXPIRED | GRID_EXPIRED | PLAN_EXPIRED)  # they may be half made
+                if isinstance(error, MemoryError):
+                    error.add_note(_advice_on_memory(census.atoms, call.cell))
+                raise
+            self.state["nanoseconds"][0] += time.perf_counter_ns() - started
+            number = call.request.step
+            if not (status := self._run(recorded)):
+                return recorded, number
+        raise RuntimeError(
+            f"the step keeps stopping, with the status {status}. Please report this."
+        )
+
+    def _expire(self, status: int) -> None:
+        """Drop what a status says has expired, and all that depends on it."""
+        if status & JUMPED:
+            self._tracker, status = None, status | LISTS_EXPIRED | PLAN_EXPIRED
+        if status & LISTS_EXPIRED:
+            self._rebuild = None
+        if status & (LISTS_EXPIRED | GRID_EXPIRED | PLAN_EXPIRED):
+            self._recorded = {}
+        if self._fields:
+            self._fields.expire(status)
+            if status & BARRIERS_MOVED and self._fields.near:
+                self._fields.near.barriers.move()
+
+    def _survey(self, read: Read) -> tuple[Call, Census]:
+        """Check the input as Python sees it, and follow the atoms."""
+        own, shared, team = np.zeros(4), None, self.team
+        with team.deferring():
             call = read()
-            pipeline, tracker, self._tracker = self._pipeline, self._tracker, None
-            if tracker and tracker.follow(call.positions, call.cell, self._threads(call)):
-                self._tracker = tracker
-            lost, charges = self._tracker is None, call.charges
-            expired = self._tracker is None or pipeline is None or pipeline.expired(self._tracker)
-            census = len(charges), *moments(charges)
-            own[:] = *census, lost, lost and not self._exchanged, expired
+            check_extent(call.positions, call.cell)
+            lost = self._tracker is None or len(self._tracker.fractional) != len(call.charges)
+            own[:] = len(call.charges), *moments(call.charges), lost
             shared = call.cell.given.tobytes(), call.request, call.layout
-        totals = self.team.sum_if_agreed(own, shared, _DISAGREE)
-        atoms, net, square, lost, leapt, expired = totals.tolist()
-        if lost:
-            self._tracker = None
-        census = Census(int(atoms), net, square)
-        return call, Survey(census, bool(leapt), bool(expired))
+        atoms, net, square, lost = team.sum_if_agreed(own, shared, _DISAGREE).tolist()
+        _check_charges(census := Census(int(atoms), net, square), self.settings)
+        self.cell, tracker = call.cell, self._tracker
+        if tracker and not lost:
+            if tracker.adopt(call.cell):
+                self._expire(LISTS_EXPIRED)
+            lost = bool(team.sum(self._read(call, tracker)[0, [LOST, LEAPT]]).any())
+        if lost and not self._exchanged:
+            self._expire(JUMPED)
+        return call, census
 
-    def _amend(self, atoms: int) -> bool:
-        """Whether new interactions can do without a new arrangement."""
-        pipeline, layout = self._pipeline, choose_layout(self.settings, self._share.makeup(atoms))
-        region = self._share.in_place()
-        return bool(pipeline and region and pipeline.layout == layout and pipeline.amend(region))
+    def _read(self, call: Call, tracker: Tracker, ghosts: Exchange = _NO_GHOSTS) -> Array:
+        """Take the first stages of a step, so that Python can plan with the atoms where they are."""
+        state, found = self.state, np.empty((1, FOUND))
+        if state["basis"].tolist() != call.cell.basis.tolist():
+            state["basis"], state["described"] = call.cell.basis, np.nan
+        state["given"], state["number"] = call.cell.given, step_word(call.request.step)
+        state["positions"], state["charges"] = address_of(call.positions), address_of(call.charges)
+        state["reasons"] = state["checksum"] = state["strayed"] = 0
+        reading = beginning(state), follow_atoms(state, tracker.tracked, found)
+        Program([serial(*reading, *ghosts.start, *ghosts.wait)], 1).run()
+        return found
 
-    def _arrange(self, call: Call, survey: Survey) -> Call:
-        pipeline, settings, atoms = self._pipeline, self.settings, survey.census.atoms
-        if pipeline:
-            pipeline.forget(plan=survey.leapt)
-        layout = choose_layout(settings, self._share.makeup(atoms))
-        if pipeline is None or pipeline.layout != layout or not pipeline.resolves(call.cell):
-            pipeline = Pipeline(settings, layout, self._split(layout), call.cell, self.team)
-        cutoff = max(settings.longest_cutoff, self._share.cloud_reach)
-        pipeline.check_workload(atoms, call.cell, cutoff, reach := (1 + OUTER_BUFFER) * cutoff)
-        self._pipeline = pipeline  # only now, so that a refused cell changes nothing
-        tracker = self._tracker or self._restart(call)
-        call, self._tracker, region = self._share.arrange(call, tracker, reach)
-        self._tracker.mark()
-        self._exchanged = False
-        pipeline.arrange(region)
-        if settings.boundary == "slab":
-            self._check_vacuum(self._frame(call, survey.census))
+    def _prepare(self, call: Call, census: Census, wanted: Wanted) -> tuple[Call, RecordedStep]:
+        """Make whatever is missing for this step."""
+        if self._amended and not self._amend(call, census):
+            self._expire(LISTS_EXPIRED)
+        if searching := self._rebuild is None:
+            call = self._rebuild_for(call, census)
+        fields, rebuild, self._amended = self._fields, self._rebuild, False
+        assert fields is not None
+        assert rebuild is not None
+        if wanted not in self._recorded:
+            frame, request = self._frame(call.cell, census), Request(call.request.step, *wanted)
+            new_step = self.state["number"] != self.state["last_number"]
+            far = fields.far_terms(rebuild.region, frame, request.exact, new_step)
+            parts = fields, far, rebuild, frame, self._partition
+            with self.team.together():
+                if fields.near and searching:
+                    fields.near.rebuild(rebuild.region, with_ghosts(frame, rebuild.tracked))
+                recorded = RecordedStep(request, *parts, self.team, self.in_lockstep)
+            self._recorded[wanted] = recorded
+        if coulomb := self._recorded[wanted].far.coulomb:
+            coulomb.draw_ahead(call.request.step)
+        return call, self._recorded[wanted]
+
+    def _amend(self, call: Call, census: Census) -> bool:
+        """Whether new interactions can do without a rebuild."""
+        fields, rebuild = self._fields, self._rebuild
+        if not (fields and rebuild and fields.layout == self._layout(census.atoms, call.cell)):
+            return False
+        region = self._partition.in_place()
+        if not region or rebuild.tracked.with_positions == region.special.periodic:
+            return False
+        self._rebuild = rebuild._replace(region=region)
+        return fields.amend(region, with_ghosts(self._frame(call.cell, census), rebuild.tracked))
+
+    def _rebuild_for(self, call: Call, census: Census) -> Call:
+        """Let the atoms migrate, and find their ghosts. Return this rank's new input."""
+        partition, fields = self._partition, self._fields_for(census.atoms, call.cell)
+        reach = fields.reach(partition.cloud_reach)
+        fields.check_workload(census.atoms, call.cell, reach)
+        self._fields = fields  # only now, so that a refused cell changes nothing
+        tracker, self._tracker = self._tracker or self._restart(call), None
+        call, tracker, region = partition.arrange(call, tracker, reach)
+        tracker.mark(len(region.names) - region.owned, with_positions=not region.special.periodic)
+        self._tracker, self._exchanged = tracker, False
+        self._threads = useful_threads(self._most_threads, region.owned)
+        self._read(call, tracker, region.halo.filling(tracker.tracked))
+        frame = self._frame(call.cell, census)
+        fields.rebuild(region)
+        if self.settings.boundary == "slab":
+            self._check_vacuum(frame)
+        forces = np.zeros((len(region.names), 3)) if partition.keeps_forces else None
+        self._rebuild = Rebuild(region, tracker.tracked, call.cell.inverse, forces)
+        self.state["rebuilt"] = True
         return call
+
+    def _fields_for(self, atoms: int, cell: Cell) -> Fields:
+        """The last ones, if they serve. A step that has overflowed gets double precision."""
+        settings, fields, layout = self.settings, self._fields, self._layout(atoms, cell)
+        if layout.coulomb_cutoff > settings.longest_cutoff:
+            settings = dataclasses.replace(settings, coulomb_cutoff=layout.coulomb_cutoff)
+        if self._overflowed:
+            settings = dataclasses.replace(settings, precision="double")
+        if (
+            fields
+            and (fields.settings, fields.layout) == (settings, layout)
+            and fields.resolves(cell)
+        ):
+            return fields
+        return Fields(settings, layout, self._split(layout), cell, self.team)
+
+    def _layout(self, atoms: int, cell: Cell) -> Layout:
+        """The volume counts once it has changed twofold, so no barostat's trial moves the split."""
+        if not 0.5 * self._laid_out_for < cell.volume < 2 * self._laid_out_for:
+            self._laid_out_for, self._least_height = cell.volume, float(cell.heights.min())
+        layout = choose_layout(self.settings, self._partition.makeup(atoms))
+        return for_empty_space(layout, self.settings, atoms, self._laid_out_for, self._least_height)
 
     def _split(self, layout: Layout) -> Split:
         if self._screening:
             return screened_split(self._screening, self.settings.tolerance)
         return solve_split(layout.coulomb_cutoff, layout.base)
+
+    def _look_into(self, recorded: RecordedStep) -> int:
+        """Return the status with which to repeat a suspicious step, or zero if its results stand."""
+        assert self._fields is not None
+        frame = recorded.frame._replace(cell=Cell.of(self.state["given"], self.cell))
+        verdict = examine(recorded, self._fields, frame, self.forces, self.team)
+        self._overflowed |= verdict is Verdict.OVERFLOW
+        return 0 if verdict is Verdict.STANDS else LISTS_EXPIRED
 
     def _check_vacuum(self, frame: Frame) -> None:
         """Warn when it gets too thin, and not again while it stays so."""
@@ -144,17 +395,33 @@ class Driver:
             self.team.warn(message)
 
     def _restart(self, call: Call) -> Tracker:
-        start = self._share.starting_positions(call)
+        start = self._partition.starting_positions(call)
         if self.settings.boundary == "slab":
             start = gather_slab(start, call.cell, self.settings, self.team)
-        with self.team.together():
-            tracker = Tracker.start(start, call.cell)
-        return tracker
+        return Tracker.start(start, call.cell)
 
-    def _frame(self, call: Call, census: Census) -> Frame:
+    def _frame(self, cell: Cell, census: Census) -> Frame:
         assert self._tracker is not None
-        tracked = self._tracker.fractional, self._tracker.winding
-        return Frame(*tracked, call.positions, call.charges, call.cell, census, self._threads(call))
+        fractional, tracked = self._tracker.fractional, self._tracker.tracked
+        own = tracked.positions[: len(fractional)], tracked.charges[: len(fractional)]
+        return Frame(
+            fractional, self._tracker.winding, *own, cell, census, self._threads, self.state
+        )
 
-    def _threads(self, call: Call) -> int:
-        return useful_threads(self._most_threads, len(call.charges))
+
+def _check_charges(census: Census, settings: Settings) -> None:
+    if not census.square_charge < MOST_SQUARE_CHARGE:
+        raise ValueError("the charges are so large that the sums would overflow: give them in e")
+    if settings.boundary == "spherical" and abs(census.net_charge) > NEUTRAL:
+        raise ValueError(
+            f'boundary="spherical" needs a neutral cell: with a net charge of {census.net_charge:.4g} '
+            'e the dipole depends on the origin. Add counter-ions or use boundary="tinfoil".'
+        )
+
+
+def _advice_on_memory(atoms: int, cell: Cell) -> str:
+    return (
+        f"rbsog ran out of memory for {atoms:,} atoms in a cell of "
+        f"{' x '.join(f'{length:.4g}' for length in cell.lengths)} A. The far field grows with the "
+        "volume, so lengthen coulomb_cutoff or loosen the tolerance; or use more MPI ranks."
+    )

@@ -1,4 +1,4 @@
-"""Which atoms a process works on. Here it has them all; `rbsog.mpi` has shares for many ranks."""
+"""Which atoms a process works on. Here it has them all; `rbsog.mpi` divides them among ranks."""
 
 from typing import NamedTuple
 
@@ -14,11 +14,13 @@ from rbsog.near.region import Clouds, Halo, Region
 from rbsog.near.tail import missing_by_type, tail_of
 from rbsog.pairs import SpecialPairs
 from rbsog.result import Request
-from rbsog.runtime.memory import Array
+from rbsog.runtime.crew import Job
+from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.short_range import ShortRange, active_atoms
 from rbsog.smearing import check_widths, fit_smearing
+from rbsog.state import State
 
 
 class Call(NamedTuple):
@@ -31,10 +33,19 @@ class Call(NamedTuple):
     layout: tuple[object, ...] = ()  # anything else in which the ranks must agree
 
 
-class Share:
-    """What the driver asks of any way to share atoms."""
+class Reach(NamedTuple):
+    """How far from an atom its pair lists go, in angstrom. Without any pairs, both are zero."""
+
+    coulomb: float
+    longest: float  # for an atom that feels a short-range term
+
+
+class Partition:
+    """What the driver asks of any way to divide the atoms among the ranks."""
 
     cloud_reach = 0.0  # of Gaussian charges
+    given_atoms = 0  # rows of the arrays that the host passes, since the last `arrange`
+    keeps_forces = False  # whether a step leaves them in one lasting array, with the ghosts' rows
 
     def makeup(self, atoms: int) -> Makeup:
         """Of the whole system, which has so many atoms."""
@@ -48,12 +59,30 @@ class Share:
         """The region, if it does not depend on where the atoms are. `makeup` comes first."""
         return None
 
-    def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
-        """Wrap the atoms, let them migrate, and find everything within `reach` of them."""
+    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
+        """Wrap the atoms, let them migrate, and find the ghosts within `reach` of them."""
         raise NotImplementedError
 
+    def point_at(self, state: State, positions: Array, charges: Array) -> None:
+        """Have the next step read these arrays of the host's."""
+        state["positions"], state["charges"] = address_of(positions), address_of(charges)
 
-class Whole(Share):
+    def reading(self, state: State) -> list[Job]:
+        """Any serial jobs that bring the host's input into that form, at the start of a step."""
+        return []
+
+    def writing(self, state: State, forces: Array | None) -> list[Job]:
+        """Any serial jobs that hand the kept `forces` on, at its end."""
+        return []
+
+    def forces_of(self, forces: Array) -> Array:
+        """A new array of the host's forces, given those that are kept."""
+        return forces[: self.given_atoms].copy()
+
+
+class Whole(Partition):
+    """One process has all the atoms."""
+
     def __init__(
         self, special: SpecialPairs, short_range: ShortRange, cutoff: float, clouds: Clouds | None
     ) -> None:
@@ -63,7 +92,7 @@ class Whole(Share):
 
     def makeup(self, atoms: int) -> Makeup:
         if self._region is None or self._region.owned != atoms:
-            self._region = self._whole_cell(atoms)
+            self._region, self.given_atoms = self._whole_cell(atoms), atoms
             self._makeup = makeup_of(atoms, len(self._special.pairs), self._region.short_range)
         return self._makeup
 
@@ -73,7 +102,7 @@ class Whole(Share):
     def in_place(self) -> Region | None:
         return self._region
 
-    def arrange(self, call: Call, tracker: Tracker, reach: float) -> tuple[Call, Tracker, Region]:
+    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
         assert self._region is not None
         tracker.wrap()
         return call, tracker, self._region

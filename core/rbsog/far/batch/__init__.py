@@ -1,5 +1,5 @@
 """The random batch, which is the paper's method.
 
-`plan` decides how the modes are sampled, `stratified` or `metropolis` draws a step's batch, `sampled`
-sums it, and `watch` follows the noise that the batches really make.
+`plan` decides how the modes are sampled, a `stratified` or a `metropolis` sampler draws each step's
+batch, and `noise` follows the noise that the batches really make. `far.modesum` sums them.
 """

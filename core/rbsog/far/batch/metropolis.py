@@ -5,13 +5,18 @@ import math
 import numpy as np
 import scipy
 
-from rbsog.far.modes import SIGNS, Batch
+from rbsog.far.batch.sampler import Sampler, place_among
+from rbsog.far.modes import SIGNS, Batch, Selection
 from rbsog.geometry.cell import Cell
+from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
+from rbsog.state import State
+
+_MOST_AHEAD, _MOST_VISITS = 256, 2**18  # steps that are drawn at once, and visits in them
 
 
-class Metropolis:
+class Metropolis(Sampler):
     """Each step's P modes are a fresh chain that starts from an exact draw.
 
     So the chain is stationary throughout, and the batch depends on the seed and step alone. The
@@ -28,7 +33,10 @@ class Metropolis:
         seed: int,
         team: Team,
     ) -> None:
-        self._families, self._length, self._seed = modes.families, length, seed
+        super().__init__(modes, min(length, len(modes.families)))
+        self._length, self._seed, self._team = length, seed, team
+        self._chains = np.empty((min(_MOST_AHEAD, max(1, _MOST_VISITS // length)), length + 1))
+        self._accepted = np.zeros(1)
         weights = (modes.weights * spectrum).ravel()
         self.normalisation = 2 * float(weights.sum()) / math.pi**1.5  # S of Eq. 3.16
         self.target = weights / weights.sum()  # Eq. 3.18, with k and -k as one
@@ -50,18 +58,23 @@ class Metropolis:
         members = (modes.families[:, None, :] * SIGNS).reshape(-1, 3)[listed]
         for sign in (1, -1):
             self._numbers[tuple((sign * members + self._reach + 1).T)] = listed
-        self._chain = team.in_turn(self.chain, length + 1)
 
-    def draw(self, step: int) -> Batch:
-        return self.batch_of(self._chain(step))
+    def drawing(self, state: State) -> Job:
+        chains = self._ready, self._chains, self.listed.families, self.target
+        return _draw(state, *chains, self.selection, self._accepted)
 
-    def batch_of(self, chain: Array) -> Batch:
-        """Eq. 3.24: each visit to a mode weighs 1 / (P x its probability)."""
-        visited, visits = np.unique(chain[:-1], return_counts=True)
-        families, rows = np.unique(visited // 4, return_inverse=True)
-        weights = np.zeros((len(families), 4))
-        weights[rows, visited % 4] = visits / (self._length * self.target[visited])
-        return Batch(self._families[families], weights, float(chain[-1]) / self._length)
+    def acceptance(self) -> float:
+        return self._accepted.item() / self._length
+
+    def _draw_from(self, step: int, used: int) -> range:
+        """The ranks take the steps in turns, as in section 3.4. A longer run is drawn further ahead."""
+        team, chains = self._team, self._chains[: max(1, 4 * used)]
+        chains[:] = 0
+        for n in range(team.rank, len(chains), team.size):
+            chains[n] = self.chain(step + n)
+            chains[n, :-1].sort()
+        chains[:] = team.sum(chains)
+        return range(step, step + len(chains))
 
     def chain(self, step: int) -> Array:
         """The P modes visited, as flat indices into the list, and then the number of moves made."""
@@ -84,3 +97,29 @@ class Metropolis:
             modes = np.vstack([modes, drawn[drawn.any(axis=1)]])
         rim = self._reach + 1
         return self._numbers[tuple((modes[: self._length].clip(-rim, rim).astype(int) + rim).T)]
+
+
+@task
+def _draw(
+    share: Share,
+    state: State,
+    ready: Array,
+    chains: Array,
+    families: Array,
+    target: Array,
+    selection: Selection,
+    accepted: Array,
+) -> None:
+    """Select the modes of the step's sorted chain. A visit weighs 1 / (P probability): Eq. 3.24."""
+    place, length, count, last = place_among(ready, state), chains.shape[1] - 1, 0, -1
+    for n in range(length * (place >= 0)):
+        family, member = divmod(int(chains[place, n]), 4)
+        if family != last:
+            for d in range(3):
+                selection.families[count, d] = families[family, d]
+            for each in range(4):
+                selection.weights[count, each] = 0
+            count, last = count + 1, family
+        selection.weights[count - 1, member] += 1 / (length * target[4 * family + member])
+    accepted[0] = chains[max(0, place), length]
+    selection.close(count)

@@ -12,10 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from rbsog.far.batch.metropolis import Metropolis
+from rbsog.far.batch.sampler import Sampler
 from rbsog.far.batch.stratified import Allocation, Stratified
-from rbsog.far.modes import Batch, Listing, Spectrum
+from rbsog.far.gaussians import Gaussians
+from rbsog.far.modes import Batch, Spectrum, spectrum_of
 from rbsog.geometry.cell import Cell
-from rbsog.geometry.frame import Census
+from rbsog.geometry.frame import Census, Frame
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
@@ -30,11 +32,10 @@ _PILOT_CHAINS, _PILOT_LENGTH = 8, 1000
 
 
 @dataclass(frozen=True)
-class Plan:
+class BatchPlan:
     """How to sample. It holds integer modes, so it outlives small changes of the cell."""
 
-    sampler: Stratified | Metropolis | None = None  # None sums every mode
-    batch_size: int | None = None
+    sampler: Sampler | None = None  # None sums every mode
     noise: float = 0.0  # predicted, in eV per angstrom
     quiet_batch_size: int | None = None  # the P that meets `noise`; None if only "all" does
 
@@ -50,22 +51,23 @@ def force_powers(spectrum: Spectrum, rho2: Array, cell: Cell, census: Census) ->
 
 def make_plan(
     settings: Settings,
-    size: int | None,
-    listing: Listing,
-    census: Census,
+    size: int,
+    gaussians: Gaussians,
+    modes: Batch,
+    frame: Frame,
     measure: Callable[[], Array],
     team: Team,
-) -> Plan:
-    """For batches of this `size`. `measure` returns the structure factors of all listed modes."""
-    modes, cell, total = listing.modes, listing.cell, listing.count
+) -> BatchPlan:
+    """For batches of this `size` from the `modes`, whose structure factors `measure` returns."""
+    cell, census, total = frame.cell, frame.census, int(modes.weights.sum())
     stratified = settings.sampler == "stratified"
-    if size is None or (stratified and size >= total) or not total or not census.square_charge:
-        return Plan()
+    if (stratified and size >= total) or not total or not census.square_charge:
+        return BatchPlan()
 
-    spectrum = listing.spectrum(cell)
+    spectrum = spectrum_of(modes.families, cell, gaussians)
     expected, measured = _powers(modes, spectrum, abs(measure()) ** 2, cell, census)
     allocation = Allocation(modes.weights.sum(axis=1), expected.sum(axis=1))
-    chain = functools.partial(Metropolis, modes, spectrum.values, cell, listing.gaussians.widths[0])
+    chain = functools.partial(Metropolis, modes, spectrum.values, cell, gaussians.widths[0])
 
     if stratified:
         by_family = measured.sum(axis=1)
@@ -82,15 +84,20 @@ def make_plan(
     ladder = sorted({round(2 ** (n / 8)) for n in range(int(8 * math.log2(total)) + 1)} - {total})
     rung = bisect.bisect_left(ladder, True, key=lambda size: noise_at(size) <= settings.noise)
     quiet = ladder[rung] if rung < len(ladder) else None
-    if settings.P == "auto":
-        if quiet is None:
-            return Plan()
-        # Where the radius is free, too noisy a batch gets a wider one instead of more modes.
-        size = min(size, quiet) if settings.batch_cutoff in (None, "auto") else quiet
 
     seed, probabilities = settings.seed, allocation.probabilities(size)
     sampler = Stratified(modes, probabilities, seed) if stratified else chain(size, seed, team)
-    return Plan(sampler, size, noise_at(size), quiet)
+    return BatchPlan(sampler, noise_at(size), quiet)
+
+
+def noise_warning(plan: BatchPlan, P: int, allowed: float) -> str:
+    """What to tell a user whose P is too noisy."""
+    remedy = f"P={plan.quiet_batch_size}" if plan.quiet_batch_size else 'P="all"'
+    return (
+        f"P={P} leaves a random force of {plan.noise:.2g} eV/A on each atom, enough "
+        f"to heat this system under a weak thermostat. {remedy} meets noise={allowed:g} eV/A, as "
+        'P="auto" does, or this P with batch_cutoff="auto". To accept the noise, raise `noise`.'
+    )
 
 
 def _powers(

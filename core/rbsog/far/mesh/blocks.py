@@ -7,12 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.runtime.compiler import inline, kernel
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import add_to, load_row
 
-_RUN, _ONE = tuple(range(8)), (0,)
+_RUN, _HALF, _ONE = tuple(range(8)), tuple(range(4)), (0,)
 
 
 class Slabs(NamedTuple):
@@ -38,7 +38,7 @@ def fold(share: Share, slabs: Slabs, period: int, box: Array) -> None:
         if slabs.touched[n] and first <= x < last:
             for line in range(n * lines, (n + 1) * lines):
                 for z in range(0, length, period):
-                    _add(
+                    add_run(
                         slabs.sheets,
                         line * length + z,
                         box,
@@ -49,16 +49,16 @@ def fold(share: Share, slabs: Slabs, period: int, box: Array) -> None:
 
 
 @task
-def unfold(share: Share, box: Array, period: int, afresh: bool, slabs: Slabs) -> None:
-    """Add a box to the share's sheets, or write them `afresh`."""
+def unfold(share: Share, box: Array, period: int, slabs: Slabs) -> None:
+    """Write the share's sheets from a box."""
     (_, lines, length), (_, ny, nz) = slabs.sheets.shape, box.shape
     for n in range(slabs.edges[share.number], slabs.edges[share.number + 1]):
         x, y = slabs.planes[n] % len(box), 0
         if slabs.touched[n]:
-            erase(slabs.sheets, n, n + afresh)
+            erase(slabs.sheets, n, n + 1)
             for line in range(n * lines, (n + 1) * lines):
                 for z in range(0, length, period):
-                    _add(
+                    add_run(
                         box,
                         (x * ny + y) * nz,
                         slabs.sheets,
@@ -70,44 +70,20 @@ def unfold(share: Share, box: Array, period: int, afresh: bool, slabs: Slabs) ->
 
 @inline
 def erase(array: Array, first: int, last: int) -> None:
-    """These planes."""
+    """Fill these planes of a box with zeros."""
     size = array.shape[1] * array.shape[2]
     for n in range(np.uint64(first * size), np.uint64(last * size)):
         array[0, 0, n] = 0
 
 
-@kernel
-def pack(patch: Array, blocks: Array, packed: Array) -> None:
-    """Copy blocks, each a row of corner and size, one after the other."""
-    at = 0
-    for block in blocks:
-        for x in range(block[0], block[0] + block[3]):
-            for y in range(block[1], block[1] + block[4]):
-                source = patch[x, y]
-                for z in range(block[5]):
-                    packed[np.uint64(at + z)] = source[np.uint64(block[2] + z)]
-                at += block[5]
-
-
-@kernel
-def add_packed(packed: Array, blocks: Array, box: Array) -> None:
-    """The inverse of `pack`, added to a periodic box."""
-    at, (nx, ny, nz) = 0, box.shape
-    for block in blocks:
-        for x in range(block[0], block[0] + block[3]):
-            for y in range(block[1], block[1] + block[4]):
-                line, z, end = (x % nx * ny + y % ny) * nz, block[2] % nz, at + block[5]
-                while at < end:
-                    count = min(end - at, nz - z)
-                    _add(packed, at, box, line + z, count)
-                    at, z = at + count, 0
-
-
 @inline
-def _add(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    """Lines are short, so the compiler's own vector loop would spend its time getting ready."""
+def add_run(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """Add `count` consecutive numbers. Lines are short, so the compiler's own vector loop would
+    spend its time getting ready."""
     whole = count - count % len(_RUN)
     for n in range(0, whole, len(_RUN)):
         add_to(target, at + n, load_row(source, start + n, _RUN))
-    for n in range(whole, count):
+    if count & len(_HALF):
+        add_to(target, at + whole, load_row(source, start + whole, _HALF))
+    for n in range(count - count % len(_HALF), count):
         add_to(target, at + n, load_row(source, start + n, _ONE))

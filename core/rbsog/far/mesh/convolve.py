@@ -1,13 +1,12 @@
-"""Convolving the charges on a periodic box of the grid with a sum of Gaussians."""
-
-from collections.abc import Sequence
+"""Convolving the charges on the whole periodic grid with a sum of Gaussians, by FFT."""
 
 import numpy as np
 from numpy.typing import DTypeLike
 
+from rbsog.assembly import TOTALS
 from rbsog.far.gaussians import Gaussians, transform_at
-from rbsog.far.mesh.division import Division
 from rbsog.far.mesh.fourier import get, line_of
+from rbsog.far.mesh.matrices import new_box
 from rbsog.far.mesh.spectrum import (
     Lines,
     columns_of,
@@ -17,120 +16,98 @@ from rbsog.far.mesh.spectrum import (
     transform_planes,
 )
 from rbsog.far.mesh.window import Shape, inverse_power
-from rbsog.far.terms import Axes
-from rbsog.result import FROM_VOIGT, VOIGT
-from rbsog.runtime.crew import Job, Kept, Share, task
-from rbsog.runtime.memory import Array, Workspace
+from rbsog.far.strain import POTENTIAL, to_virial
+from rbsog.result import VOIGT
+from rbsog.runtime.crew import Job, Share, task
+from rbsog.runtime.memory import Array
 from rbsog.runtime.target import lane_count
 from rbsog.runtime.triples import norm2, times
-from rbsog.runtime.vector import add_to, lanes, load, load_numbers, sum_each, zeros
-from rbsog.sums import ENERGY, TOTALS
+from rbsog.runtime.vector import add_to, lanes, load, sum_each, zeros
+from rbsog.state import State, word_of
 
 
 class Convolution:
-    """With the sum of some `kernels`, in its `box`. It makes the jobs,
-    which run in this order: `planes`; `fit`, `columns`, `totals` and `invert`; `last_planes`."""
+    """It turns the charges in its `box` into a field there, and leaves the shares' `totals`.
+
+    Its jobs run in this order: `planes`; `columns`; and the two stages of `inverting`.
+    """
 
     def __init__(
         self,
+        gaussians: Gaussians,
         shape: Shape,
-        kernels: Sequence[Gaussians],
         width: int,
         dtype: DTypeLike,
         shares: int,
-        division: Division | None = None,
+        state: State,
     ) -> None:
-        """With a `division`, planes and columns are this rank's, and so are the `modes`."""
-        self._kernels = tuple(kernels)
-        (nx, ny, nz), count, workspace = shape, lane_count(dtype), Workspace()
-
-        def blank(name: str, *shape: int) -> Array:
-            (array := workspace.array(name, dtype, *shape)).fill(0)
-            return array
-
-        blocks, padded = ny // 2 // count + 1, -(-nz // count) * count
-        self.box = blank("box", nx, ny, padded)
-        own, depths = (
-            (self.box[division.planes], division.depths) if division else (self.box, slice(nz))
-        )
-        self.spectrum = self.by_planes = blank(
-            "spectrum", len(range(nz)[depths]), blocks, nx, 2, count
-        )
-        if division:
-            self.by_planes = blank("by planes", nz, blocks, len(own), 2, count)
+        (nx, ny, nz), count = shape, lane_count(dtype)
+        blocks = ny // 2 // count + 1
+        self.box = box = new_box(shape, dtype)
+        self._spectrum = spectrum = new_box((nz, blocks, nx, 2, count), dtype)
+        self._spare: tuple[Array, Array] | None = None
         # For each mode, what multiplies the charges' transform, and its derivative by k^2.
-        self._factors = blank("factors", 2, len(self.spectrum), blocks, nx, count)
-        longest = max(nx, ny, padded, blocks * count)
-        scratch = blank("scratch", shares, 2 + blocks, longest, 2, count)
+        self._factors = factors = new_box((2, nz, blocks, nx, count), dtype)
+        scratch = new_box((shares, 2 + blocks, max(*box.shape, blocks * count), 2, count), dtype)
         x, y, z = (line_of(points, np.dtype(dtype)) for points in shape)
         self._lines = lines = Lines(x, y, z, scratch)
 
         # A stored mode stands for -k too, unless that is stored as well.
         along_y = np.arange(blocks * count)
-        self._twice = np.where(along_y > 0, 2, 1) * (2 * along_y < ny)
-        undo = [inverse_power(width, points) for points in shape]
-        self._undo = undo[0], self._twice * np.resize(undo[1], len(along_y)), undo[2][depths]
+        twice = np.where(along_y > 0, 2, 1) * (2 * along_y < ny)
+        a, b, c = (inverse_power(width, points) for points in shape)
+        undo = a, twice * np.resize(b, len(along_y)), c
         a, c = (np.rint(np.fft.fftfreq(points) * points).astype(dtype) for points in (nx, nz))
-        self._indices = a, along_y.astype(dtype), c[depths]
-        self._reciprocal: Array | None = None
-        self._counts, self.summed = np.zeros(shares, np.int64), np.zeros((shares, TOTALS))
-        self._sum_modes = Kept(_sum_modes)
+        self._indices = indices = a, along_y.astype(dtype), c
+        self._fitted, self.totals = np.full((shares, 2), -1), np.zeros((shares, TOTALS))
 
-        self.planes = transform_planes(lines, own, self.by_planes)
-        self.columns = transform_columns(lines, self.spectrum)
-        self.last_planes = invert_planes(lines, self.by_planes, own)
-        self._invert = invert_columns(lines, self.spectrum, self._factors[0])
+        self.planes = transform_planes(lines, box, spectrum)
+        summing = _sum_modes(state, spectrum, factors, indices, self.totals)
+        self.columns = [
+            _fit(state, gaussians, indices, undo, factors, self._fitted),
+            transform_columns(lines, spectrum),
+            summing.when(word_of(state, "wants_totals")),
+        ]
+        self._potential = self._back(factors[0], spectrum)
 
     @property
     def modes(self) -> int:
-        """That matter, with k and -k as two."""
-        return sum(self._counts.tolist())
+        """How many matter in the last step's cell, with k and -k as two."""
+        return sum(self._fitted[:, 1].tolist())
 
-    def fit(self, reciprocal: Array, volume: float, zero_mode: float = 0.0) -> list[Job]:
-        """Follow the box's shape in space. `zero_mode` is the kernel's integral over it."""
-        if reciprocal is self._reciprocal and self.modes >= 0:
-            return []
-        self._counts[:] = -2  # until the job has run
-        self._reciprocal, grid = reciprocal, (self._indices, self._undo, reciprocal)
-        return [_fit(self._kernels, *grid, 1 / volume, zero_mode, self._factors, self._counts)]
+    def inverting(self, which: int) -> tuple[list[Job], Job]:
+        """The jobs that leave one field of `far.strain` in the box: by columns, and then by planes.
 
-    def value_at_zero(self) -> float:
-        """Of the periodic kernel."""
-        x, y, z = (np.divide(1, undo, where=undo > 0, out=0 * undo) for undo in self._undo)
-        y = (self._twice * y).reshape(self._factors.shape[2], -1)
-        return float(np.einsum("zbxl,x,bl,z", self._factors[0], x, y, z))
+        The potential spends the spectrum, so it comes last.
+        """
+        if which == POTENTIAL:
+            return self._potential
+        self._spare = self._spare or (
+            np.empty_like(self._factors[1]),
+            np.empty_like(self._spectrum),
+        )
+        columns, planes = self._back(*self._spare)
+        return [_strain(self._factors[1], self._indices, which, self._spare[0]), *columns], planes
 
-    def totals(self, other: Array, fraction: float) -> Job:
-        """A `fraction` of the energy and virial of the charges in the field of a spectrum, which
-        may be their own. They are left in `summed`."""
-        assert self._reciprocal is not None
-        modes = self._factors, self._indices, self._reciprocal
-        return self._sum_modes(self.spectrum, other, *modes, fraction, self.summed)
-
-    def invert(self, axes: Axes) -> Job:
-        """It spends the spectrum."""
-        if axes is None:
-            return self._invert
-        assert self._reciprocal is not None
-        x, z = self._indices[0][:, None], self._indices[2][:, None, None, None]
-        y = self._indices[1].reshape(self._factors.shape[2], 1, -1)
-        a, b = (x * k[0] + y * k[1] + z * k[2] for k in self._reciprocal.T[list(axes)])
-        factors = (self._factors[1] * a * b).astype(self._factors.dtype)
-        return invert_columns(self._lines, self.spectrum, factors)
+    def _back(self, factors: Array, product: Array) -> tuple[list[Job], Job]:
+        columns = invert_columns(self._lines, self._spectrum, factors, product)
+        return [columns], invert_planes(self._lines, product, self.box)
 
 
 @task
 def _fit(
     share: Share,
-    kernels: tuple[Gaussians, ...],
+    state: State,
+    gaussians: Gaussians,
     indices: tuple[Array, ...],
     undo: tuple[Array, ...],
-    reciprocal: Array,
-    scale: float,
-    zero_mode: float,
     factors: Array,
-    counts: Array,
+    fitted: Array,
 ) -> None:
+    """Write the `factors` for a new cell. The share's row of `fitted` has the cell's version, and the
+    number of its modes that matter."""
+    if fitted[share.number, 0] == state.version:
+        return
     (_, _, blocks, nx, width), modes = factors.shape, 0
     for column in columns_of(share, factors[0]):
         z, block = divmod(column, blocks)
@@ -138,42 +115,53 @@ def _fit(
             y, k2, value, slope = block * width + lane, -1.0, 0.0, 0.0
             for turn in range(nx):
                 x = turn // 2 if turn % 2 == 0 else nx - 1 - turn // 2  # 0, -1, 1, -2, 2, ...
-                k = times((indices[0][x], indices[1][y], indices[2][z]), reciprocal)
+                k = times((indices[0][x], indices[1][y], indices[2][z]), state.reciprocal)
                 if norm2(k) != k2:  # in a rectangular cell the two are alike
-                    k2, value, slope = norm2(k), 0.0, 0.0
-                    for gaussians in kernels:
-                        more = transform_at(gaussians, k2)
-                        value, slope = value + more[0], slope + more[1]
-                factor = scale * undo[0][x] * undo[1][y] * undo[2][z]
-                factors[0, z, block, x, lane] = factor * (value if k2 else zero_mode)
+                    k2 = norm2(k)
+                    value, slope = transform_at(gaussians, k2)
+                factor = undo[0][x] * undo[1][y] * undo[2][z] / state.volume
+                factors[0, z, block, x, lane] = factor * value
                 factors[1, z, block, x, lane] = factor * slope
                 modes += (2 if y else 1) * (factor * value != 0)
-    counts[share.number] = modes
+    fitted[share.number, 0], fitted[share.number, 1] = state.version, modes
+
+
+@task
+def _strain(
+    share: Share, slopes: Array, indices: tuple[Array, ...], which: int, factors: Array
+) -> None:
+    """Write the `factors` of one component of the strain."""
+    _, blocks, nx, width = slopes.shape
+    for column in columns_of(share, slopes):
+        z, block = divmod(column, blocks)
+        for x in range(nx):
+            for lane in range(width):
+                m = indices[0][x], indices[1][block * width + lane], indices[2][z]
+                moment = m[VOIGT[0][which]] * m[VOIGT[1][which]]
+                factors[z, block, x, lane] = slopes[z, block, x, lane] * moment
 
 
 @task
 def _sum_modes(
     share: Share,
-    own: Array,
-    every: Array,
+    state: State,
+    spectrum: Array,
     factors: Array,
     indices: tuple[Array, ...],
-    reciprocal: Array,
-    fraction: float,
     totals: Array,
 ) -> None:
-    """The virial needs the sum of each mode's power, slope and k k. It is taken over the indices."""
-    (_, blocks, nx, _, _), width, nothing = own.shape, lanes(own), zeros(own)
+    """Write the energy and the virial of the share's columns."""
+    (_, blocks, nx, _, _), width, nothing = spectrum.shape, lanes(spectrum), zeros(spectrum)
     summed = totals[share.number]
     for n in range(TOTALS):
         summed[n] = 0
-    for column in columns_of(share, own):
+    for column in columns_of(share, spectrum):
         y, z = load(indices[1], column % blocks * width), indices[2][column // blocks]
         energy = plain = by_x = by_x2 = nothing
         for n in range(nx):
             at, x = (column * nx + n) * width, indices[0][n]
-            ours, theirs = get(own, 2 * at), get(every, 2 * at)
-            power = ours[0] * theirs[0] + ours[1] * theirs[1]
+            real, imaginary = get(spectrum, 2 * at)
+            power = real * real + imaginary * imaginary
             moment = power * load(factors, factors.size // 2 + at)
             energy, plain = energy + power * load(factors, at), plain + moment
             by_x, by_x2 = by_x + moment * x, by_x2 + moment * (x * x)
@@ -182,12 +170,4 @@ def _sum_modes(
             (plain * y * z, by_x * z, by_x * y),
         )
         add_to(summed, 0, sum_each((*straight, *crossed, energy, nothing)))
-    moments, half = load_numbers(summed, 0, VOIGT[0]), summed[ENERGY] / 2
-    for n in range(6):
-        a, b = VOIGT[0][n], VOIGT[1][n]
-        virial = half * (a == b)
-        for i in range(3):
-            for j in range(3):
-                virial += reciprocal[i, a] * moments[FROM_VOIGT[i, j]] * reciprocal[j, b]
-        summed[n] = fraction * virial
-    summed[ENERGY] = fraction * half
+    to_virial(summed, state.reciprocal, 1.0)

@@ -17,9 +17,8 @@ from rbsog.far.mesh.stencil import (
 )
 from rbsog.far.mesh.window import Shape, make_window
 from rbsog.geometry.boxes import box_around
-from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Job, Kept, Strand, run
+from rbsog.runtime.crew import Job, run
 from rbsog.runtime.memory import Array, Workspace
 
 _MARGIN = 1.75  # angstrom that atoms may move before a patch around them is outgrown
@@ -27,7 +26,11 @@ _PLANES = 2  # that they may cross before they are sorted among the shares again
 
 
 class Patch:
-    """It spans the cell or, if `snug`, just the atoms of the frame that it is made for."""
+    """It spans the cell or, if `snug`, just the atoms of the frame that it is made for.
+
+    Its jobs run in this order: `spreading`, `folding`, `unfolding` and `gathering`. The last writes
+    the field's `rows`, where an atom's is at its place in `slots`.
+    """
 
     def __init__(
         self,
@@ -45,14 +48,13 @@ class Patch:
         if snug:
             box = box_around(frame.fractional) if len(frame.charges) else np.zeros((2, 3))
             first, last = np.floor((box + np.outer([-1, 1], _MARGIN / frame.cell.heights)) * points)
-            self._wraps = last - first >= points
+            self._wraps = last - first + width >= points
             low, high = np.where(self._wraps, low, first), np.where(self._wraps, high, last + 1)
-        self._bounds = low, high
-        self.origin = low.astype(int)
-        self.size = (high - low).astype(int) + width - 1
+        size = (high - low).astype(int) + width - 1
+        self.origin, self.extent = low.astype(int), np.minimum(size, points)  # of its folded box
         # A row's spare lanes have no weight, but they are read and written.
         spare = self._window.coefficients.shape[1] - width
-        self.shape = int(self.size[0]), int(self.size[1]), int(self.size[2]) + spare
+        self.shape = int(size[0]), int(size[1]), int(size[2]) + spare
         self._placement = Placement(*(tuple(map(float, x)) for x in (grid, low, self._wraps)))
         self._workspace, atoms = workspace, len(frame.charges)
         self.slots = workspace.array("slots", np.int32, atoms)
@@ -63,44 +65,24 @@ class Patch:
             workspace.array("order", np.int32, atoms),
             workspace.array("weights", dtype, frame.threads, BLOCK, 3, 2, width + spare),
         )
-        self._strayed, self._to_cartesian = np.zeros(frame.threads, bool), np.empty((3, 3))
-        self._locate, self._fold, self._unfold = Kept(locate), Kept(fold), Kept(unfold)
-        self._scaled_for: Cell | None = None
         self._sort(frame)
-
-    def holds(self, fractional: Array) -> bool:
-        if self._wraps.all():
-            return True
-        (least, most), (low, high) = box_around(fractional) * self.grid, self._bounds
-        return bool((self._wraps | ((least >= low) & (most < high))).all())
-
-    def spread(self, frame: Frame) -> Strand[None]:
-        """Each share spreads a slab of the atoms."""
-        yield self._locate_and_spread(frame)
-        if any(self._strayed.tolist()):
-            self._sort(frame)
-            run(self._locate_and_spread(frame), frame.threads)
-
-    def fold_into(self, box: Array, period: int | None = None) -> Job:
-        """Overwrite a periodic box with the charges that were spread, from its first point on."""
-        return self._fold(self._slabs, period or box.shape[2], box)
-
-    def cut_from(self, box: Array, period: int | None = None, afresh: bool = True) -> Job:
-        """Replace the charges by the field in a periodic box, or add another."""
-        return self._unfold(box, period or box.shape[2], afresh, self._slabs)
-
-    def gather(self, frame: Frame) -> Job:
-        """Write the `rows` of the field that was cut. An atom's is at its place in `slots`."""
-        if self._scaled_for is not frame.cell:
-            self._to_cartesian[:], self._scaled_for = (frame.cell.inverse * self.grid).T, frame.cell
-        return self._gathering
-
-    def _locate_and_spread(self, frame: Frame) -> list[Job]:
-        grid = self._placement, self._window, self._slabs, self._stencils
-        return [
-            self._locate(frame.fractional, frame.charges, *grid, self._strayed),
-            self._spreading,
+        window, stencils, slabs = self._window, self._stencils, self._slabs
+        grid_of = self._placement, window, slabs, stencils
+        self.spreading = [
+            locate(frame.fractional, frame.charges, *grid_of, frame.state),
+            spread(stencils, window, slabs),
         ]
+        self.gathering = gather(
+            stencils, window, slabs.sheets, self._placement, frame.state, self.rows
+        )
+
+    def folding(self, box: Array, period: int) -> Job:
+        """The job that overwrites a box, which repeats with this `period` along z, with the charges."""
+        return fold(self._slabs, period, box)
+
+    def unfolding(self, box: Array, period: int) -> Job:
+        """The job that replaces the charges by the field in such a box."""
+        return unfold(box, period, self._slabs)
 
     def _sort(self, frame: Frame) -> None:
         """Divide the atoms into slabs, and give each the sheets that it needs."""
@@ -123,13 +105,9 @@ class Patch:
         counts = last - first + width
         edges = np.append(0, np.cumsum(counts))
         planes = np.arange(edges[-1]) + np.repeat(first - edges[:-1], counts)
-        self._slabs = slabs = Slabs(
+        self._slabs = Slabs(
             self._workspace.array("sheets", self.dtype, len(planes), *self.shape[1:]),
             planes % points if self._wraps[0] else planes,
             np.zeros(len(planes), bool),
             edges,
-        )
-        self._spreading = spread(stencils, self._window, slabs)
-        self._gathering = gather(
-            stencils, self._window, slabs.sheets, self._to_cartesian, self.rows
         )

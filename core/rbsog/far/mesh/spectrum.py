@@ -23,7 +23,7 @@ class Lines(NamedTuple):
 
 @task
 def transform_planes(share: Share, lines: Lines, box: Array, spectrum: Array) -> None:
-    """Along y and z."""
+    """Transform the share's planes of the box along y and z."""
     (first, last), scratch, nothing = share.of(len(box)), lines.scratch[share.number], zeros(box)
     (nz, blocks, nx, _, _), (_, ny, padded) = spectrum.shape, box.shape
     width, size, line = lanes(box), 2 * lanes(box), _room(scratch)
@@ -68,7 +68,7 @@ def invert_planes(share: Share, lines: Lines, spectrum: Array, box: Array) -> No
 
 @task
 def transform_columns(share: Share, lines: Lines, spectrum: Array) -> None:
-    """Along x, in place."""
+    """Transform the share's columns along x, in place."""
     scratch, length = lines.scratch[share.number], 2 * lanes(spectrum) * spectrum.shape[2]
     for column in columns_of(share, spectrum):
         _copy(spectrum, column * length, scratch, 0, length)
@@ -77,8 +77,11 @@ def transform_columns(share: Share, lines: Lines, spectrum: Array) -> None:
 
 
 @task
-def invert_columns(share: Share, lines: Lines, spectrum: Array, factors: Array) -> None:
-    """Of the spectrum times the real `factors`, in place. It exchanges real and imaginary parts."""
+def invert_columns(
+    share: Share, lines: Lines, spectrum: Array, factors: Array, product: Array
+) -> None:
+    """Transform the spectrum times the real `factors` back along x, into `product`, which may be the
+    spectrum. It exchanges real and imaginary parts."""
     scratch, width, length = (
         lines.scratch[share.number],
         lanes(spectrum),
@@ -92,7 +95,7 @@ def invert_columns(share: Share, lines: Lines, spectrum: Array, factors: Array) 
         _copy(
             scratch,
             transform(lines.x, scratch, 0, _room(scratch)),
-            spectrum,
+            product,
             column * length,
             length,
         )

@@ -9,7 +9,7 @@ from rbsog.far.mesh.window import Window
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import row, times
+from rbsog.runtime.triples import scaled, times
 from rbsog.runtime.vector import (
     Vector,
     load_numbers,
@@ -19,6 +19,7 @@ from rbsog.runtime.vector import (
     store,
     sum_each,
 )
+from rbsog.state import State
 
 BLOCK = 16  # atoms whose weights are found together, so that their chains of arithmetic overlap
 _AHEAD = 24  # atoms whose coordinates are on their way from memory
@@ -51,14 +52,15 @@ def locate(
     window: Window,
     slabs: Slabs,
     stencils: Stencils,
-    strayed: Array,
+    state: State,
 ) -> None:
-    """An atom that has `strayed` from the share's sheets is put in the first."""
+    """Find each atom's stencil. One that has left the share's sheets is put in their corner, and the
+    state is told that it has strayed."""
     (first, last), (_, lines, points) = share.of(len(charges)), slabs.sheets.shape
     sheet, corners, offsets = slabs.edges[share.number], stencils.corners, stencils.offsets
     room = slabs.edges[share.number + 1] - sheet - (len(window.span) - 1)
     base, period = slabs.planes[sheet], int(placement.wraps[0] * placement.points[0])
-    lost = False
+    lost, ny, nz = False, lines - len(window.span), points - row_length(window.span)
     for n in range(np.uint64(first), np.uint64(last)):
         atom, ahead = stencils.atoms[n], stencils.atoms[min(int(np.int64(n)) + _AHEAD, last - 1)]
         prefetch(fractional, 3 * ahead)
@@ -66,12 +68,13 @@ def locate(
         (x, y, z), offset = _locate(fractional, atom, placement)
         x -= base
         x += period * ((x < 0) - (x >= period))
-        if not 0 <= x < room:
-            x, lost = 0, True
+        if not ((0 <= x < room) & (0 <= y <= ny) & (0 <= z <= nz)):
+            x, y, z, lost = 0, 0, 0, True
         corners[n] = ((sheet + x) * lines + y) * points + z
         offsets[n, 0], offsets[n, 1], offsets[n, 2] = offset
         offsets[n, 3] = charges[np.uint64(atom)]
-    strayed[share.number] = lost
+    if lost:
+        state.strayed = 1
 
 
 @task
@@ -101,17 +104,28 @@ def spread(share: Share, stencils: Stencils, window: Window, slabs: Slabs) -> No
 
 @task
 def gather(
-    share: Share, stencils: Stencils, window: Window, grid: Array, to_cartesian: Array, rows: Array
+    share: Share,
+    stencils: Stencils,
+    window: Window,
+    grid: Array,
+    placement: Placement,
+    state: State,
+    rows: Array,
 ) -> None:
     """Write each atom's row: the force of the field on the sheets `grid`, and its value."""
     (first, last), weights = share.of(len(stencils.atoms)), stencils.weights[share.number]
+    a, b, c = scaled(0.5 / np.pi, (placement.points[0], placement.points[1], placement.points[2]))
     for start in range(first, last, BLOCK):
         count = _weigh(stencils.offsets[start:last], window, weights, True)
         for n in range(count):
             corner = stencils.corners[np.uint64(start + n)]
             store(rows, 4 * (start + n), _contract(grid, corner, weights, n, window.span))
         for n in range(np.uint64(start), np.uint64(start + count)):
-            gradient, charge = times(row(rows, n), to_cartesian), stencils.offsets[n, 3]
+            by_grid, charge = (
+                (a * rows[n, 0], b * rows[n, 1], c * rows[n, 2]),
+                stencils.offsets[n, 3],
+            )
+            gradient = times(by_grid, state.reciprocal)
             for d in range(3):
                 rows[n, d] = -charge * gradient[d]
 

@@ -38,13 +38,23 @@ def grid_for(cell: Cell, reach: float) -> Shape:
 
     It needs no more: the Gaussians have died away before aliasing sets in.
     """
-    a, b, c = (fast_length(_points(reach * length / math.pi)) for length in cell.lengths)
+    a, b, c = (fast_length(points_for(reach * length / math.pi)) for length in cell.lengths)
     return a, b, c
 
 
-def _points(needed: float) -> int:
-    """Along a short axis single modes weigh much, and a few more points cost little."""
+def points_for(needed: float) -> int:
+    """The points of an axis that would need so many.
+
+    Along a short axis single modes weigh much, and a few more points cost little.
+    """
     return int(max(needed, 4 + needed * 0.8)) + 1
+
+
+def lengths_for(grid: Shape, reach: float) -> Array:
+    """The least and the greatest length (2, 3) of each lattice vector at which this is the grid."""
+    below = [max(n for n in range(points // 2, points) if fast_length(n) == n) for points in grid]
+    points = np.array([below, grid])
+    return np.minimum(points, (points - 4) / 0.8) * math.pi / reach * [[1 - 1e-12], [1 + 1e-12]]
 
 
 @functools.cache
@@ -70,14 +80,23 @@ def window_transform(width: int, frequencies: Array) -> Array:
     return (samples * np.cos(2 * np.pi * np.multiply.outer(frequencies, x))).sum(axis=-1)
 
 
-@functools.lru_cache(maxsize=64)
-def inverse_power(width: int, points: int) -> Array:
-    """What undoes spreading and gathering for each mode of an axis, in the order of an FFT.
+def window_weights(width: int, x: Array) -> Array:
+    """What a charge gives to points that are x grid spacings from it."""
+    return _window(x, width)[0]
+
+
+def window_power(width: int, frequencies: Array) -> Array:
+    """What spreading and gathering together leave of a wave.
 
     It counts the aliases too, so that on average a charge's own energy is right on any grid.
     """
-    aliases = np.fft.fftfreq(points)[:, None] + np.arange(-2, 3)
-    inverse = 1 / (window_transform(width, aliases) ** 2).sum(axis=1)
+    return (window_transform(width, frequencies[:, None] + np.arange(-2, 3)) ** 2).sum(axis=1)
+
+
+@functools.lru_cache(maxsize=64)
+def inverse_power(width: int, points: int) -> Array:
+    """What undoes `window_power` for each mode of an axis, in the order of an FFT."""
+    inverse = 1 / window_power(width, np.fft.fftfreq(points))
     return np.where(2 * np.arange(points) == points, 0, inverse)  # k and -k are one there
 
 

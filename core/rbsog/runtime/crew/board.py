@@ -16,7 +16,7 @@ from rbsog.runtime.crew.machine import (
     peek,
     release,
 )
-from rbsog.runtime.crew.tasks import do_share
+from rbsog.runtime.crew.tasks import call
 
 MOST_SHARES = 1024
 LINE = 128  # bytes, so that words that different hands write never share a cache line
@@ -27,6 +27,10 @@ _CLAIM, _ASLEEP, LOCK = range(2 * LINE, 2 * LINE + 24, 8)  # and a line on, for 
 SIZE = (2 + MOST_SHARES) * LINE
 _SERIAL = 2 * MOST_SHARES
 
+# A row for each job of a program. Its last word says whether a stage ends with it, and of which kind.
+_JOB, _CONDITION, _CLOCK, _ENDS, ROW = range(0, 40, 8)
+CONTINUES, PARALLEL, SERIAL = range(3)
+
 ALERT, RESTING, LEAVING = range(3)  # the moods
 TAKEN = -1
 _PAUSES = 100  # before a waiting hand offers its core to other threads
@@ -34,13 +38,49 @@ _PATIENCE = 1_000_000  # nanoseconds between stages, after which a hand sleeps u
 
 
 @kernel
-def lead(board: int, jobs: int, shares: int) -> int:
-    """Run a stage. Return the address of a job that raised, 0, or TAKEN if another caller leads."""
-    if exchange_if(board + _BUSY, 0, 1):
-        return TAKEN
-    exchange(board + _JOBS, jobs)
+def lead(board: int, first: int, last: int, shares: int, stop: int) -> int:
+    """Run the stages whose rows lie between two addresses, until the word at `stop` is set.
+
+    Return the address of the row that comes next, minus that of a row whose job raised, or TAKEN if
+    another caller leads. With one share, the `board` is zero.
+    """
+    if board:
+        if exchange_if(board + _BUSY, 0, 1):
+            return TAKEN
+        exchange_if(board + _MOOD, RESTING, ALERT)
+    row, failed = first, 0
+    while row < last and not failed and not peek(stop):
+        end, wanted = stage_at(row)
+        if shares == 1 or is_serial(end):
+            failed = do_share(row, 0, 1)
+        elif wanted:
+            failed = _fork(board, row, shares)
+        row = end + ROW
+    if board:
+        exchange(board + _BUSY, 0)
+    return -failed if failed else row
+
+
+@inline
+def stage_at(row: int) -> tuple[int, bool]:
+    """The last row of the stage that starts here, and whether any of its jobs is wanted."""
+    wanted = _is_wanted(row)
+    while peek(row + _ENDS) == CONTINUES:
+        row += ROW
+        wanted |= _is_wanted(row)
+    return row, wanted
+
+
+@inline
+def is_serial(last_row: int) -> bool:
+    return peek(last_row + _ENDS) == SERIAL
+
+
+@inline
+def _fork(board: int, row: int, shares: int) -> int:
+    """Post a stage, join in, and wait for all its shares."""
+    exchange(board + _JOBS, row)
     exchange(board + _DONE, 0)
-    exchange_if(board + _MOOD, RESTING, ALERT)
     stage = (peek(board + _STAGE) // _SERIAL + 1) * _SERIAL + shares
     exchange(board + _STAGE, stage)
     _rouse(board, 0)
@@ -48,14 +88,32 @@ def lead(board: int, jobs: int, shares: int) -> int:
     waited = 0
     while peek(board + _DONE) < shares:
         waited = _wait(waited)
-    failed = exchange(board + _FAILED, 0)
-    exchange(board + _BUSY, 0)
-    return failed
+    return exchange(board + _FAILED, 0)
 
 
-@kernel
-def alone(jobs: int, share: int, shares: int) -> int:
-    return do_share(jobs, share, shares)
+@inline
+def do_share(row: int, number: int, total: int) -> int:
+    """Do one share of each job of a stage. Return the row of a job that raised, or 0.
+
+    The first share's time is added to each job's clock.
+    """
+    now = 0 if number else nanoseconds()
+    while True:
+        if _is_wanted(row):
+            if call(peek(row + _JOB), number, total):
+                return row
+            if not number:
+                before, now = now, nanoseconds()
+                if peek(row + _CLOCK):
+                    add(peek(row + _CLOCK), now - before)
+        if peek(row + _ENDS) != CONTINUES:
+            return 0
+        row += ROW
+
+
+@inline
+def _is_wanted(row: int) -> bool:
+    return not peek(row + _CONDITION) or peek(peek(row + _CONDITION)) != 0
 
 
 @kernel

@@ -103,6 +103,44 @@ def nanoseconds(typer: Any) -> Any:
     return types.int64(), emit
 
 
+@intrinsic
+def call_c(typer: Any, function: Any, arguments: Any) -> Any:
+    """Call the C function at an address, and return its int. The `arguments` are a tuple of
+    integers and addresses: each fills a register or a word of the stack, whatever its C type."""
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, strict=True)
+        words = [context.cast(builder, value, kind, types.int64) for value, kind in given]
+        kind = ir.FunctionType(_INT, [WORD] * len(words))
+        return builder.call(builder.inttoptr(values[0], kind.as_pointer()), words)
+
+    return types.int32(types.int64, arguments), emit
+
+
+@intrinsic
+def array_at(typer: Any, address: Any, shape: Any, like: Any) -> Any:
+    """A contiguous view of someone else's memory, with the type of element that `like` has."""
+    result = types.Array(like.dtype, len(shape), "C")
+
+    def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        array, element = (
+            context.make_array(result)(context, builder),
+            context.get_data_type(like.dtype),
+        )
+        given = zip(cgutils.unpack_tuple(builder, values[1]), shape, strict=True)
+        sizes = [context.cast(builder, value, kind, types.intp) for value, kind in given]
+        strides = [WORD(context.get_abi_sizeof(element))]
+        for size in sizes[:0:-1]:
+            strides.insert(0, builder.mul(strides[0], size))
+        data = builder.inttoptr(values[0], array.data.type)
+        context.populate_array(
+            array, data=data, shape=sizes, strides=strides, itemsize=strides[-1], meminfo=None
+        )
+        return array._getvalue()
+
+    return result(types.int64, shape, like), emit
+
+
 def _call(builder: Any, name: str, result: Any, *values: Any) -> Any:
     kind = ir.FunctionType(result, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)

@@ -1,9 +1,8 @@
 """Kernels that any thread can call. A job is a record of words: a C function, and its arguments."""
 
 import functools
-import operator
-from collections.abc import Callable, Sequence
-from typing import Any, Concatenate, Generic, NamedTuple, ParamSpec
+from collections.abc import Callable
+from typing import Any, Concatenate, NamedTuple, ParamSpec
 
 import numpy as np
 from llvmlite import ir
@@ -11,14 +10,13 @@ from numba import types
 from numba.core import cgutils
 
 from rbsog.runtime.compiler import inline, kernel, method
-from rbsog.runtime.crew.machine import WORD, exchange, nanoseconds, peek
-from rbsog.runtime.memory import Array
+from rbsog.runtime.crew.machine import WORD, peek
+from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.vector.kind import intrinsic
 
 Arguments = ParamSpec("Arguments")
 
-# The words of a record. The time that its first share last took has a cache line of its own.
-_ENTRY, _NEXT, NANOSECONDS, _ARGUMENTS = 0, 1, 8, 16
+_ENTRY, _ARGUMENTS = 0, 2  # the words of a record
 _WORDS = 320
 _CALL = ir.FunctionType(WORD, [WORD] * 3)  # of the arguments' address and the share; 1 if it raised
 
@@ -34,26 +32,28 @@ class Share(NamedTuple):
 
 
 class Job:
-    """It keeps its arguments alive, and may be run again and again."""
+    """A task with its arguments, which it keeps alive. It may be run again and again.
 
-    __slots__ = ("address", "arguments", "name", "words")
+    From C, with `words` at its `address`: ``((int64 (*)(int64 *, int64, int64)) words[0])(words + 2,
+    share, shares)``, which returns 1 if the task raised.
+    """
+
+    __slots__ = ("address", "arguments", "clock", "condition", "name", "record")
 
     def __init__(self, name: str, bind: Callable[..., int], *arguments: Any) -> None:
-        self.name, self.arguments, record = name, arguments, np.empty(_WORDS, np.int64)
-        self.address, self.words = bind(record, *arguments), record.data
+        self.name, self.arguments, self.record = name, arguments, np.empty(_WORDS, np.int64)
+        self.address = bind(self.record, *arguments)
+        self.condition = self.clock = 0  # addresses of words, if there are any
 
+    def when(self, flag: Array) -> "Job":
+        """Skip the job while this word, an int64 array of one element, is zero."""
+        self.condition = address_of(flag)
+        return self.keeping(flag)
 
-class Kept(Generic[Arguments]):
-    """A task that is called at every step. It gives its last job again for the same objects."""
-
-    def __init__(self, task: Callable[Arguments, Job]) -> None:
-        self._task = task
-        self._job: Job | None = None
-
-    def __call__(self, *arguments: Arguments.args, **unused: Arguments.kwargs) -> Job:
-        if self._job is None or not all(map(operator.is_, arguments, self._job.arguments)):
-            self._job = self._task(*arguments, **unused)
-        return self._job
+    def keeping(self, arrays: Any) -> "Job":
+        """Also keep alive the arrays that the job knows by their addresses alone."""
+        self.arguments = *self.arguments, arrays
+        return self
 
 
 def task(function: Callable[Concatenate[Share, Arguments], None]) -> Callable[Arguments, Job]:
@@ -67,26 +67,10 @@ def task(function: Callable[Concatenate[Share, Arguments], None]) -> Callable[Ar
     return functools.partial(Job, function.__name__, kernel(bind, cached_as=function))
 
 
-def link(jobs: Sequence[Job]) -> int:
-    """Chain the jobs, and return the address of the first."""
-    following = 0
-    for job in reversed(jobs):
-        job.words[_NEXT], following = following, job.address
-    return following
-
-
 @inline
-def do_share(job: int, number: int, total: int) -> int:
-    """Of each job of a chain. Return the address of the one that raised, or 0."""
-    now = 0 if number else nanoseconds()
-    while job:
-        if _enter(peek(job + 8 * _ENTRY), job + 8 * _ARGUMENTS, number, total):
-            return job
-        if not number:
-            before, now = now, nanoseconds()
-            exchange(job + 8 * NANOSECONDS, now - before)
-        job = peek(job + 8 * _NEXT)
-    return 0
+def call(job: int, number: int, total: int) -> int:
+    """Do one share of the job at this address. Return 1 if it raised, and otherwise 0."""
+    return _enter(peek(job + 8 * _ENTRY), job + 8 * _ARGUMENTS, number, total)
 
 
 @intrinsic

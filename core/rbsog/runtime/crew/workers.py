@@ -1,14 +1,13 @@
 """The threads themselves: hiring them, forking, and leaving.
 
 Numba's own threading layers either kill forked children or abort when two Python threads call in.
-Here a worker is a Python thread that stays in one kernel, and a stage is one call without the GIL.
-So Ctrl-C arrives between stages, when nobody is writing.
+Here a worker is a Python thread that stays in one kernel, and a program is one call without the GIL.
+So Ctrl-C arrives between programs, when nobody is writing.
 """
 
 import atexit
 import os
 import threading
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,6 @@ import numpy as np
 from rbsog.runtime.cpus import granted_cpus, keep_off, present_cpu, unbind
 from rbsog.runtime.crew import board
 from rbsog.runtime.crew.machine import new_lock
-from rbsog.runtime.crew.tasks import Job, link
 from rbsog.runtime.memory import Workspace
 
 
@@ -82,14 +80,14 @@ class Roster:
     def __init__(self) -> None:
         self.crews, self._hiring, self._closed = [Crew()], threading.Lock(), False
 
-    def lead(self, jobs: int, shares: int) -> int:
+    def lead(self, first: int, last: int, shares: int, stop: int) -> int:
         for crew in self.crews:
             if crew.asked_for < shares:
                 self._staff(crew, shares)
             if crew.resting:
                 crew.wake()
-            if (failed := board.lead(crew.address, jobs, shares)) != board.TAKEN:
-                return failed
+            if (row := board.lead(crew.address, first, last, shares, stop)) != board.TAKEN:
+                return row
             if crew is self.crews[-1]:
                 self.crews.append(Crew())
         raise AssertionError("the list grows until a crew is free")
@@ -109,12 +107,11 @@ class Roster:
             crew.asked_for = hands
 
 
-def run(jobs: Sequence[Job], shares: int) -> None:
-    """One stage: every share does its part of each job in turn."""
-    failed = board.alone(link(jobs), 0, 1) if shares == 1 else _roster.lead(link(jobs), shares)
-    if failed:
-        name = next(job.name for job in jobs if job.address == failed)
-        raise RuntimeError(f"the kernel {name} failed in one of its {shares} shares")
+def lead(first: int, last: int, shares: int, stop: int) -> int:
+    """`board.lead`, with workers if there are several shares."""
+    if shares == 1:
+        return board.lead(0, first, last, 1, stop)
+    return _roster.lead(first, last, shares, stop)
 
 
 def wake() -> None:

@@ -1,0 +1,201 @@
+"""One rank of a large job of water, among stand-ins for the others, which send nothing.
+
+The rank runs the engine's own compiled step, on a brick of a real trajectory and its ghosts. So its
+work and its bytes are real. The time of its messages, and what migration costs, are a model.
+"""
+
+import itertools
+import math
+import time
+from typing import Any, NamedTuple
+
+import numpy as np
+
+import water
+from rbsog import SpecialPairs
+from rbsog.far.gaussians import coulomb_gaussians
+from rbsog.far.mesh.window import grid_for
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.tracking import Tracker
+from rbsog.mpi.halo import GhostCopies, MPIHalo
+from rbsog.near.buffers import OUTER_BUFFER
+from rbsog.near.layout import Makeup
+from rbsog.near.region import Region
+from rbsog.result import Request
+from rbsog.runtime.crew import Job
+from rbsog.runtime.memory import Array
+from rbsog.runtime.team import Exchange, Messages, Team
+from rbsog.settings import Settings
+from rbsog.short_range import ShortRange
+from rbsog.split import base_for, solve_split
+from rbsog.state import CLOCKS
+from rbsog.step.driver import Driver
+from rbsog.step.share import Call, Partition, Reach
+
+LIST_LIFE = 20  # steps: the more atoms a job has, the sooner one of them has used up the skin
+# Assumed: seconds for a round of messages and for each message in it, and a rank's bytes per second.
+LATENCY, OVERHEAD, BANDWIDTH = 2e-6, 0.5e-6, 5e9
+MIGRATION, COLLECTIVES = (
+    1.5e-3,
+    7,
+)  # what a rebuild of real ranks adds: seconds, and small reductions
+TILT = np.array([[1, 0, 0], [0.3, 1, 0], [0.2, -0.3, 1]])
+
+
+class Step(NamedTuple):
+    """What a rank does in a step, on average over the life of its lists."""
+
+    ranks: int
+    milliseconds: float
+    far: float  # those of the far field
+    summed: int  # bytes in the far field's reduction
+    rounds: list[list[int]]  # the bytes of each message
+
+    @property
+    def sent(self) -> int:
+        return sum(map(sum, self.rounds))
+
+    @property
+    def modelled(self) -> float:
+        """Milliseconds, with no overlap of messages and work, and no imbalance."""
+        direct = sum(LATENCY + OVERHEAD * len(each) + sum(each) / BANDWIDTH for each in self.rounds)
+        tree = 2 * math.log2(self.ranks) * LATENCY * (1 + COLLECTIVES / LIST_LIFE)
+        return self.milliseconds + 1e3 * (
+            direct + tree + 2 * self.summed / BANDWIDTH + MIGRATION / LIST_LIFE
+        )
+
+
+class StandIns(Team):
+    """The first of a grid of ranks with like domains, whose far field has so many `points`."""
+
+    def __init__(self, grid: Array, points: tuple[int, ...]) -> None:
+        self.size, places = int(grid.prod()), np.indices(tuple(grid)).reshape(3, -1).T
+        self._origins = np.rint(places / grid * points).astype(int)
+        self.ghosts = self.arriving = np.empty((0, 4))  # their coordinates and charges
+        self.reductions: list[Array] = []  # their lengths, as the last step left them
+        self.rounds: list[list[int]] = []
+
+    def gather(self, values: Array) -> Array:
+        """Only patches are gathered: their origins and extents."""
+        return values + np.stack([self._origins, 0 * self._origins], axis=1)
+
+    def swap(self, ranks: Array, rows: Array, partners: Any) -> tuple[Array, Array]:
+        return ranks, rows
+
+    def summing(self, values: Array, count: Array | None = None) -> list[Job]:
+        self.reductions.append(np.array([len(values)]) if count is None else count)
+        return []
+
+    def exchanging(self, sent: Messages, received: Messages) -> Exchange:
+        if received.buffer.shape == self.ghosts.shape:
+            self.arriving = received.buffer
+            self.arriving[:] = self.ghosts
+        self.rounds.append([sent.buffer[rows].nbytes for rows in sent.rows.values()])
+        return Exchange([], [])
+
+
+class Brick(Partition):
+    """The atoms within these `edges` in endless water, and as ghosts those ahead of them."""
+
+    keeps_forces = True
+
+    def __init__(
+        self, box: water.Water, first: Array, edges: Array, reach: Reach, team: Any
+    ) -> None:
+        self._box, self._team, period = box, team, 10 * box.edges
+        images = np.array(list(itertools.product(range(-1, 2), repeat=3)))[:, None]
+        shifts = ((images - np.floor(first / period)) * period).reshape(-1, 3)
+        atoms = np.arange(len(shifts)) % box.atoms
+        points = first[atoms] + shifts
+        domains = points // edges
+        gaps = np.linalg.norm(np.maximum(np.maximum(-points, points - edges), 0), axis=1)
+        near = gaps < np.where(atoms % 3, reach.coulomb, reach.longest)
+        owned, ghosts = (
+            np.flatnonzero(gaps == 0),
+            np.flatnonzero(near & (domains @ [1e4, 100, 1] > 0)),
+        )
+        self.given_atoms, self._rows = len(owned), np.append(owned, ghosts)
+        self._senders = np.sort(np.unique(domains[ghosts], axis=0, return_inverse=True)[1].ravel())
+        self.atoms, self.shifts = atoms[self._rows], shifts[self._rows]
+
+    def makeup(self, atoms: int) -> Makeup:
+        return Makeup(3, 3, 1)
+
+    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
+        rows, owned, places = self._rows, self.given_atoms, np.full(27 * self._box.atoms, -1)
+        places[rows], ghosts = np.arange(len(rows)), len(rows) - owned
+        partners = places[rows[:owned] - rows[:owned] % 3 + (rows[:owned] + 1) % 3]
+        short_range = ShortRange(self._box.lennard_jones).take(self.atoms)
+        pairs = SpecialPairs(np.column_stack([np.arange(owned), partners])[partners >= 0])
+        table = pairs.table(short_range.lennard_jones)
+        copies = GhostCopies(
+            np.arange(ghosts) % owned, self._senders, np.zeros((ghosts, 3)), ghosts
+        )
+        halo = MPIHalo(self._team, copies, np.empty((owned, 0)), None)
+        listed = table.pairs, None, table
+        region = Region(rows, owned, len(rows), np.zeros(3, bool), short_range, None, *listed, halo)
+        return call, tracker, region
+
+
+class OneRank:
+    """Of a cubic job with so many `atoms` on a `grid` of ranks. The cell may be `tilted`. Under a
+    `barostat` it changes in every step, and the virial is wanted."""
+
+    def __init__(
+        self,
+        box: water.Water,
+        frames: list[Array],
+        atoms: int,
+        grid: tuple[int, int, int],
+        barostat: bool = False,
+        tilted: bool = False,
+        P: int | str = "auto",
+    ) -> None:
+        self._frames, self._barostat, self._shear = (
+            frames[:LIST_LIFE],
+            barostat,
+            TILT if tilted else np.eye(3),
+        )
+        edge, cutoff = (
+            (atoms / box.atoms * np.prod(10 * box.edges)) ** (1 / 3),
+            7.0 if P == "auto" else 10.0,
+        )
+        self._cell, skin = edge * self._shear, 10 * OUTER_BUFFER
+        gaussians = coulomb_gaussians(solve_split(cutoff, base_for(1e-4)), 1e-4)
+        self._team = StandIns(np.array(grid), grid_for(Cell.of(self._cell), gaussians.reach))
+        self._brick = Brick(
+            box, frames[0], edge / np.array(grid), Reach(cutoff + skin, 10 + skin), self._team
+        )
+        settings = Settings(P=P, noise=1e9, far_sum="mesh", coulomb_cutoff=cutoff, threads=1)
+        self._driver = Driver(settings, self._team, in_lockstep=True)
+        self._driver.state["wants_totals"], self._charges = barostat, box.charges[self._brick.atoms]
+        self._driver.take(self._brick)
+        self._step(frames[0])
+        self._rounds = list(
+            filter(None, self._team.rounds)
+        )  # of a plain step, which is now recorded
+
+    def __call__(self) -> Step:
+        """Run from one rebuild to the next."""
+        team, clocks = self._team, self._driver.state["nanoseconds"]
+        self._driver.take(self._brick, exchanged=True)
+        before = clocks.copy()
+        seconds = sum(map(self._step, self._frames)) / len(self._frames)
+        far = 1e-6 * (clocks - before)[CLOCKS.index("far")] / len(self._frames)
+        summed = 8 * int(team.reductions[0][0])
+        return Step(team.size, 1e3 * seconds, far, summed, self._rounds)
+
+    def _step(self, frame: Array) -> float:
+        driver, brick, team, owned = self._driver, self._brick, self._team, self._brick.given_atoms
+        strain = 1 + 1e-4 * self._barostat * math.sin(driver.next_step)
+        positions = (frame[brick.atoms] + brick.shifts) @ self._shear * strain
+        cell, request = Cell.of(self._cell * strain), Request(driver.next_step, False, False, False)
+        team.ghosts = np.column_stack([positions @ cell.inverse, self._charges])[owned:]
+        if team.arriving.shape == team.ghosts.shape:
+            team.arriving[:] = team.ghosts
+        call, start = (
+            Call(positions[:owned], cell, self._charges[:owned], request),
+            time.perf_counter(),
+        )
+        driver.compute(lambda: call, call.positions, cell.given, call.charges, None, request[1:])
+        return time.perf_counter() - start

@@ -1,0 +1,81 @@
+"""Dividing the finest grid into equal bricks, in rows, whatever the division of the atoms is.
+
+Each rank gets the brick that is about where its patch is. With a host's regular division little
+moves between the two. With any other, at most a patch does, so the cost never grows with the job.
+"""
+
+import itertools
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from rbsog.runtime.memory import Array
+
+_THINNEST = 4  # points. Ranks that would make thinner bricks get none.
+_HALO = 10  # points that a stencil adds to a brick, about
+
+
+class Span(NamedTuple):
+    """Consecutive points of a periodic axis, no more than it has."""
+
+    start: int
+    length: int
+
+
+class Bricks(NamedTuple):
+    spans: list[list[Span]]  # along each axis, of each layer of bricks
+    ranks: Array  # (layers along x, y, z): who has each brick
+
+    def place_of(self, rank: int) -> tuple[int, ...] | None:
+        """The layers of a rank's brick, if it has one."""
+        places = np.argwhere(self.ranks == rank).tolist()
+        return tuple(places[0]) if places else None
+
+
+def divide_grid(grid: tuple[int, ...], origins: Array, extents: Array) -> Bricks:
+    """Given every rank's patch, as arrays (ranks, 3). A rank without atoms has no extent."""
+    filled = extents.all(axis=1)
+    shape = _best_shape(
+        grid, len(extents), extents[filled].mean(axis=0) if filled.any() else np.zeros(3)
+    )
+    middles, spans = origins + extents / 2, []
+    for axis, (points, layers) in enumerate(zip(grid, shape, strict=True)):
+        # Shift the layers so that their middles meet those of the patches, on average.
+        phase = np.angle(np.exp(2j * np.pi * middles[filled, axis] * layers / points).sum())
+        start = round((phase / (2 * np.pi) - 0.5) * points / layers) * (layers > 1)
+        edges = [start + points * layer // layers for layer in range(layers + 1)]
+        spans.append([Span(low, high - low) for low, high in itertools.pairwise(edges)])
+        middles[:, axis] = (middles[:, axis] - start) % points
+    ranks = np.argsort(~filled, kind="stable")[: math.prod(shape)]
+    for axis in range(3):
+        rows = ranks.reshape(math.prod(shape[:axis]), -1)
+        ranks = np.take_along_axis(rows, middles[rows, axis].argsort(axis=1, kind="stable"), 1)
+    return Bricks(spans, ranks.reshape(shape))
+
+
+def overlaps(source: Span, target: Span, points: int) -> list[tuple[slice, slice]]:
+    """Where two spans of a periodic axis meet, counted from the start of each."""
+    found, shift = [], (source.start - target.start) % points
+    for start in (shift - points, shift):
+        low, high = max(0, start), min(target.length, start + source.length)
+        if low < high:
+            found.append((slice(low - start, high - start), slice(low, high)))
+    return found
+
+
+def _best_shape(grid: tuple[int, ...], ranks: int, patch: Array) -> tuple[int, int, int]:
+    """The numbers of layers for which a rank has the least to convolve and to send."""
+    most, extents = [max(1, points // _THINNEST) for points in grid], patch.tolist()
+
+    def cost(shape: tuple[int, int, int]) -> float:
+        edges = [points / layers for points, layers in zip(grid, shape, strict=True)]
+        box = math.prod(min(points, edge + _HALO) for points, edge in zip(grid, edges, strict=True))
+        return round(box - 2 * math.prod(map(min, edges, extents)), 6)
+
+    shapes = (
+        (a, b, min(most[2], ranks // (a * b)))
+        for a in range(1, min(most[0], ranks) + 1)
+        for b in range(1, min(most[1], ranks // a) + 1)
+    )
+    return min(shapes, key=cost)

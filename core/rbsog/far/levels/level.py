@@ -1,0 +1,80 @@
+"""One rank's part of one level: the points that it answers for, and the halo around them."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import DTypeLike
+
+from rbsog.far.gaussians import Gaussians
+from rbsog.far.levels.bricks import Span
+from rbsog.far.levels.stencil import Stencil
+from rbsog.far.mesh.matrices import new_box
+from rbsog.far.mesh.window import window_weights
+from rbsog.runtime.crew import Stage
+from rbsog.runtime.memory import Array
+
+
+class Axis(NamedTuple):
+    """An axis of a level's grid."""
+
+    points: int
+    finest: int  # the points of the grid from which the window brings the charges; 0 on that grid
+    width: int  # of the window
+    stencil: Stencil
+
+    def own(self, brick: Span) -> Span:
+        """The points that the charges of a layer of bricks reach."""
+        if not self.finest:
+            return brick
+        ratio, last = self.points / self.finest, brick.start + brick.length - 1
+        start = math.floor(brick.start * ratio - self.width / 2) + 1
+        return Span(start, min(self.points, math.ceil(last * ratio + self.width / 2) - start))
+
+    def with_halo(self, own: Span) -> Span:
+        """The points whose charges are felt on these. At most, they are the whole axis."""
+        length = min(self.points, own.length + 2 * self.stencil.radius)
+        return Span(own.start - (length - own.length) // 2, length)
+
+    def restriction(self, brick: Span) -> Array:
+        """The matrix that takes a layer's charges to its `own` points."""
+        own, places = (
+            self.own(brick),
+            (brick.start + np.arange(brick.length)) * self.points / self.finest,
+        )
+        reached = np.floor(places - self.width / 2).astype(int) + 1 + np.arange(self.width)[:, None]
+        weights = window_weights(self.width, reached - places)
+        matrix = np.zeros((self.points, brick.length))
+        np.add.at(matrix, ((reached - own.start) % self.points, np.arange(brick.length)), weights)
+        return matrix[: own.length]
+
+
+class Level:
+    """The boxes of the brick with these spans. A subclass convolves them.
+
+    `charges` are those of the brick alone, on its own points, and `halo` has everybody's on the
+    points around. A field has the shape of the first, and is right there.
+    """
+
+    potential: Array
+
+    def __init__(
+        self, gaussians: Gaussians, axes: list[Axis], brick: list[Span], dtype: DTypeLike
+    ) -> None:
+        self.gaussians, self.axes, self.dtype = gaussians, axes, dtype
+        self.own = [axis.own(span) for axis, span in zip(axes, brick, strict=True)]
+        self.around = [axis.with_halo(span) for axis, span in zip(axes, self.own, strict=True)]
+        self.charges = new_box(tuple(span.length for span in self.own), dtype)
+        self.halo = new_box(tuple(span.length for span in self.around), dtype)
+        self.inside = tuple(
+            slice(own.start - around.start, own.start - around.start + own.length)
+            for own, around in zip(self.own, self.around, strict=True)
+        )
+
+    def convolving(self, threads: int) -> tuple[list[Stage], Array]:
+        """The stages that write the `potential` and, if the step wants them, the totals (shares, 8)."""
+        raise NotImplementedError
+
+    def strained(self, which: int) -> tuple[list[Stage], Array]:
+        """After those, the stages that write a field of `far.strain`, and its box."""
+        raise NotImplementedError

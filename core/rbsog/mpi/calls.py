@@ -1,0 +1,100 @@
+"""MPI from compiled code. A step needs five functions and a few handles of the library's, and nothing
+else of its binary interface. The tasks are serial, so only the calling thread ever enters MPI."""
+
+import ctypes
+from typing import Any, NamedTuple
+
+import numpy as np
+from mpi4py import MPI
+
+from rbsog.runtime.compiler import inline
+from rbsog.runtime.crew import Share, task
+from rbsog.runtime.crew.machine import call_c
+from rbsog.runtime.memory import Array
+
+# What a rank has done within steps.
+COLLECTIVES, COLLECTED_BYTES, MESSAGES, MESSAGE_BYTES = range(4)
+STATUS_WORDS = 8  # more than any library's MPI_Status takes
+_TAG = 1
+
+
+class Library(NamedTuple):
+    """Addresses of functions, and handles: those are integers in MPICH, and pointers in Open MPI."""
+
+    isend: int
+    irecv: int
+    waitall: int
+    allreduce: int
+    allgatherv: int
+    comm: int
+    byte: int
+    double: int
+    sum: int
+    in_place: int
+    request_size: int
+
+    @classmethod
+    def of(cls, comm: Any) -> "Library":
+        """The process's own symbols come first, so that a profiler of MPI sees our calls."""
+        places = ctypes.CDLL(None), ctypes.CDLL(MPI.__file__)
+        names = "MPI_Isend", "MPI_Irecv", "MPI_Waitall", "MPI_Allreduce", "MPI_Allgatherv"
+        functions = [
+            next(getattr(at, name) for at in places if hasattr(at, name)) for name in names
+        ]
+        addresses = [ctypes.cast(function, ctypes.c_void_p).value or 0 for function in functions]
+        handles = comm.handle, MPI.BYTE.handle, MPI.DOUBLE.handle, MPI.SUM.handle, int(MPI.IN_PLACE)
+        words = [ctypes.c_int64(each).value for each in (*addresses, *handles)]
+        return cls._make([*words, MPI._sizeof(MPI.Request)])
+
+
+@task
+def start_messages(
+    share: Share, mpi: Library, table: Array, requests: Array, traffic: Array
+) -> None:
+    """A row of the table has a buffer's address, its bytes, the other rank, and 1 if it is sent."""
+    for n, (address, size, rank, sent) in enumerate(table):
+        request = np.int64(requests.ctypes.data) + n * mpi.request_size
+        arguments = address, size, mpi.byte, rank, _TAG, mpi.comm, request
+        _check(call_c(mpi.isend if sent else mpi.irecv, arguments))
+        traffic[MESSAGES] += sent
+        traffic[MESSAGE_BYTES] += sent * size
+
+
+@task
+def wait_for_messages(share: Share, mpi: Library, requests: Array, statuses: Array) -> None:
+    """End the messages that `start_messages` began."""
+    _check(call_c(mpi.waitall, (len(requests), requests.ctypes.data, statuses.ctypes.data)))
+
+
+@task
+def sum_over_ranks(share: Share, mpi: Library, values: Array, count: Array, traffic: Array) -> None:
+    """Sum the first ``count[0]`` doubles, in place."""
+    _check(
+        call_c(
+            mpi.allreduce,
+            (mpi.in_place, values.ctypes.data, count[0], mpi.double, mpi.sum, mpi.comm),
+        )
+    )
+    traffic[COLLECTIVES] += 1
+    traffic[COLLECTED_BYTES] += 8 * count[0]
+
+
+@task
+def gather_from_ranks(
+    share: Share, mpi: Library, own: Array, everyone: Array, counts: Array, traffic: Array
+) -> None:
+    """Collect every rank's doubles. `counts` (2, ranks) has their numbers and starts, as C ints."""
+    places = everyone.ctypes.data, counts[0].ctypes.data, counts[1].ctypes.data
+    _check(
+        call_c(
+            mpi.allgatherv, (own.ctypes.data, own.size, mpi.double, *places, mpi.double, mpi.comm)
+        )
+    )
+    traffic[COLLECTIVES] += 1
+    traffic[COLLECTED_BYTES] += 8 * everyone.size
+
+
+@inline
+def _check(code: int) -> None:
+    if code:
+        raise RuntimeError
