@@ -66,8 +66,14 @@ class Interactions:
         self._model = model
         self.customs: CustomTerms = earlier.customs if earlier else CustomTerms(model)
         self.electrodes = model.electrodes and in_engine_units(model.electrodes)
-        self.particles = _offsets(model.particles, model.particle_offsets)
-        self._exceptions = _offsets(model.exceptions, model.exception_offsets)
+        self.particles: Offsets
+        self._exceptions: Offsets
+        if earlier and _same_offsets(model, earlier._model):
+            self.particles = earlier.particles.with_base(model.particles * _TO_ENGINE)
+            self._exceptions = earlier._exceptions.with_base(model.exceptions * _TO_ENGINE)
+        else:
+            self.particles = _offsets(model.particles, model.particle_offsets)
+            self._exceptions = _offsets(model.exceptions, model.exception_offsets)
         self._listed_pairs = model.exception_pairs[self._exceptions.touched]
         reshaped = self.particles.reshaped
         apart = is_few(len(reshaped), len(model.particles)) and not model.dispersion
@@ -120,9 +126,8 @@ class Interactions:
         model, (particles, exceptions, widths, at_defaults, *_) = self._model, held
         lennard_jones = self._lennard_jones(particles)
         if model.dispersion_correction and not model.dispersion:
-            tail = tail_shares_with_self_pairs(
-                self._lennard_jones(at_defaults), self.settings["cutoff"]
-            )
+            usual = self._lennard_jones(at_defaults) if self.particles.parameters else lennard_jones
+            tail = tail_shares_with_self_pairs(usual, self.settings["cutoff"])
             lennard_jones = lennard_jones.replace(tail=tail)
         used = particles[:, 1].any() or np.any(lennard_jones.tail)
         return {
@@ -175,14 +180,18 @@ class Interactions:
         return LennardJones(sigma, epsilon, mixing=model.mixing, switch=self._switch)
 
 
+def _same_offsets(a: ForceModel, b: ForceModel) -> bool:
+    tables = (a.particle_offsets, b.particle_offsets), (a.exception_offsets, b.exception_offsets)
+    return all(
+        x.keys() == y.keys() and all(np.array_equal(x[name], y[name]) for name in x)
+        for x, y in tables
+    )
+
+
 def _same_lennard_jones(a: ForceModel, b: ForceModel) -> bool:
     """Whether their particles have the same Lennard-Jones parameters, offsets and switch."""
-
-    def parameters(model: ForceModel) -> list[Any]:
-        offsets = model.particle_offsets
-        return [model.particles[:, 1:], model.switch, list(offsets), *offsets.values()]
-
-    return all(map(np.array_equal, parameters(a), parameters(b)))
+    same_rows = np.array_equal(a.particles[:, 1:], b.particles[:, 1:])
+    return same_rows and a.switch == b.switch and _same_offsets(a, b)
 
 
 def _offsets(rows: Array, offsets: dict[str, Array]) -> Offsets:

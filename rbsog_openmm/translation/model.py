@@ -103,12 +103,12 @@ class ForceModel:
         taken = np.logical_and(_COLUMNS[self.terms], _COLUMNS[new.terms])
         if not taken.any():
             return self
-        updated = replace(
-            self,
-            particles=np.where(taken, new.particles, self.particles),
-            exceptions=np.where(taken, new.exceptions, self.exceptions),
-            electrodes=new.electrodes or self.electrodes,
-        )
+        particles, exceptions = self.particles.copy(), self.exceptions.copy()
+        for column in np.flatnonzero(taken).tolist():
+            particles[:, column] = new.particles[:, column]
+            exceptions[:, column] = new.exceptions[:, column]
+        electrodes = new.electrodes or self.electrodes
+        updated = replace(self, particles=particles, exceptions=exceptions, electrodes=electrodes)
         if new.terms == "coulomb":  # which are bare charges, or electrodes
             return updated
         defaults = {name: new.defaults.get(name, x) for name, x in self.defaults.items()}

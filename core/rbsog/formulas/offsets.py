@@ -1,5 +1,6 @@
 """Rows of (charge or charge product, sigma, epsilon) that are linear in shared parameters."""
 
+import copy
 from collections.abc import Mapping
 
 import numpy as np
@@ -22,6 +23,12 @@ class Offsets:
         # The rows whose Lennard-Jones parameters may change
         self.reshaped = np.unique(rows[self._scales[:, 1:].any(axis=1), 0].astype(int))
 
+    def with_base(self, base: Array) -> "Offsets":
+        """The same offsets of other rows."""
+        other = copy.copy(self)
+        other.base = base
+        return other
+
     def at(self, values: Values) -> Array:
         """The `touched` rows."""
         rows, factors = self.base[self.touched], np.array([values[n] for n in self.parameters])
@@ -29,8 +36,10 @@ class Offsets:
         return rows
 
     def all_at(self, values: Values) -> Array:
+        """A copy of all rows, at these values of the parameters."""
         rows = self.base.copy()
-        rows[self.touched] = self.at(values)
+        if self.parameters:
+            rows[self.touched] = self.at(values)
         return rows
 
     def lennard_jones(self, cutoff: float, switch: float | None, exclusions: Array) -> PairTerm:
