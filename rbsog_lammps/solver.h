@@ -118,7 +118,7 @@ class Solver : public KSpace {
   void add_smooth_sum(double sign) {
     check_plan();
     Step &step = begin_step(lmp);
-    step.smooth = 1;
+    step.smooth = step.wants_totals = 1;
     if ((step.energies_wanted = eflag_atom)) step.energies = eatom;
     if ((step.virials_wanted = vflag_atom)) step.virials = first_row(vatom);
     step.scale = sign;

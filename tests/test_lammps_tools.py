@@ -172,7 +172,7 @@ def test_excluded_charges_may_lie_on_each_other():
     assert run(script, {})[0] == pytest.approx(run(script)[0], rel=1e-4)
 
 
-@pytest.mark.parametrize("commands", ["fix x all widom 1 1 1 7 300 charge 0"])
+@pytest.mark.parametrize("commands", ["", "fix x all widom 1 1 1 7 300 charge 0"])
 def test_a_dilute_electrolyte_gets_a_long_coulomb_cutoff(commands):
     """With the script's cutoff, our mesh would have some 2e8 points."""
     script = f"""
