@@ -141,7 +141,7 @@ SCRIPTS = {
     "wide slab": (
         dilute(
             "boundary p p f\nregion box block 0 700 0 700 0 30",
-            "kspace_modify slab 3\nfix walls all wall/reflect zlo EDGE zhi EDGE",
+            "kspace_modify slab 3 gewald 0.2\nfix walls all wall/reflect zlo EDGE zhi EDGE",
             5000,
         ),
         5,
