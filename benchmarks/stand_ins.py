@@ -102,7 +102,7 @@ class Brick(Partition):
     def __init__(
         self, box: water.Water, first: Array, edges: Array, reach: Reach, team: Any
     ) -> None:
-        self._box, self._team, period = box, team, 10 * box.edges
+        self._terms, self._team, period = box.lennard_jones, team, 10 * box.edges
         images = np.array(list(itertools.product(range(-1, 2), repeat=3)))[:, None]
         shifts = ((images - np.floor(first / period)) * period).reshape(-1, 3)
         atoms = np.arange(len(shifts)) % box.atoms
@@ -117,17 +117,18 @@ class Brick(Partition):
         self.given_atoms, self._rows = len(owned), np.append(owned, ghosts)
         self._senders = np.sort(np.unique(domains[ghosts], axis=0, return_inverse=True)[1].ravel())
         self.atoms, self.shifts = atoms[self._rows], shifts[self._rows]
+        places = np.full(len(points), -1)
+        places[self._rows] = np.arange(len(self._rows))
+        partners = places[owned - owned % 3 + (owned + 1) % 3]
+        self._pairs = SpecialPairs(np.column_stack([places[owned], partners])[partners >= 0])
 
     def makeup(self, atoms: int) -> Makeup:
         return Makeup(3, 3, 1)
 
     def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
-        rows, owned, places = self._rows, self.given_atoms, np.full(27 * self._box.atoms, -1)
-        places[rows], ghosts = np.arange(len(rows)), len(rows) - owned
-        partners = places[rows[:owned] - rows[:owned] % 3 + (rows[:owned] + 1) % 3]
-        short_range = ShortRange(self._box.lennard_jones).take(self.atoms)
-        pairs = SpecialPairs(np.column_stack([np.arange(owned), partners])[partners >= 0])
-        table = pairs.table(short_range.lennard_jones)
+        rows, owned, ghosts = self._rows, self.given_atoms, len(self._rows) - self.given_atoms
+        short_range = ShortRange(self._terms).take(self.atoms)
+        table = self._pairs.table(short_range.lennard_jones)
         copies = GhostCopies(
             np.arange(ghosts) % owned, self._senders, np.zeros((ghosts, 3)), ghosts
         )

@@ -18,11 +18,11 @@ from rbsog.far.products import add_member, member_of, waves_of
 from rbsog.far.strain import POTENTIAL, gathering, to_virial
 from rbsog.far.way import FarStages, Sampling, Way
 from rbsog.geometry.frame import Frame
-from rbsog.result import VOIGT
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Program, Share, Stage, serial, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
-from rbsog.runtime.triples import norm2, times
+from rbsog.runtime.triples import norm2, row, times
 from rbsog.runtime.vector import load_numbers
 from rbsog.state import ENERGY, State
 
@@ -150,40 +150,58 @@ def _weigh(
     found: Array,
 ) -> None:
     """From the structure factors, write the amplitudes of one field of `far.strain` (Eq. 3.9), and
-    this rank's `fraction` of the energy (Eq. 3.7) and of the virial.
+    this rank's `fraction` of the energy (Eq. 3.7) and of the virial. Only a step that wants
+    those totals has the fields of the strain.
 
     `found` gets the number of modes, and the sum of w (w - 1) |k G rho / V|^2 over their weights w.
     That estimates the batch's variance without bias.
     """
     families, spectrum, summed = selection.families, kernel.spectrum, totals[0]
-    stale, modes, variance = selection.version[0] != state.version, 0, 0.0
-    selection.version[0] = state.version
+    count, modes, variance = max(0, selection.products[0] // 8), 0, 0.0
+    if selection.version[0] != state.version:
+        selection.version[0] = state.version
+        _transform(state, kernel, families[:count])
     for n in range(TOTALS):
         summed[n] = 0
-    for n in range(selection.products[0] // 8):
+    for n in range(count):
         given, result = load_numbers(products, 8 * n, _EIGHT), _NOTHING
-        k2, value, slope = -1.0, 0.0, 0.0
         for member in range(4):
-            m = families[n, 0], families[n, 1] * SIGNS[member, 1], families[n, 2] * SIGNS[member, 2]
-            own = spectrum[n, member]
-            if stale:
-                if norm2(times(m, state.reciprocal)) != k2:  # in a rectangular cell all are alike
-                    k2 = norm2(times(m, state.reciprocal))
-                    value, slope = transform_at(kernel.gaussians, k2)
-                own[0], own[1], own[2] = value / state.volume, slope / state.volume, k2
             weight, (real, imaginary) = selection.weights[n, member], member_of(given, member)
             power = 2 * weight * (real * real + imaginary * imaginary)  # of k and -k
-            for each in range(6):
-                summed[each] += power * own[1] * m[VOIGT[0][each]] * m[VOIGT[1][each]]
-            summed[ENERGY] += power * own[0]
-            modes += weight * own[0] != 0
-            variance += power * (weight - 1) * own[0] ** 2 * own[2]
-            factor = (
-                own[0] if which == POTENTIAL else own[1] * m[VOIGT[0][which]] * m[VOIGT[1][which]]
+            factor, slope, k2 = row(spectrum[n], member)
+            modes += weight * factor != 0
+            variance += power * (weight - 1) * factor * factor * k2
+            if state.wants_totals:
+                moments = _moments(families, n, member)
+                for each in range(6):
+                    summed[each] += power * slope * moments[each]
+                summed[ENERGY] += power * factor
+                factor = factor if which == POTENTIAL else slope * moments[which]
+            result = add_member(
+                result, member, 2 * weight * factor * real, 2 * weight * factor * imaginary
             )
-            factor *= 2 * weight
-            result = add_member(result, member, factor * real, factor * imaginary)
         for product in range(8):
             amplitudes[n, product] = result[product]
     to_virial(summed, state.reciprocal, fraction)
     found[0], found[1] = modes, variance
+
+
+@inline
+def _transform(state: State, kernel: _Kernel, families: Array) -> None:
+    """Write the kernel's spectrum at these families, in the step's cell."""
+    for n in range(len(families)):
+        (a, b, c), k2, value, slope = row(families, n), -1.0, 0.0, 0.0
+        for member in range(4):
+            square = norm2(times((a, b * SIGNS[member, 1], c * SIGNS[member, 2]), state.reciprocal))
+            if square != k2:  # in a rectangular cell the members are alike
+                k2, (value, slope) = square, transform_at(kernel.gaussians, square)
+            own = kernel.spectrum[n, member]
+            own[0], own[1], own[2] = value / state.volume, slope / state.volume, k2
+
+
+@inline
+def _moments(families: Array, n: int, member: int) -> tuple[float, ...]:
+    """The products of a mode's indices, in Voigt order."""
+    a, b, c = 1.0 * families[n, 0], 1.0 * families[n, 1], 1.0 * families[n, 2]
+    b, c = b * SIGNS[member, 1], c * SIGNS[member, 2]
+    return a * a, b * b, c * c, b * c, a * c, a * b

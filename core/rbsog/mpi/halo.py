@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.geometry.tracking import Tracked
-from rbsog.mpi.team import MPITeam, rows_by_rank
+from rbsog.mpi.team import MPITeam
 from rbsog.near.region import Halo
 from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Exchange, Messages
+from rbsog.runtime.team import Exchange, Messages, rows_by_rank
 from rbsog.runtime.triples import plus, row
 
 

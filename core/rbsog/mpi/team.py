@@ -25,7 +25,7 @@ from rbsog.mpi.calls import (
 )
 from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array, address_of
-from rbsog.runtime.team import Exchange, Messages, Team
+from rbsog.runtime.team import Exchange, Messages, Team, rows_by_rank
 from rbsog.settings import Settings
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private[0].Free())
@@ -187,14 +187,6 @@ class MPITeam(Team):
         rank, error = next((rank, error) for rank, error in enumerate(errors) if error is not None)
         error.add_note(f"This happened on rank {rank}.")
         raise error
-
-
-def rows_by_rank(ranks: Array) -> dict[int, slice]:
-    """Each rank's rows, once they are sorted by rank."""
-    counts = np.bincount(ranks)
-    used = np.flatnonzero(counts)
-    edges = itertools.pairwise([0, *counts[used].cumsum().tolist()])
-    return dict(zip(used.tolist(), itertools.starmap(slice, edges), strict=True))
 
 
 @functools.cache

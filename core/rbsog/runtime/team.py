@@ -5,9 +5,12 @@ the next sum, which carries it to every process.
 """
 
 import contextlib
+import itertools
 import warnings
 from contextlib import AbstractContextManager
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array
@@ -62,3 +65,11 @@ class Team:
         """A warning, which a filter may turn into an error on some processes only."""
         with self.together():
             warnings.warn(message, category, stacklevel=2)
+
+
+def rows_by_rank(ranks: Array) -> dict[int, slice]:
+    """Each rank's rows, once they are sorted by rank."""
+    counts = np.bincount(ranks)
+    used = np.flatnonzero(counts)
+    edges = itertools.pairwise([0, *counts[used].cumsum().tolist()])
+    return dict(zip(used.tolist(), itertools.starmap(slice, edges), strict=True))

@@ -12,6 +12,7 @@ import numpy as np
 
 from rbsog.runtime.memory import Array
 
+_IMAGES = np.indices((2, 2, 2)).reshape(3, -1).T
 _THINNEST = 4  # points. Ranks that would make thinner bricks get none.
 _HALO = 10  # points that a stencil adds to a brick, about
 
@@ -23,9 +24,23 @@ class Span(NamedTuple):
     length: int
 
 
+class Overlaps(NamedTuple):
+    """Blocks that lie in two boxes. The last three are arrays (blocks, 3)."""
+
+    pairs: Array  # of boxes, by their place in the stack
+    in_source: Array  # the blocks' corners
+    in_target: Array
+    shapes: Array
+
+
 class Bricks(NamedTuple):
     spans: list[list[Span]]  # along each axis, of each layer of bricks
     ranks: Array  # (layers along x, y, z): who has each brick
+
+    def boxes(self) -> Array:
+        """The corner and the extent (bricks, 2, 3) of each, in the order of ``ranks.ravel()``."""
+        layers = np.indices(self.ranks.shape).reshape(3, -1)
+        return np.stack([np.array(spans)[layers[n]] for n, spans in enumerate(self.spans)], axis=2)
 
     def place_of(self, rank: int) -> tuple[int, ...] | None:
         """The layers of a rank's brick, if it has one."""
@@ -54,14 +69,17 @@ def divide_grid(grid: tuple[int, ...], origins: Array, extents: Array) -> Bricks
     return Bricks(spans, ranks.reshape(shape))
 
 
-def overlaps(source: Span, target: Span, points: int) -> list[tuple[slice, slice]]:
-    """Where two spans of a periodic axis meet, counted from the start of each."""
-    found, shift = [], (source.start - target.start) % points
-    for start in (shift - points, shift):
-        low, high = max(0, start), min(target.length, start + source.length)
-        if low < high:
-            found.append((slice(low - start, high - start), slice(low, high)))
-    return found
+def overlaps(sources: Array, targets: Array, grid: tuple[int, ...]) -> Overlaps:
+    """Where boxes of a periodic grid meet. Each is its corner and its extent, (2, 3), and either the
+    sources or the targets may be a stack of many."""
+    sources, targets = np.broadcast_arrays(sources, targets)
+    ahead = (sources[:, 0] - targets[:, 0]) % grid
+    near = np.flatnonzero(((ahead < targets[:, 1]) | (ahead + sources[:, 1] > grid)).all(axis=1))
+    starts = ahead[near, None] - _IMAGES * grid  # of the source's images, from the target's corner
+    low = np.maximum(starts, 0)
+    shapes = np.minimum(targets[near, None, 1], starts + sources[near, None, 1]) - low
+    found = np.nonzero((shapes > 0).all(axis=2))
+    return Overlaps(near[found[0]], (low - starts)[found], low[found], shapes[found])
 
 
 def _best_shape(grid: tuple[int, ...], ranks: int, patch: Array) -> tuple[int, int, int]:

@@ -24,17 +24,14 @@ def wider_from(gaussians: Gaussians, first: int) -> Gaussians:
     return Gaussians(weights[first:], widths[first:], float(limit * widths[0] / widths[first]))
 
 
-def narrow_levels(
-    gaussians: Gaussians, count: int, tolerance: float
-) -> list[tuple[float, Gaussians]]:
-    """For each level of the first `count` Gaussians, how much coarser its grid may be than the
-    finest, and what it sums."""
+def narrow_levels(gaussians: Gaussians, count: int, tolerance: float) -> list[Gaussians]:
+    """What each level sums of the first `count` Gaussians."""
     starts = [first for first in level_starts(gaussians) if first < count]
     levels = []
     for first, last in zip(starts, [*starts[1:], count], strict=True):
         weights, widths, limit = wider_from(gaussians, first)
         own = Gaussians(weights[: last - first], widths[: last - first], limit)
-        levels.append((gaussians.limit / limit, _fewest(own, tolerance / 30)))
+        levels.append(_fewest(own, tolerance / 30))
     return levels
 
 

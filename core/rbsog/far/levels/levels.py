@@ -9,7 +9,6 @@
 That is five rounds of messages to a few neighbours, however many levels and ranks there are.
 """
 
-import itertools
 import math
 
 import numpy as np
@@ -23,7 +22,7 @@ from rbsog.far.levels.level import Axis, Level
 from rbsog.far.levels.rectangular import RectangularLevel
 from rbsog.far.levels.stencil import stencil_for
 from rbsog.far.levels.tilted import TiltedLevel
-from rbsog.far.levels.transfer import Block, adding, erasing, transfer
+from rbsog.far.levels.transfer import NO_BLOCKS, blocks_of, copying, erasing, transfer
 from rbsog.far.mesh.matrices import AxisMatrix, in_turn
 from rbsog.far.mesh.window import Shape, points_for, width_for
 from rbsog.far.strain import POTENTIAL
@@ -31,8 +30,6 @@ from rbsog.geometry.frame import Frame
 from rbsog.runtime.crew import Stage, parallel, serial, side_by_side
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Exchange, Team
-
-Piece = tuple[int, tuple[slice, ...]]  # another rank, and a block of one of ours
 
 
 class Levels:
@@ -52,15 +49,13 @@ class Levels:
     ) -> None:
         self._grid, self._dtype, self._team, self._state = grid, dtype, team, frame.state
         self._threads, width = frame.threads, width_for(tolerance)
+        sizes = np.transpose([frame.cell.lengths, frame.cell.heights]).tolist()
         self._hierarchy: list[tuple[Gaussians, list[Axis]]] = []
-        for coarseness, own in narrow_levels(gaussians, count, tolerance):
+        for own in narrow_levels(gaussians, count, tolerance):
             axes = []
-            for most, height in zip(grid, frame.cell.heights.tolist(), strict=True):
-                points, finest = (
-                    (min(most, points_for(most / coarseness)), most)
-                    if self._hierarchy
-                    else (most, 0)
-                )
+            for most, (length, height) in zip(grid, sizes, strict=True):
+                needed = points_for(own.reach * length / math.pi)
+                points, finest = (min(most, needed), most) if self._hierarchy else (most, 0)
                 stencil = stencil_for(own, height, points, finest, width, tolerance)
                 axes.append(Axis(points, finest, width, stencil))
             self._hierarchy.append((own, axes))
@@ -70,18 +65,16 @@ class Levels:
 
     def connect(self, origin: Array, extent: Array, box: Array) -> None:
         """Serve the patch in this box, which starts at the grid's point `origin`. It is collective."""
-        origins, extents = self._team.gather(np.array([origin, extent])).swapaxes(0, 1)
+        team, grid, patch = self._team, self._grid, np.array([origin, extent])
+        patches = team.gather(patch)
         if self._bricks is None:
-            self._bricks = divide_grid(self._grid, origins, extents)
+            self._bricks = divide_grid(grid, patches[:, 0], patches[:, 1])
             self._build(self._bricks)
-        self._box, self._of_patch = (
-            box,
-            self._patch_pieces(self._bricks, origin.tolist(), extent.tolist()),
-        )
-        self._of_brick = self._brick_pieces(origins, extents) if self._levels else []
+        bricks, corners, _, shapes = overlaps(patch[None], self._boxes, grid)
+        self._of_patch = blocks_of(box, self._bricks.ranks.ravel()[bricks], corners, shapes)
+        self._in_brick = overlaps(patches, _box_of(self._brick)[None], grid)
         brick = [level.charges for level in self._levels[:1]]
-        blocks = _blocks(self._of_patch, [box]), _blocks(self._of_brick, brick)
-        start, wait = transfer(self._team, *blocks, self._dtype)
+        start, wait = transfer(team, self._of_patch, self._of_brick(brick), self._dtype)
         self.collecting = Exchange([erasing(brick, self._dtype), *start], wait)
 
     def convolving(self, assembly: Assembly, short_range: bool) -> list[Stage]:
@@ -100,11 +93,16 @@ class Levels:
             stages, brick = self._potential
         else:
             stages, brick = self._summing([level.strained(which) for level in self._levels])
-        blocks = _blocks(self._of_brick, brick), _blocks(self._of_patch, [self._box])
-        return stages, transfer(self._team, *blocks, self._dtype)
+        return stages, transfer(self._team, self._of_brick(brick), self._of_patch, self._dtype)
+
+    def _of_brick(self, boxes: list[Array]) -> Array:
+        """The blocks of the brick's box that lie in each patch. A rank without a brick has no box."""
+        ranks, _, corners, shapes = self._in_brick
+        return blocks_of(boxes[0], ranks, corners, shapes) if boxes else NO_BLOCKS
 
     def _build(self, bricks: Bricks) -> None:
         """Make this rank's levels, and the stages that do not depend on where the atoms are."""
+        self._boxes, self._brick = bricks.boxes(), [Span(0, 0)] * 3
         self._levels: list[Level] = []
         self._filling: list[Stage] = []
         self._prolongations: list[list[AxisMatrix]] = []
@@ -130,29 +128,50 @@ class Levels:
             self._prolongations.append([AxisMatrix(matrices[n].T, n, dtype) for n in (2, 1, 0)])
             restrictions.append(map(parallel, in_turn(down, levels[0].charges, level.charges)[0]))
         clearing = parallel(erasing([level.halo for level in levels], dtype))
-        own = [level.charges[:, :, : level.own[2].length] for level in levels]
-        placing = adding(own, [level.halo[level.inside] for level in levels])
+        sources, targets = [], []
+        for level in levels:
+            ours, corner, shape = (
+                np.zeros(1),
+                np.array([[s.start for s in level.inside]]),
+                _box_of(level.own)[1:],
+            )
+            sources.append(blocks_of(level.charges, ours, 0 * corner, shape))
+            targets.append(blocks_of(level.halo, ours, corner, shape))
+        placing = copying(np.vstack(sources), np.vstack(targets), dtype)
         return [*side_by_side(*restrictions, [clearing]), serial(placing)]
 
     def _exchanging(self, bricks: Bricks, place: tuple[int, ...]) -> list[Stage]:
         """Fill the halos. Each round carries along what the earlier ones have brought."""
         stages = []
         for n in (2, 1, 0):
-            sent: list[Block] = []
-            received: list[Block] = []
-            for level, (layer, span) in itertools.product(self._levels, enumerate(bricks.spans[n])):
-                if layer == place[n]:
-                    continue
-                rank, axis = int(bricks.ranks[(*place[:n], layer, *place[n + 1 :])]), level.axes[n]
-                filled = level.halo[level.inside[:n]][:, :, : level.around[2].length].swapaxes(0, n)
-                ours, theirs = filled[level.inside[n]], axis.own(span)
-                for part, _ in overlaps(level.own[n], axis.with_halo(theirs), axis.points):
-                    sent.append((rank, ours[part].swapaxes(0, n)))
-                for _, part in overlaps(theirs, level.around[n], axis.points):
-                    received.append((rank, filled[part].swapaxes(0, n)))
-            if sent or received:
-                start, wait = transfer(self._team, sent, received, self._dtype)
-                stages.append(serial(*start, *wait))
+            row = bricks.ranks[(*place[:n], slice(None), *place[n + 1 :])]
+            others = [layer for layer in range(len(row)) if layer != place[n]]
+            sent, received = [NO_BLOCKS], [NO_BLOCKS]
+            for level in self._levels * bool(others):
+                axis, grid = level.axes[n], tuple(each.points for each in level.axes)
+                filled, origin = (
+                    [*level.own[: n + 1], *level.around[n + 1 :]],
+                    _box_of(level.around)[0],
+                )
+
+                def along_row(spans: list[Span], filled: list[Span] = filled, n: int = n) -> Array:
+                    return np.array(
+                        [_box_of([*filled[:n], span, *filled[n + 1 :]]) for span in spans]
+                    )
+
+                theirs = [axis.own(bricks.spans[n][layer]) for layer in others]
+                ours, our_halo = along_row([level.own[n]]), along_row([level.around[n]])
+                pairs, corners, _, shapes = overlaps(
+                    ours, along_row(list(map(axis.with_halo, theirs))), grid
+                )
+                sent.append(
+                    blocks_of(level.halo, row[others][pairs], corners + ours[0, 0] - origin, shapes)
+                )
+                pairs, _, corners, shapes = overlaps(along_row(theirs), our_halo, grid)
+                corners = corners + our_halo[0, 0] - origin
+                received.append(blocks_of(level.halo, row[others][pairs], corners, shapes))
+            start, wait = transfer(self._team, np.vstack(sent), np.vstack(received), self._dtype)
+            stages.append(serial(*start, *wait))
         return stages
 
     def _summing(self, fields: list[tuple[list[Stage], Array]]) -> tuple[list[Stage], list[Array]]:
@@ -168,35 +187,7 @@ class Levels:
             *side_by_side(*prolongations),
         ], boxes[:1]
 
-    def _patch_pieces(self, bricks: Bricks, origin: list[int], extent: list[int]) -> list[Piece]:
-        """The blocks of this rank's patch that lie in each brick."""
-        along = [
-            [
-                (layer, part)
-                for layer, span in enumerate(spans)
-                for part, _ in overlaps(Span(*own), span, points)
-            ]
-            for spans, points, *own in zip(bricks.spans, self._grid, origin, extent, strict=True)
-        ]
-        pieces = (zip(*corner, strict=True) for corner in itertools.product(*along))
-        return [(int(bricks.ranks[layers]), parts) for layers, parts in pieces]
 
-    def _brick_pieces(self, origins: Array, extents: Array) -> list[Piece]:
-        """The blocks of this rank's brick that lie in each patch."""
-        starts, lengths = np.transpose(self._brick)
-        ahead = (origins - starts) % self._grid
-        meeting = ((ahead < lengths) | (ahead + extents > self._grid)).all(axis=1)
-        pieces: list[Piece] = []
-        for rank in np.flatnonzero(meeting).tolist():
-            patch = map(Span, origins[rank].tolist(), extents[rank].tolist())
-            along = [
-                [part for _, part in found]
-                for found in map(overlaps, patch, self._brick, self._grid)
-            ]
-            pieces += [(rank, parts) for parts in itertools.product(*along)]
-        return pieces
-
-
-def _blocks(pieces: list[Piece], boxes: list[Array]) -> list[Block]:
-    """The pieces as views of a box. A rank without a brick has neither."""
-    return [(rank, boxes[0][parts]) for rank, parts in pieces]
+def _box_of(spans: list[Span]) -> Array:
+    """The corner and the extent (2, 3) of a box with these spans."""
+    return np.transpose(spans)

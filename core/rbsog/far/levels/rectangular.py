@@ -38,14 +38,14 @@ class RectangularLevel(Level):
         partial: dict[tuple[int, ...], Array] = {(): self.halo}  # by the powers applied so far
         partial |= dict(zip(_POWERS, self._fields, strict=True))
         for n, (weight, width) in enumerate(zip(*gaussians[:2], strict=True)):
-            for axis in range(3):
+            for axis in (2, 1, 0):
                 matrices, fitting = self._filters(axis, weight if axis == 0 else 1.0, width)
                 jobs = []
-                for powers in sorted({each[: axis + 1] for each in _POWERS}):
-                    matrix, source = matrices[powers[-1]], partial[powers[:-1]]
+                for powers in sorted({each[axis:] for each in _POWERS}):
+                    matrix, source = matrices[powers[0]], partial[powers[1:]]
                     if powers not in partial:
                         partial[powers] = matrix.result_of(source)
-                    job = matrix.applying(source, partial[powers], add=axis == 2 and n > 0)
+                    job = matrix.applying(source, partial[powers], add=axis == 0 and n > 0)
                     jobs.append(job.when(wants_totals) if any(powers) else job)
                 self._stages += [serial(fitting), parallel(*jobs)]
 

@@ -1,53 +1,57 @@
 """Adding blocks of one rank's boxes to those of others, with one message for each neighbour."""
 
-import itertools
 from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.far.mesh.blocks import add_run
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array, address_of
-from rbsog.runtime.team import Exchange, Messages, Team
+from rbsog.runtime.team import Exchange, Messages, Team, rows_by_rank
+from rbsog.runtime.vector import load_row, store
 
-Block = tuple[int, Array]  # another rank, or this one, and a view of a box
-Layout = tuple[
-    int, int, int
-]  # of a block: its address, and the bytes from plane to plane and line to line
+# A table of blocks has a row for each: another rank, or this one; the block's shape; and its layout,
+# which is its address and the bytes from plane to plane and from line to line.
+RANK, SHAPE, LAYOUT = 0, slice(1, 4), slice(4, 7)
+NO_BLOCKS = np.empty((0, 7), np.int64)
+_RUN, _HALF, _ONE = tuple(range(8)), tuple(range(4)), (0,)
 
 
-def transfer(team: Team, sent: list[Block], received: list[Block], dtype: DTypeLike) -> Exchange:
+def blocks_of(box: Array, ranks: Array, corners: Array, shapes: Array) -> Array:
+    """The table of some blocks of a box, given as arrays (blocks, 3). The box must outlive its use."""
+    table = np.empty((len(ranks), 7), np.int64)
+    table[:, RANK], table[:, SHAPE], table[:, 5:] = ranks, shapes, box.strides[:2]
+    table[:, 4] = address_of(box) + (corners * box.strides).sum(axis=1)
+    return table
+
+
+def transfer(team: Team, sent: Array, received: Array, dtype: DTypeLike) -> Exchange:
     """The jobs that add the blocks `sent` to those `received`. Two ranks list theirs in one order.
 
     The sent blocks are read when it starts, and the received ones are written when it ends.
     """
-    outgoing, packing = _pack(sent, dtype)
-    incoming, adding = _pack(received, dtype)
+    (outgoing, sent, packed), (incoming, received, arrived) = (
+        _pack(sent, dtype),
+        _pack(received, dtype),
+    )
     # What a rank sends itself stays where it was packed.
-    own = [
-        packed for (rank, _), (_, packed) in zip(sent, packing, strict=True) if rank == team.rank
-    ]
-    places = (n for n, (rank, _) in enumerate(received) if rank == team.rank)
-    for n, packed in zip(places, own, strict=True):
-        adding[n] = adding[n][0], packed
+    arrived[received[:, RANK] == team.rank] = packed[sent[:, RANK] == team.rank]
     for messages in (outgoing, incoming):
         messages.rows.pop(team.rank, None)
     start, wait = team.exchanging(outgoing, incoming)
-    buffers = outgoing.buffer, incoming.buffer
-    return Exchange(
-        [erasing([outgoing.buffer], dtype), _adding(sent, packing, buffers), *start],
-        [*wait, _adding(received, [pair[::-1] for pair in adding], buffers)],
+    packing = _move(np.hstack([sent[:, 1:], packed]), False, outgoing.buffer)
+    unpacking = _move(
+        np.hstack([received[:, SHAPE], arrived, received[:, LAYOUT]]), True, incoming.buffer
     )
+    return Exchange([packing, *start], [*wait, unpacking.keeping(outgoing)])
 
 
-def adding(sources: list[Array], targets: list[Array]) -> Job:
-    """The serial job that adds blocks to others of this rank."""
-    layouts = [
-        (_layout(source), _layout(target)) for source, target in zip(sources, targets, strict=True)
-    ]
-    return _adding([(0, block) for block in sources], layouts, (sources[0].ravel(), *targets))
+def copying(sources: Array, targets: Array, dtype: DTypeLike) -> Job:
+    """The serial job that copies blocks to others of this rank."""
+    return _move(np.hstack([sources[:, 1:], targets[:, LAYOUT]]), False, np.empty(0, dtype))
 
 
 def erasing(boxes: Iterable[Array], dtype: DTypeLike) -> Job:
@@ -56,46 +60,53 @@ def erasing(boxes: Iterable[Array], dtype: DTypeLike) -> Job:
     return _erase(table, np.empty(0, dtype))
 
 
-def _pack(blocks: list[Block], dtype: DTypeLike) -> tuple[Messages, list[tuple[Layout, Layout]]]:
-    """A buffer with the blocks in order of rank. For each, its layout and that of its copy."""
-    buffer = np.zeros(sum(block.size for _, block in blocks), dtype)
-    address, size, rows, layouts, end = address_of(buffer), buffer.itemsize, {}, {}, 0
-    order = sorted(range(len(blocks)), key=lambda n: blocks[n][0])
-    for rank, numbers in itertools.groupby(order, key=lambda n: blocks[n][0]):
-        start = end
-        for n in numbers:
-            block = blocks[n][1]
-            line = size * block.shape[2]
-            layouts[n] = _layout(block), (address + size * end, line * block.shape[1], line)
-            end += block.size
-        rows[rank] = slice(start, end)
-    return Messages(buffer, rows), [layouts[n] for n in range(len(blocks))]
-
-
-def _layout(block: Array) -> Layout:
-    return address_of(block), block.strides[0], block.strides[1]
-
-
-def _adding(
-    blocks: list[Block], layouts: list[tuple[Layout, Layout]], kept: tuple[Array, ...]
-) -> Job:
-    """The `kept` arrays are those that the addresses point into. The first has the right type."""
-    rows = [
-        (*b.shape, *source, *target)
-        for (_, b), (source, target) in zip(blocks, layouts, strict=True)
-    ]
-    return _add_blocks(np.array(rows, np.int64).reshape(-1, 9), kept[0][:0]).keeping(kept)
+def _pack(blocks: Array, dtype: DTypeLike) -> tuple[Messages, Array, Array]:
+    """A buffer for the blocks; the blocks in order of rank; and the layouts of their copies."""
+    blocks = blocks[np.argsort(blocks[:, RANK], kind="stable")]
+    sizes = blocks[:, SHAPE].prod(axis=1)
+    edges, buffer = np.append(0, sizes.cumsum()), np.zeros(sizes.sum(), dtype)
+    layouts = buffer.itemsize * np.column_stack(
+        [edges[:-1], blocks[:, 2] * blocks[:, 3], blocks[:, 3]]
+    )
+    layouts[:, 0] += address_of(buffer)
+    ends = edges.tolist()
+    rows = {
+        rank: slice(ends[own.start], ends[own.stop])
+        for rank, own in rows_by_rank(blocks[:, RANK]).items()
+    }
+    return Messages(buffer, rows), blocks, layouts
 
 
 @task
-def _add_blocks(share: Share, table: Array, like: Array) -> None:
-    """A row of the table has a block's shape, and the layouts of its source and of its target."""
+def _move(share: Share, table: Array, add: bool, like: Array) -> None:
+    """Copy blocks, or add them. A row has a shape, and the layouts of the source and of the target."""
     for row in table:
-        for x in range(row[0]):
+        nx, ny, nz = row[0], row[1], row[2]
+        for x in range(nx):
             source, target = row[3] + x * row[4], row[6] + x * row[7]
-            for _ in range(row[1]):
-                add_run(array_at(source, (0,), like), 0, array_at(target, (0,), like), 0, row[2])
+            for _ in range(ny):
+                line = array_at(source, (nz,), like), array_at(target, (nz,), like)
+                if add:
+                    add_run(line[0], 0, line[1], 0, nz)
+                else:
+                    _copy_line(*line)
                 source, target = source + row[5], target + row[8]
+
+
+@inline
+def _copy_line(source: Array, target: Array) -> None:
+    """Lines are short, so the last vector overlaps the others instead of leaving a remainder."""
+    count = len(source)
+    if count >= len(_RUN):
+        for at in range(0, count, len(_RUN)):
+            start = min(at, count - len(_RUN))
+            store(target, start, load_row(source, start, _RUN))
+    elif count >= len(_HALF):
+        store(target, 0, load_row(source, 0, _HALF))
+        store(target, count - len(_HALF), load_row(source, count - len(_HALF), _HALF))
+    else:
+        for at in range(count):
+            store(target, at, load_row(source, at, _ONE))
 
 
 @task
