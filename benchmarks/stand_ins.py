@@ -17,6 +17,7 @@ from rbsog.far.gaussians import coulomb_gaussians
 from rbsog.far.mesh.window import grid_for
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.tracking import Tracker
+from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.halo import GhostCopies, MPIHalo
 from rbsog.near.buffers import OUTER_BUFFER
 from rbsog.near.layout import Makeup
@@ -26,7 +27,6 @@ from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Exchange, Messages, Team
 from rbsog.settings import Settings
-from rbsog.short_range import ShortRange
 from rbsog.split import base_for, solve_split
 from rbsog.state import CLOCKS
 from rbsog.step.driver import Driver

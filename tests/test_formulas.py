@@ -5,14 +5,14 @@ import itertools
 import numpy as np
 import pytest
 
-from rbsog.formulas.features import check_resolved, grid_to
-from rbsog.formulas.graph import DISTANCE, Formula, step, variable
-from rbsog.formulas.lookups import Interpolated
-from rbsog.formulas.pairs import GroupPairs
-from rbsog.formulas.program import Program
-from rbsog.formulas.tail import Tail
-from rbsog.formulas.term import PairTerm, trait
 from rbsog.geometry.cell import Cell
+from rbsog.interactions.formulas.features import check_resolved, grid_to
+from rbsog.interactions.formulas.graph import DISTANCE, Formula, step, variable
+from rbsog.interactions.formulas.lookups import Interpolated
+from rbsog.interactions.formulas.program import Program
+from rbsog.interactions.formulas.tail import Tail
+from rbsog.interactions.formulas.term import PairTerm, trait
+from rbsog.near.formulas import GroupPairs
 from rbsog.sums import Sums
 
 NONE = np.empty((0, 2), int)

@@ -17,13 +17,14 @@ ENGINE = ROOT / "core" / "rbsog"
 LAYERS = [
     ["runtime"],
     ["values"],
-    ["geometry"],
+    ["interactions"],
+    ["geometry", "host"],
     ["near", "far"],
     ["step"],
     ["mpi"],
     ["probes"],
     ["engine"],
-    ["electrodes", "formulas", "structures"],
+    ["electrodes", "structures"],
     ["hosting", "__init__"],
 ]
 LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}

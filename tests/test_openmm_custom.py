@@ -21,7 +21,7 @@ from openmm_systems import (
     tight_pme,
     with_custom,
 )
-from rbsog.formulas.graph import DISTANCE
+from rbsog.interactions.formulas.graph import DISTANCE
 from rbsog_openmm import (
     get_summary,
     get_virial,
@@ -178,7 +178,7 @@ OBSTACLES = {
 
 @pytest.mark.parametrize("reason", OBSTACLES)
 def test_what_cannot_be_taken_stays_and_is_named(reason, monkeypatch):
-    monkeypatch.setattr("rbsog.formulas.tables.MOST_TYPES", 20)
+    monkeypatch.setattr("rbsog.interactions.formulas.tables.MOST_TYPES", 20)
     system, positions, force = with_custom()
     system.addForce(copy.deepcopy(force))
     OBSTACLES[reason](force)

@@ -5,9 +5,15 @@ import pytest
 from scipy.integrate import quad
 from scipy.special import erf, erfc
 
+from rbsog.interactions.smearing import (
+    background_potentials,
+    check_widths,
+    correction,
+    fit_smearing,
+    smeared,
+)
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.vector import inverses, lanes, load, store
-from rbsog.smearing import background_potentials, check_widths, correction, fit_smearing, smeared
 from rbsog.units import COULOMB
 
 

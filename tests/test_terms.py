@@ -8,11 +8,11 @@ from scipy.special import erfc
 
 from rbsog import Engine, LennardJones, SpecialPairs
 from rbsog.geometry.cell import Cell
+from rbsog.interactions.short_range import ShortRange
 from rbsog.near import lists
 from rbsog.result import Request
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
-from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
 from rbsog.step.share import Call, Whole
 from rbsog.units import COULOMB

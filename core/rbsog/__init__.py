@@ -5,10 +5,12 @@ Most users want `rbsog_ase` or `rbsog_openmm`. The names below, and `rbsog.mpi.D
 the modules that hold them are not.
 """
 
+import sys
+
 from rbsog.engine import Engine
-from rbsog.lennard_jones import LennardJones
-from rbsog.pairs import SpecialPairs
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.lennard_jones import LennardJones
+from rbsog.interactions.pairs import SpecialPairs
+from rbsog.interactions.potentials import PairPotentials
 from rbsog.result import NoiseWarning, Result
 from rbsog.summary import Summary
 
@@ -21,3 +23,7 @@ __all__ = [
     "SpecialPairs",
     "Summary",
 ]
+
+# Pickles of earlier releases name the modules in which these classes were.
+for _kind in (LennardJones, PairPotentials, SpecialPairs):
+    sys.modules[_kind.__module__.replace(".interactions", "")] = sys.modules[_kind.__module__]

@@ -17,10 +17,10 @@ import numpy as np
 
 from rbsog.engine import Engine
 from rbsog.equilibration import Equilibration, NoMinimumError, NotConvergedError
+from rbsog.interactions.smearing import background_potentials
 from rbsog.result import Result
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
-from rbsog.smearing import background_potentials
 from rbsog.units import COULOMB
 
 _LARGEST_MATRIX = 4096  # electrode atoms, unless a matrix is asked for: it then takes up to 128 MB

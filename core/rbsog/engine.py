@@ -8,9 +8,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
-from rbsog.lennard_jones import LennardJones
-from rbsog.pairs import SpecialPairs, check_atom_count, merge_pairs
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.lennard_jones import LennardJones
+from rbsog.interactions.pairs import SpecialPairs, check_atom_count, merge_pairs
+from rbsog.interactions.potentials import PairPotentials
+from rbsog.interactions.short_range import ShortRange
+from rbsog.near.kernels.forms import check_short_range
 from rbsog.probes import Charges, Prober
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
@@ -18,9 +20,8 @@ from rbsog.runtime.locks import lock_across_forks
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.settings import Keywords, Settings, shared_keywords
-from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, Whole, check_short_range, clouds_of
+from rbsog.step.share import Call, Whole, clouds_of
 from rbsog.summary import Summary
 
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.potentials import PairPotentials
 from rbsog.runtime.memory import Array
 
 # One step as the compiled engine reads it: `HostAtoms` by their addresses, an `Order`, and `Totals`.

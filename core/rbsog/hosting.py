@@ -10,8 +10,12 @@ from typing import Any
 
 from rbsog.electrodes import Electrodes, ElectrodeSolver
 from rbsog.engine import Engine
-from rbsog.formulas.bundle import Bundle
-from rbsog.formulas.graph import (
+from rbsog.geometry.cell import Cell
+from rbsog.geometry.molecules import Molecules
+from rbsog.geometry.vacuum import pad_slab
+from rbsog.geometry.windings import Windings
+from rbsog.host import HostAtoms, Model, Order, Water
+from rbsog.interactions.formulas.graph import (
     DISTANCE,
     Formula,
     delta,
@@ -22,22 +26,21 @@ from rbsog.formulas.graph import (
     step,
     variable,
 )
-from rbsog.formulas.lookups import Discrete, Interpolated
-from rbsog.formulas.offsets import Offsets
-from rbsog.formulas.pairs import GroupPairs, add_listed_pairs
-from rbsog.formulas.tail import Tail
-from rbsog.formulas.term import PairTerm, is_few, trait
-from rbsog.geometry.cell import Cell
-from rbsog.geometry.molecules import Molecules
-from rbsog.geometry.vacuum import pad_slab
-from rbsog.geometry.windings import Windings
-from rbsog.host import HostAtoms, Model, Order, Water
-from rbsog.lennard_jones import LennardJones, mix
+from rbsog.interactions.formulas.lookups import Discrete, Interpolated
+from rbsog.interactions.formulas.offsets import Offsets
+from rbsog.interactions.formulas.tail import Tail
+from rbsog.interactions.formulas.term import PairTerm, is_few, trait
+from rbsog.interactions.lennard_jones import LennardJones, mix
+from rbsog.interactions.pairs import check_atom_count, pair_keys
+from rbsog.interactions.potentials import PairPotentials
+from rbsog.interactions.printed import Term, as_table, checked_term, potentials_from
+from rbsog.interactions.short_range import ShortRange
+from rbsog.interactions.tail import add_tail, tail_shares_with_self_pairs
+from rbsog.near.bundle import Bundle
+from rbsog.near.formulas import GroupPairs, add_listed_pairs
+from rbsog.near.kernels.forms import check_short_range
 from rbsog.near.layout import choose_layout, for_lattices
 from rbsog.near.recognise import Curves
-from rbsog.near.tail import add_tail, tail_shares_with_self_pairs
-from rbsog.pairs import check_atom_count, pair_keys
-from rbsog.potentials import PairPotentials
 from rbsog.result import VOIGT
 from rbsog.runtime.cache import cache_folder
 from rbsog.runtime.checks import (
@@ -60,12 +63,10 @@ from rbsog.settings import (
     Settings,
     shared_keywords,
 )
-from rbsog.short_range import ShortRange
-from rbsog.step.share import check_short_range, makeup_of
+from rbsog.step.share import makeup_of
 from rbsog.structures.solver import StructureSolver
 from rbsog.structures.values import Structures, Variables
 from rbsog.sums import Sums
-from rbsog.terms import Term, as_table, checked_term, potentials_from
 from rbsog.units import COULOMB
 
 __all__ = [

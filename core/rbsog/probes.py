@@ -14,6 +14,7 @@ from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.vacuum import gather_slab, pad_slab, slab_normal
+from rbsog.interactions.smearing import background_potentials
 from rbsog.near.kernels.polynomial import fit_far_kernel
 from rbsog.near.layout import LATTICE_BASE
 from rbsog.runtime.checks import finite_array
@@ -22,7 +23,6 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
 from rbsog.runtime.triples import minus, norm2, row
 from rbsog.settings import Settings
-from rbsog.smearing import background_potentials
 from rbsog.split import base_for
 from rbsog.units import COULOMB
 

@@ -10,12 +10,12 @@ from mpi4py import MPI
 from rbsog import Engine, LennardJones
 from rbsog.far import plan
 from rbsog.geometry.cell import Cell
+from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.links import Links
 from rbsog.mpi.shares import Resident
 from rbsog.mpi.team import MPITeam
 from rbsog.result import Request
 from rbsog.settings import Settings
-from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
 from rbsog.step.share import Call
 from reference import rms

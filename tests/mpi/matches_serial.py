@@ -7,6 +7,7 @@ from mpi4py import MPI
 
 from rbsog import Engine, PairPotentials, SpecialPairs
 from rbsog.geometry.cell import Cell
+from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi import Domain
 from rbsog.mpi.calls import COLLECTIVES
 from rbsog.mpi.links import Links
@@ -14,7 +15,6 @@ from rbsog.mpi.shares import Resident
 from rbsog.mpi.team import MPITeam
 from rbsog.result import Request
 from rbsog.settings import Settings
-from rbsog.short_range import ShortRange
 from rbsog.step.driver import Driver
 from rbsog.step.share import Call
 from rbsog_ase import RBSOGCalculator

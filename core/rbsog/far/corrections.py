@@ -12,13 +12,13 @@ from rbsog.assembly import TOTALS, Assembly
 from rbsog.far.boundary import slab_potentials
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.vacuum import normal_of
+from rbsog.interactions.smearing import background_potentials
 from rbsog.result import VOIGT
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import Triple, dot, plus, row, scaled, times
-from rbsog.smearing import background_potentials
 from rbsog.state import (
     CLOUDS,
     DIPOLE,

@@ -8,7 +8,7 @@ import functools
 import math
 from typing import NamedTuple
 
-from rbsog.dispersion import split_dispersion
+from rbsog.interactions.dispersion import split_dispersion
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.split import Split

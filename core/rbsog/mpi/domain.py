@@ -9,18 +9,19 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
-from rbsog.lennard_jones import LennardJones
+from rbsog.interactions.lennard_jones import LennardJones
+from rbsog.interactions.pairs import SpecialPairs, merge_pairs
+from rbsog.interactions.potentials import PairPotentials
+from rbsog.interactions.short_range import ShortRange
+from rbsog.interactions.smearing import check_widths
 from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
-from rbsog.pairs import SpecialPairs, merge_pairs
-from rbsog.potentials import PairPotentials
+from rbsog.near.kernels.forms import check_short_range
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
 from rbsog.settings import Keywords, shared_keywords
-from rbsog.short_range import ShortRange
-from rbsog.smearing import check_widths
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, check_short_range, clouds_of
+from rbsog.step.share import Call, clouds_of
 from rbsog.summary import Summary
 
 

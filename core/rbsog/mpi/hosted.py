@@ -11,6 +11,7 @@ from rbsog.far.ewald_terms import background_energies, self_energies, slab_energ
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.vacuum import pad_slab
 from rbsog.host import HOST_STEP, HostAtoms, Model, Order, Totals
+from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.hostio import Conventions, read_host, write_host
 from rbsog.mpi.links import Links
 from rbsog.mpi.shares import Resident
@@ -28,7 +29,6 @@ from rbsog.result import Request
 from rbsog.runtime.checks import check_step, finite_array
 from rbsog.runtime.crew import Job, run
 from rbsog.runtime.memory import Array, address_of
-from rbsog.short_range import ShortRange
 from rbsog.state import MODULUS, NET, Record, State
 from rbsog.step.driver import Driver
 from rbsog.step.recording import RecordedStep

@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.interactions.pairs import SpecialPairs, pair_keys
 from rbsog.mpi.names import Names
 from rbsog.mpi.team import MPITeam
-from rbsog.pairs import SpecialPairs, pair_keys
 from rbsog.runtime.memory import Array
 
 

@@ -8,17 +8,17 @@ from typing import Any
 import numpy as np
 
 from rbsog.geometry.tracking import Tracker, join_molecules
+from rbsog.interactions.pairs import SpecialPairs, pairs_from_terms
+from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.shares import Migrating
 from rbsog.mpi.team import MPITeam
 from rbsog.near.region import Clouds, Region
-from rbsog.pairs import SpecialPairs, pairs_from_terms
 from rbsog.result import Result
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.triples import row
-from rbsog.short_range import ShortRange
 from rbsog.state import State
 from rbsog.step.driver import Driver, Read, Wanted
 from rbsog.step.share import Call, Reach

@@ -5,6 +5,9 @@ from typing import Any
 import numpy as np
 
 from rbsog.geometry.tracking import Tracker
+from rbsog.interactions.pairs import SpecialPairs, separations_in, tabulate_pairs
+from rbsog.interactions.short_range import ShortRange, active_atoms
+from rbsog.interactions.tail import tail_of
 from rbsog.mpi.grid import Grid
 from rbsog.mpi.halo import GhostCopies, MPIHalo
 from rbsog.mpi.links import Links, check_found, hand_out, owners_of
@@ -13,10 +16,7 @@ from rbsog.mpi.neighbours import Neighbours
 from rbsog.mpi.team import MPITeam
 from rbsog.near.layout import Makeup
 from rbsog.near.region import Clouds, Halo, Region
-from rbsog.near.tail import tail_of
-from rbsog.pairs import SpecialPairs, separations_in, tabulate_pairs
 from rbsog.runtime.memory import Array
-from rbsog.short_range import ShortRange, active_atoms
 from rbsog.step.share import Call, Partition, Reach, makeup_of
 
 

@@ -9,16 +9,16 @@ import numpy as np
 
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_images
+from rbsog.interactions.pairs import SCALE, pair_keys
+from rbsog.interactions.potentials import PairPotentials
+from rbsog.interactions.short_range import Term
 from rbsog.near.kernels.forms import Form, Tabulated, needs_table
 from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.region import Region
-from rbsog.pairs import SCALE, pair_keys
-from rbsog.potentials import PairPotentials
 from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import larger
 from rbsog.settings import Settings
-from rbsog.short_range import Term
 from rbsog.state import BARRIERS_MOVED, State
 from rbsog.units import COULOMB
 

@@ -13,16 +13,23 @@ import scipy
 
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_images
+from rbsog.interactions.pairs import (
+    CHARGE_PRODUCT,
+    COULOMB_SCALE,
+    EPSILON,
+    SCALE,
+    PairTable,
+    pair_keys,
+)
+from rbsog.interactions.short_range import active_atoms
+from rbsog.interactions.smearing import Smearing, fit_smearing, smeared
 from rbsog.near.clusters import Tree
 from rbsog.near.kernels.listed import Found, listed_terms
 from rbsog.near.region import Region
-from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SCALE, PairTable, pair_keys
 from rbsog.runtime.compiler import method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import inverses, max_lanes, zeros
 from rbsog.settings import Settings
-from rbsog.short_range import active_atoms
-from rbsog.smearing import Smearing, fit_smearing, smeared
 from rbsog.split import Split
 from rbsog.units import COULOMB
 

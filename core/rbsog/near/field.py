@@ -8,6 +8,9 @@ from numpy.typing import DTypeLike
 
 from rbsog.assembly import Assembly
 from rbsog.geometry.frame import Frame
+from rbsog.interactions.pairs import pair_keys
+from rbsog.interactions.short_range import active_atoms
+from rbsog.interactions.smearing import fit_smearing
 from rbsog.near.barriers import Barriers
 from rbsog.near.buffers import OUTER_BUFFER, Slack, soft_slack
 from rbsog.near.contacts import NO_CONTACTS, TOUCHING, contact_terms, find_contacts
@@ -21,12 +24,9 @@ from rbsog.near.passes import PairPass, PassPlan
 from rbsog.near.region import Clouds, Region
 from rbsog.near.sites import FIELDS, SIZE
 from rbsog.near.special import SpecialSum
-from rbsog.pairs import pair_keys
 from rbsog.runtime.crew import Stage, parallel, side_by_side, timed
 from rbsog.runtime.memory import Array, Buffer, Workspace
 from rbsog.settings import Settings
-from rbsog.short_range import active_atoms
-from rbsog.smearing import fit_smearing
 from rbsog.split import Split
 from rbsog.state import clock_of
 from rbsog.units import COULOMB

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.interactions.smearing import Smearing, correction
 from rbsog.near.contacts import TOUCHING
 from rbsog.near.copies import own_range
 from rbsog.near.kernels.core_shell import CoreShell
@@ -35,7 +36,6 @@ from rbsog.runtime.vector import (
     where,
     zeros,
 )
-from rbsog.smearing import Smearing, correction
 from rbsog.state import ENERGY, SHORT_RANGE
 
 Vectors = tuple[Vector, Vector, Vector]

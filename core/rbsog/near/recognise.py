@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.near.kernels.endings import ended_energy
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.endings import ended_energy
+from rbsog.interactions.potentials import PairPotentials
 from rbsog.runtime.memory import Array
 
 # The energies of the types a[n] and b[n] at the distances r[n]. They are zero beyond a cutoff.

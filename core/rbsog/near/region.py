@@ -6,12 +6,12 @@ from typing import NamedTuple
 from numpy.typing import DTypeLike
 
 from rbsog.geometry.tracking import Tracked
-from rbsog.pairs import PairTable
+from rbsog.interactions.pairs import PairTable
+from rbsog.interactions.short_range import ShortRange
+from rbsog.interactions.smearing import check_widths
 from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Exchange
-from rbsog.short_range import ShortRange
-from rbsog.smearing import check_widths
 
 
 class Halo:

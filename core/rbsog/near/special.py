@@ -9,8 +9,8 @@ from numpy.typing import DTypeLike
 from rbsog.assembly import TOTALS, Assembly
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_shift
+from rbsog.interactions.pairs import PairTable
 from rbsog.near.copies import own_range
-from rbsog.pairs import PairTable
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array

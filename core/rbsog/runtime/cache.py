@@ -82,13 +82,14 @@ class _Entry(NullCache):
     ) -> None:
         """`wrapper` is what Numba compiles. The turn to build it is `held` until it is stored."""
         self._folder, self._function, self._wrapper, self._held = folder, function, wrapper, held
+        self._path: Path | None = None
 
     def load_overload(self, signature: Any, context: Any) -> Any:
         arguments, _ = sigutils.normalize_signature(signature)
-        try:
+        with contextlib.suppress(
+            OSError, TypeError
+        ):  # typed at a prompt, or shipped without source
             self._locate(arguments, context)
-        except (OSError, TypeError):  # it was typed at a prompt, or is shipped without its source
-            self._path = None
         if compiled := self._load(context):
             return compiled
         if self._path:
@@ -127,7 +128,7 @@ class _Entry(NullCache):
         )
         name = f"{function.__module__.rpartition('.')[2]}.{function.__name__}"
         digest = hashlib.sha256(repr(key).encode()).hexdigest()[:32]
-        self._path: Path | None = self._folder / f"{name}-{digest}.nbc"
+        self._path = self._folder / f"{name}-{digest}.nbc"
 
     def _load(self, context: Any) -> Any:
         try:

@@ -12,6 +12,7 @@ from rbsog.far.plan import FarField
 from rbsog.far.way import VALIDITY, Way
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
+from rbsog.interactions.short_range import dispersion_strengths
 from rbsog.near.buffers import OUTER_BUFFER
 from rbsog.near.field import NearField
 from rbsog.near.layout import Layout
@@ -21,7 +22,6 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.target import INSTRUCTION_SET, lane_count
 from rbsog.runtime.team import Team
 from rbsog.settings import SINGLE_PRECISION_LIMIT, Settings
-from rbsog.short_range import dispersion_strengths
 from rbsog.split import Split, base_for, solve_split
 from rbsog.step.share import Reach
 from rbsog.units import COULOMB

@@ -7,19 +7,16 @@ from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.tracking import Tracker, join_molecules
-from rbsog.near.kernels.forms import needs_table
-from rbsog.near.kernels.splines import splines_of
+from rbsog.interactions.pairs import SpecialPairs
+from rbsog.interactions.short_range import ShortRange, active_atoms
+from rbsog.interactions.smearing import check_widths, fit_smearing
+from rbsog.interactions.tail import tail_of
 from rbsog.near.layout import Makeup
 from rbsog.near.region import Clouds, Halo, Region
-from rbsog.near.tail import missing_by_type, tail_of
-from rbsog.pairs import SpecialPairs
 from rbsog.result import Request
 from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.team import Team
-from rbsog.settings import Settings
-from rbsog.short_range import ShortRange, active_atoms
-from rbsog.smearing import check_widths, fit_smearing
 from rbsog.state import State
 
 
@@ -135,13 +132,3 @@ def clouds_of(widths: ArrayLike | None, tolerance: float) -> Clouds | None:
 def makeup_of(atoms: int, pairs: float, short_range: ShortRange) -> Makeup:
     terms = short_range.sized(atoms).terms
     return Makeup(atoms, pairs, int(active_atoms(terms[0]).sum()) if terms else 0)
-
-
-def check_short_range(short_range: ShortRange, settings: Settings) -> None:
-    """Tables are built now, so that a curve that will not do is refused when it is given."""
-    short_range.check(settings)
-    if potentials := short_range.potentials:
-        if needs_table(potentials):
-            splines_of(potentials, settings.cutoff, settings.tolerance)
-        if potentials.tail is True:
-            missing_by_type(potentials, settings.cutoff)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbsog.geometry.cell import describe_cell
+from rbsog.interactions.smearing import check_widths
 from rbsog.runtime.checks import finite_array
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.smearing import check_widths
 
 MATRIX, INVERSE, RECIPROCAL = range(3)  # of `Lattices.matrices`
 LENGTHS, HEIGHTS = range(2)  # of `Lattices.sizes`

@@ -11,7 +11,7 @@ from rbsog.geometry.molecules.images import (
     pairs_within,
 )
 from rbsog.geometry.molecules.shapes import Shapes, separations_of
-from rbsog.pairs import SpecialPairs, pair_keys
+from rbsog.interactions.pairs import SpecialPairs, pair_keys
 from rbsog.runtime.memory import Array
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import scipy
 
 from rbsog.geometry.molecules.graphs import Crystal, Forest, shortest_links, walks
-from rbsog.pairs import pair_keys
+from rbsog.interactions.pairs import pair_keys
 from rbsog.runtime.memory import Array
 
 _COMPARABLE = 1.2  # a contact within this factor of a link could as well be the link

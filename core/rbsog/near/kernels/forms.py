@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.dispersion import split_dispersion
-from rbsog.lennard_jones import MIXING_RULES, LennardJones, mix
-from rbsog.near.kernels.endings import Distances, Ending, ending_of
+from rbsog.interactions.dispersion import split_dispersion
+from rbsog.interactions.endings import Distances, Ending, ending_of
+from rbsog.interactions.lennard_jones import MIXING_RULES, LennardJones, mix
+from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
+from rbsog.interactions.short_range import ShortRange, Term, active_atoms, dispersion_strengths
+from rbsog.interactions.tail import missing_by_type
 from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.sites import DEPTH, DISPERSION, FIELDS, SIZE, TYPE, read
-from rbsog.potentials import PairPotentials, once_for_all_atoms
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import (
@@ -22,7 +24,7 @@ from rbsog.runtime.vector import (
     where,
     zeros,
 )
-from rbsog.short_range import Term, active_atoms, dispersion_strengths
+from rbsog.settings import Settings
 
 Own = tuple[float, float, float, float]  # the traits of the atom whose row it is
 Two = tuple[Vector, Vector]
@@ -99,6 +101,7 @@ Form = Arithmetic | Geometric | ByType | Tabulated
 
 @inline
 def interpolate(form: Tabulated, rows: Vector, r2: Vector) -> tuple[Vector, Vector]:
+    """The energy and -u'(r) / r from the tables that start at these `rows`, at r^2 in cutoffs."""
     r2 = where(r2 < 1, r2, 1)
     r2 = where(form.lowest < r2, r2, form.lowest)
     for n in range(len(form.breaks)):
@@ -115,6 +118,7 @@ def interpolate(form: Tabulated, rows: Vector, r2: Vector) -> tuple[Vector, Vect
 def take_back_dispersion(
     far: tuple[float, ...], product: Vector, r2: Vector
 ) -> tuple[Vector, Vector]:
+    """What cancels the mesh's dispersion within the cutoff: the energy, and -u'(r) / r."""
     value, slope = horner(far, 2 * r2 - 1)
     return product * value, -4 * product * slope
 
@@ -148,7 +152,18 @@ def form_of(
     return form, (-sum(rest) if term.shift else constant, *rest), traits
 
 
+def check_short_range(short_range: ShortRange, settings: Settings) -> None:
+    """Tables are built now, so that a curve that will not do is refused when it is given."""
+    short_range.check(settings)
+    if potentials := short_range.potentials:
+        if needs_table(potentials):
+            splines_of(potentials, settings.cutoff, settings.tolerance)
+        if potentials.tail is True:
+            missing_by_type(potentials, settings.cutoff)
+
+
 def needs_table(potentials: PairPotentials) -> bool:
+    """Whether the pair loop must take these potentials from a table."""
     return has_own_table(potentials) or isinstance(potentials.dispersion, np.ndarray)
 
 

@@ -11,19 +11,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.dispersion import split_dispersion
-from rbsog.near.kernels.endings import Ending, ending_of
+from rbsog.interactions.dispersion import split_dispersion
+from rbsog.interactions.endings import Ending, ending_of
+from rbsog.interactions.pairs import (
+    CHARGE_PRODUCT,
+    COULOMB_SCALE,
+    EPSILON,
+    SCALE,
+    SIGMA,
+    listed_pair,
+)
+from rbsog.interactions.short_range import dispersion_strengths
+from rbsog.interactions.smearing import Smearing, correction, fit_smearing
 from rbsog.near.kernels.forms import Tabulated, has_own_table, interpolate, tabulated
 from rbsog.near.kernels.polynomial import fit_far_kernel
 from rbsog.near.kernels.splines import splines_of
 from rbsog.near.region import Region
-from rbsog.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SCALE, SIGMA
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import inverses, max_lanes, zeros
 from rbsog.settings import Settings
-from rbsog.short_range import dispersion_strengths
-from rbsog.smearing import Smearing, correction, fit_smearing
 from rbsog.split import Split
 from rbsog.units import COULOMB
 
@@ -31,6 +38,8 @@ Found = tuple[float, float, float, float]
 
 
 class FarCoulomb(NamedTuple):
+    """Takes back the far field's share of a listed pair's Coulomb term."""
+
     far: tuple[float, ...]  # F for a cutoff of one, in r^2 - 1
     scale: float  # 1 / cutoff
 
@@ -45,20 +54,21 @@ class FarCoulomb(NamedTuple):
 
 
 class OwnTerms(NamedTuple):
+    """A special pair's own Coulomb and Lennard-Jones terms."""
+
     terms: Array  # of the `PairTable`
 
     @method
     def of_pair(self, n: int, r2: float, product: float) -> Found:
-        terms, inverse_r2 = self.terms, 1 / r2
-        bare = COULOMB * math.sqrt(inverse_r2)
-        coulomb = (terms[n, COULOMB_SCALE] * product + terms[n, CHARGE_PRODUCT]) * bare
-        ratio6 = (terms[n, SIGMA] ** 2 * inverse_r2) ** 3
-        attraction = 4 * terms[n, EPSILON] * ratio6
-        force = (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
-        return coulomb, attraction * (ratio6 - 1), force, terms[n, COULOMB_SCALE] * bare
+        terms, scale = self.terms, self.terms[n, COULOMB_SCALE]
+        charges = scale * product + terms[n, CHARGE_PRODUCT]
+        coulomb, other, force = listed_pair(charges, terms[n, SIGMA], terms[n, EPSILON], r2)
+        return coulomb, other, force, scale * COULOMB * math.sqrt(1 / r2)
 
 
 class FarDispersion(NamedTuple):
+    """Takes back the mesh's share of a listed pair's dispersion."""
+
     far: tuple[float, ...]  # F6 for a cutoff of one, in 2 r^2 - 1
     scale2: float  # 1 / cutoff^2
     c6: Array
@@ -94,6 +104,8 @@ class ScaledPowers(NamedTuple):
 
 
 class ScaledTable(NamedTuple):
+    """A special pair's scaled share of its types' tabulated potential."""
+
     form: Tabulated
     rows: Array  # where each pair's bins start
     factors: Array

@@ -14,6 +14,8 @@ _DEGREES = (5, 7, 8, 9, 11, 13, 16, 20, 24)
 
 
 class FittedKernel(NamedTuple):
+    """Coulomb's near kernel, with F from the coefficients of `fit_far_kernel`."""
+
     far: tuple[float, ...]
 
     @method

@@ -14,12 +14,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.breaks import ASIDE, LEAST_ENERGY, around, find_breaks
-from rbsog.dispersion import split_dispersion
-from rbsog.near.kernels.endings import ended_energy
-from rbsog.potentials import PairPotentials, once_for_all_atoms
+from rbsog.interactions.breaks import ASIDE, LEAST_ENERGY, around, find_breaks
+from rbsog.interactions.dispersion import split_dispersion
+from rbsog.interactions.endings import ended_energy
+from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
+from rbsog.interactions.short_range import dispersion_matrix
 from rbsog.runtime.memory import Array
-from rbsog.short_range import dispersion_matrix
 from rbsog.units import COULOMB
 
 MAX_ROWS = 1.5 * 10**7  # a float32 must hold a row's number
@@ -33,6 +33,8 @@ _ROUNDED, _NEGLIGIBLE = 0.03, 1e-4  # steps up to this share of the energy, or s
 
 
 class Splines(NamedTuple):
+    """The table of every pair of types, and where each one's barrier lies."""
+
     coefficients: Array  # (types, types, rows, 4) in eV: of r^2 / the bin's lower end - 1
     bits: int
     breaks: Array  # r^2, in cutoffs

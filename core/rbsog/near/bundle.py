@@ -14,15 +14,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbsog.formulas.pairs import GroupPairs
-from rbsog.formulas.tables import tabulate
-from rbsog.formulas.term import PairTerm, Values, is_few
 from rbsog.geometry.cell import Cell
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.formulas.tables import tabulate
+from rbsog.interactions.formulas.term import PairTerm, Values, is_few
+from rbsog.interactions.potentials import PairPotentials
+from rbsog.interactions.short_range import ShortRange
+from rbsog.near.formulas import GroupPairs
+from rbsog.near.kernels.forms import check_short_range
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
-from rbsog.short_range import ShortRange
-from rbsog.step.share import check_short_range
 from rbsog.sums import Sums
 
 PATIENCE = 50  # evaluations at the same values, before they get tables

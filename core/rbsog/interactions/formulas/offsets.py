@@ -5,8 +5,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from rbsog.formulas.graph import DISTANCE, Formula, delta, variable
-from rbsog.formulas.term import PairTerm, Values, trait
+from rbsog.interactions.formulas.graph import DISTANCE, Formula, delta, variable
+from rbsog.interactions.formulas.term import PairTerm, Values, trait
 from rbsog.runtime.memory import Array
 
 

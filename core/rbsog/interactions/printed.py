@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.breaks import ASIDE, find_breaks
-from rbsog.potentials import CLOSEST, Curve, PairPotentials
+from rbsog.interactions.breaks import ASIDE, find_breaks
+from rbsog.interactions.potentials import CLOSEST, Curve, PairPotentials
 from rbsog.runtime.checks import boolean, check_choice, check_keywords, finite_array, positive
 from rbsog.runtime.memory import Array
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.formulas.graph import DISTANCE, Formula, nodes_of, power, select, slope_of
+from rbsog.interactions.formulas.graph import DISTANCE, Formula, nodes_of, power, select, slope_of
 from rbsog.runtime.memory import Array
 
 Step = tuple[int, Any, tuple[int, ...]]  # where the result goes, the function, and its arguments

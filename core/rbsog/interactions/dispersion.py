@@ -21,6 +21,8 @@ _DEGREES = (10, 14, 20, 28, 36)
 
 
 class DispersionSplit(NamedTuple):
+    """The Gaussians of 1/r^6 that the mesh sums, with lengths in cutoffs."""
+
     weights: Array
     widths: Array
     limit: float  # the wavenumber beyond which the modes do not matter
@@ -32,6 +34,7 @@ class DispersionSplit(NamedTuple):
 
 @functools.lru_cache(maxsize=32)
 def split_dispersion(tolerance: float) -> DispersionSplit:
+    """The split of 1/r^6 that meets a tolerance."""
     error = min(0.03, _ALLOWANCE * tolerance)
     step = find_root(lambda h: abs(scipy.special.gamma(3 + 1j * math.pi / h)) - error / 2, 0.01, 3)
     dropped = find_root(lambda t: step * t**3 * math.exp(-t) - error / 2, 3, 100)  # its 1 / s^2

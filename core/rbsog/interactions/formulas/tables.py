@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.formulas.features import check_resolved, grid_to
-from rbsog.formulas.powers import fit_powers
-from rbsog.formulas.program import Constants, Program, of_pairs
-from rbsog.formulas.term import PairTerm, Values
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.formulas.features import check_resolved, grid_to
+from rbsog.interactions.formulas.powers import fit_powers
+from rbsog.interactions.formulas.program import Constants, Program, of_pairs
+from rbsog.interactions.formulas.term import PairTerm, Values
+from rbsog.interactions.potentials import PairPotentials
 from rbsog.runtime.memory import Array
 
 MOST_TYPES = 128
@@ -19,7 +19,7 @@ _KINDS_AT_ONCE = 128
 
 
 @dataclass(frozen=True, eq=False)
-class _Curve:
+class _SummedCurve:
     parts: list[tuple[Program, Constants]]
     last: float
 
@@ -74,7 +74,7 @@ def tabulate(
     curves, inner = {}, np.zeros(pairs.shape[1])
     for n, (a, b) in enumerate(pairs.T.tolist()):
         if felt := [(p, of_pairs(c, own[n])) for p, c, own in parts if own[n] >= 0]:
-            curves[a, b] = _Curve(felt, grid[-1])
+            curves[a, b] = _SummedCurve(felt, grid[-1])
             inner[n] = _first_finite(grid, curves[a, b](grid))
     return PairPotentials(types, curves=curves, inner=matrix(inner), switch=switch, names=names)
 

@@ -5,17 +5,16 @@ import math
 
 import numpy as np
 
-from rbsog.formulas.program import of_pairs
-from rbsog.formulas.term import PairTerm, Values
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
-from rbsog.pairs import pair_keys
+from rbsog.interactions.formulas.program import of_pairs
+from rbsog.interactions.formulas.term import PairTerm, Values
+from rbsog.interactions.pairs import listed_pair, pair_keys
 from rbsog.result import FROM_VOIGT
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import larger, minus, norm2, plus, row, times
 from rbsog.sums import Sums
-from rbsog.units import COULOMB
 
 _BUFFER = 0.25  # of the cutoff
 _BLOCK = 8192  # pairs, whose intermediate values stay in the cache
@@ -188,11 +187,10 @@ def _push(
 def _coulomb_and_lennard_jones(terms: Array, r: Array, energies: Array, slopes: Array) -> None:
     for n in range(len(r)):
         product, sigma, epsilon = row(terms, n)
-        inverse = 1 / r[n] if product or epsilon else 0.0  # a pair that feels nothing may coincide
-        coulomb, ratio6 = COULOMB * product * inverse, (sigma * inverse) ** 6
-        attraction = 4 * epsilon * ratio6
-        energies[n] = coulomb + attraction * (ratio6 - 1)
-        slopes[n] = -(coulomb + attraction * (12 * ratio6 - 6)) * inverse
+        energies[n] = slopes[n] = 0.0
+        if product or epsilon:  # a pair that feels nothing may coincide
+            coulomb, other, force = listed_pair(product, sigma, epsilon, r[n] ** 2)
+            energies[n], slopes[n] = coulomb + other, -force * r[n]
 
 
 @kernel

@@ -5,13 +5,14 @@ import itertools
 import math
 
 import numpy as np
+import scipy
 
-from rbsog.lennard_jones import LennardJones
-from rbsog.near.kernels.endings import ended_energy
-from rbsog.potentials import PairPotentials, once_for_all_atoms
+from rbsog.interactions.endings import ended_energy
+from rbsog.interactions.lennard_jones import LennardJones
+from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
+from rbsog.interactions.short_range import ShortRange
 from rbsog.runtime.memory import Array
 from rbsog.runtime.team import Team
-from rbsog.short_range import ShortRange
 from rbsog.sums import Sums
 
 _IDENTITY = np.eye(3)
@@ -39,16 +40,15 @@ def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:
 def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
     """For each pair of types, half the volume integral of the energy that is left out."""
     if len(potentials.c6) > 2 and not (potentials.curves or potentials.ends_by_pair):
-        ending = {name: getattr(potentials, name) for name in ("switch", "switch_form", "shift")}
-        units = PairPotentials([], c12=np.diag([1, 0]), c6=np.diag([0, 1]), **ending)
-        repulsion, attraction = missing_by_type(units, cutoff).diagonal()
+        ending = potentials.switch, potentials.switch_form, bool(potentials.shift)
+        repulsion, attraction = _missing_powers(cutoff, *ending)
         return repulsion * potentials.c12 + attraction * potentials.c6
     integrals = np.empty(potentials.c6.shape)
     for a, b in itertools.combinations_with_replacement(range(len(integrals)), 2):
         end = potentials.cutoff_of(a, b, cutoff)
         start = potentials.switch or end
         breaks = [r for r in potentials.breaks.get((a, b), ()) if r > start]
-        r, volumes = _shells(*sorted({float(start), float(end), *breaks}))
+        r, volumes = shells(tuple(sorted({float(start), float(end), *breaks})))
         missing, within = potentials.energy(a, b, r), r < end
         missing[within] -= ended_energy(potentials, a, b, r[within], cutoff)
         parts = missing * volumes
@@ -61,22 +61,33 @@ def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
     return integrals
 
 
-def _shells(*edges: float) -> tuple[Array, Array]:
-    """Distances, and their weights in an integral of r^2 dr over all space.
+@functools.lru_cache(maxsize=64)
+def shells(edges: tuple[float, ...], order: int = 64) -> tuple[Array, Array]:
+    """Distances, and their weights in an integral of r^2 dr over all space. Every tail uses them.
 
-    Within the first edge a constant is missing, at most. Beyond it, Gauss's rule is taken in 1 / r.
+    Within the first edge a constant is missing, at most, so one point serves. From each edge to the
+    next, and from the last to infinity, Gauss's rule of this order is taken in 1 / r.
     """
-    (x, weights), inverses = _nodes(), np.append(np.reciprocal(edges), 0)
-    spans = -np.diff(inverses)[:, None]
-    r = 1 / (inverses[1:, None] + spans * x)
-    return np.append(0.99 * edges[0], r), np.append(edges[0] ** 3 / 3, r**4 * spans * weights)
+    (nodes, weights), inverses = _gauss_rule(order), np.append(np.divide(1, edges), 0)
+    halves = -np.diff(inverses)[:, None] / 2
+    r = 1 / (inverses[1:, None] + halves * (nodes + 1))
+    return np.append(0.99 * edges[0], r), np.append(edges[0] ** 3 / 3, r**4 * halves * weights)
 
 
 @functools.cache
-def _nodes() -> tuple[Array, Array]:
-    """Gauss's rule from 0 to 1."""
-    nodes, weights = np.polynomial.legendre.leggauss(64)
-    return (nodes + 1) / 2, weights / 2
+def _gauss_rule(order: int) -> tuple[Array, Array]:
+    """Nodes and weights from -1 to 1. SciPy is slow to import, and NumPy slow at high orders."""
+    return (np.polynomial.legendre.leggauss if order < 100 else scipy.special.roots_legendre)(order)
+
+
+@functools.lru_cache(maxsize=32)
+def _missing_powers(cutoff: float, switch: float | None, form: str, shift: bool) -> Array:
+    """`missing_by_type` for r^-12 and for -r^-6, with this ending."""
+    powers = np.diag([1, 0]), np.diag([0, 1])
+    units = PairPotentials(
+        [], c12=powers[0], c6=powers[1], switch=switch, switch_form=form, shift=shift
+    )
+    return missing_by_type(units, cutoff).diagonal()
 
 
 def _tail_shares(lennard_jones: LennardJones, cutoff: float, team: Team) -> Array:
@@ -105,15 +116,5 @@ def tail_shares_with_self_pairs(lennard_jones: LennardJones, cutoff: float) -> A
 
 def _missing_integrals(lennard_jones: LennardJones, cutoff: float) -> dict[int, float]:
     """Half the volume integral of what is left out of 4 r^-12 and of -4 r^-6."""
-    integrals = {}
-    for power, sign in ((12, 1), (6, -1)):
-        radial = cutoff ** (3 - power) / (power - 3)
-        if lennard_jones.shift:
-            radial += cutoff ** (3 - power) / 3
-        if lennard_jones.switch is not None:
-            (x, weights), width = _nodes(), cutoff - lennard_jones.switch
-            removed = x**3 * (10 - 15 * x + 6 * x**2)
-            r = lennard_jones.switch + width * x
-            radial += width * float((weights * removed * r ** (2 - power)).sum())
-        integrals[power] = sign * 8 * math.pi * radial
-    return integrals
+    integrals = _missing_powers(cutoff, lennard_jones.switch, "potential", lennard_jones.shift)
+    return dict(zip((12, 6), (4 * integrals).tolist(), strict=True))

@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rbsog.potentials import Curve
+from rbsog.interactions.potentials import Curve
 from rbsog.runtime.memory import Array
 
 ASIDE = 1e-12  # how far from a break, relative to r, each of its sides is read

@@ -5,9 +5,10 @@ import math
 
 import numpy as np
 
-from rbsog.formulas.program import of_pairs
-from rbsog.formulas.term import PairTerm, Values
-from rbsog.near.kernels.endings import PotentialSwitch
+from rbsog.interactions.endings import PotentialSwitch
+from rbsog.interactions.formulas.program import of_pairs
+from rbsog.interactions.formulas.term import PairTerm, Values
+from rbsog.interactions.tail import shells
 from rbsog.runtime.memory import Array
 
 _ORDERS = (12, 24, 96, 384, 1536)  # of Gauss's rule
@@ -57,12 +58,9 @@ class Tail:
 @functools.lru_cache(maxsize=32)
 def _rule(order: int, cutoff: float, switch: float | None) -> tuple[Array, Array]:
     """Distances, and r^2 dr times the share of the energy that is left out there."""
-    from scipy.special import roots_sh_legendre
-
-    x, weights = roots_sh_legendre(order)
-    r, lengths = cutoff / x, cutoff * weights / x**2
+    r, volumes = (each[1:] for each in shells((switch, cutoff) if switch else (cutoff,), order))
     if switch:
-        removed = 1 - PotentialSwitch(0.0).applied(np.ones_like(x), x)
-        r = np.append(r, switch + (cutoff - switch) * x)
-        lengths = np.append(lengths, (cutoff - switch) * weights * removed)
-    return r, r * r * lengths
+        volumes = volumes * (
+            1 - PotentialSwitch(switch / cutoff).applied(1.0 * (r < cutoff), r / cutoff)
+        )
+    return r, volumes

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.lennard_jones import check_ending
+from rbsog.interactions.lennard_jones import check_ending
 from rbsog.runtime.checks import boolean, check_choice, finite_array
 from rbsog.runtime.memory import Array
 

@@ -1,14 +1,17 @@
 """Pairs of atoms that do not interact as the rest do: exclusions and scaled 1-4 pairs."""
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.lennard_jones import LennardJones, mix
+from rbsog.interactions.lennard_jones import LennardJones, mix
 from rbsog.runtime.checks import boolean, finite_array, index_pairs, one_or_each
+from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
+from rbsog.units import COULOMB
 
 # The columns of PairTable.terms. The last scales the pair's `PairPotentials`.
 COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON, SCALE = range(5)
@@ -94,6 +97,7 @@ def pairs_from_terms(pairs: Array, terms: Array, periodic: bool) -> SpecialPairs
 
 
 def separations_in(terms: Array) -> Array | None:
+    """The separations among `SpecialPairs.terms`, (pairs, 3), or None if there are none."""
     vectors = terms[:, len(TERM_NAMES) :]
     return np.ascontiguousarray(vectors) if vectors.any() else None
 
@@ -105,6 +109,18 @@ class PairTable(NamedTuple):
     terms: Array  # (n, 5)
     periodic: bool
     separations: Array | None
+
+
+@inline
+def listed_pair(
+    product: float, sigma: float, epsilon: float, r2: float
+) -> tuple[float, float, float]:
+    """The Coulomb and the Lennard-Jones energy of a pair with no cutoff, and its force over r."""
+    inverse_r2 = 1 / r2
+    coulomb, ratio6 = COULOMB * product * math.sqrt(inverse_r2), (sigma**2 * inverse_r2) ** 3
+    attraction = 4 * epsilon * ratio6
+    force = (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
+    return coulomb, attraction * (ratio6 - 1), force
 
 
 def pair_keys(pairs: Array) -> Array:
@@ -148,6 +164,7 @@ def tabulate_pairs(
 
 
 def check_atom_count(count: int, highest_index: int) -> None:
+    """Raise unless every listed pair's atoms are among so many."""
     if highest_index >= count:
         raise ValueError(
             f"an excluded or special pair has the index {highest_index}, out of range for "

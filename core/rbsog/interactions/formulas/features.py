@@ -10,9 +10,9 @@ import math
 
 import numpy as np
 
-from rbsog.formulas.lookups import Interpolated
-from rbsog.formulas.program import Constants, Program, of_pairs
-from rbsog.potentials import CLOSEST
+from rbsog.interactions.formulas.lookups import Interpolated
+from rbsog.interactions.formulas.program import Constants, Program, of_pairs
+from rbsog.interactions.potentials import CLOSEST
 from rbsog.runtime.memory import Array
 
 _SPACING = 0.004  # of the grid in ln r: no table is checked on a coarser one

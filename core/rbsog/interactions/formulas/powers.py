@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.near.kernels.endings import ended_energy
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.endings import ended_energy
+from rbsog.interactions.potentials import PairPotentials
 from rbsog.runtime.memory import Array
 from rbsog.runtime.numerics import find_root
 

@@ -5,17 +5,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.potentials import PairPotentials
+from rbsog.interactions.potentials import PairPotentials
+from rbsog.interactions.short_range import Term
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import Vector, horner, where
-from rbsog.short_range import Term
 
 Distances = tuple[Vector, Vector, Vector]  # r^2, 1 / r and 1 / r^2
 _QUINTIC, _CUBIC = (1.0, 0.0, 0.0, -10.0, 15.0, -6.0), (1.0, 0.0, -3.0, 2.0)
 
 
 class Abrupt(NamedTuple):
+    """The energy drops to zero at the cutoff."""
+
     unused: bool = False  # Numba cannot tell empty tuples apart
 
     @method
@@ -28,6 +30,8 @@ class Abrupt(NamedTuple):
 
 
 class Shifted(NamedTuple):
+    """The energy at the cutoff is subtracted."""
+
     unused: bool = False
 
     @method
@@ -40,6 +44,8 @@ class Shifted(NamedTuple):
 
 
 class PotentialSwitch(NamedTuple):
+    """A quintic in r takes the energy to zero, from `start` on. Lengths are in cutoffs."""
+
     start: float
 
     @method
@@ -57,6 +63,8 @@ class PotentialSwitch(NamedTuple):
 
 
 class CharmmSwitch(NamedTuple):
+    """CHARMM's cubic in r^2 takes the energy to zero, from `start` on."""
+
     start: float
 
     @method
@@ -100,6 +108,7 @@ Ending = Abrupt | Shifted | PotentialSwitch | CharmmSwitch | ForceSwitch
 
 
 def ending_of(term: Term, cutoff: float) -> Ending:
+    """How a term ends at this cutoff, for kernels whose lengths are in cutoffs."""
     if term.switch is None:
         return Shifted() if term.shift is True else Abrupt()
     kinds: dict[str, Callable[[float], Ending]] = {

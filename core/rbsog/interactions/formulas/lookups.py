@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbsog.formulas.graph import Formula, formula
+from rbsog.interactions.formulas.graph import Formula, formula
 from rbsog.runtime.memory import Array
 
 

@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.lennard_jones import LennardJones
-from rbsog.potentials import PairPotentials, once_for_all_atoms
+from rbsog.interactions.lennard_jones import LennardJones
+from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
 
@@ -13,6 +13,8 @@ Term = LennardJones | PairPotentials
 
 
 class ShortRange(NamedTuple):
+    """An engine's pair terms beside Coulomb's. Either may be absent."""
+
     lennard_jones: LennardJones | None = None
     potentials: PairPotentials | None = None
 

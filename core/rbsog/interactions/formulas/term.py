@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.formulas.graph import Formula, formula, variable
-from rbsog.formulas.program import Constants, Program
-from rbsog.pairs import pair_keys
+from rbsog.interactions.formulas.graph import Formula, formula, variable
+from rbsog.interactions.formulas.program import Constants, Program
+from rbsog.interactions.pairs import pair_keys
 from rbsog.runtime.memory import Array
 
 MOST_TYPES = 1000
