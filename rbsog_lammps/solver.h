@@ -20,7 +20,7 @@ class Solver : public KSpace {
   Solver(LAMMPS *lmp, KSpace *named) : KSpace(lmp), named(named) { copy_settings(*named, *this); }
 
   KSpace *hand_back() {
-    copy_settings(*this, *named);
+    if (!plan.declined) copy_settings(*this, *named);  // or else it has just chosen its grid
     return named.release();
   }
 

@@ -144,7 +144,7 @@ def test_lammps_keeps_a_run_in_which_our_mesh_would_cost_more_than_its_own(threa
     script = threads + salt("""
         change_box all x delta 0 400 y delta 0 400 z delta -2 2 boundary p p f
         kspace_style pppm 1e-2
-        kspace_modify slab 3 gewald 0.2 mesh 60 60 12
+        kspace_modify slab 3 gewald 0.2
         compute x all pe pair
         compute y cations group/group anions kspace yes
         thermo_style custom step pe press c_x c_y
