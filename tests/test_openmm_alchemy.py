@@ -23,7 +23,7 @@ from openmm_systems import (
     with_custom,
 )
 from rbsog import Engine
-from rbsog.formulas import bundle, pairs
+from rbsog.near import bundle, formulas
 from rbsog_openmm import get_summary, get_virial, replace_pme
 
 SOFT_CORE = "e*c*(1/d^2 - 1/d); d = (1 - c)/2 + (r/s)^6"
@@ -109,7 +109,7 @@ def test_differences_between_states_with_no_new_list_or_table(case, monkeypatch)
     assert "stays" not in str(get_summary(ours))
     for owner, name in (
         (Engine, "set_interactions"),
-        (pairs.GroupPairs, "_search"),
+        (formulas.GroupPairs, "_search"),
         (bundle, "_tables"),
     ):
         monkeypatch.delattr(owner, name)
