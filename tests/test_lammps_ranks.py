@@ -19,6 +19,10 @@ def test_ranks_print_what_plain_lammps_does(ranks, names):
     assert assert_passes(ranks, "lammps_ranks.py", *names).stdout.count("passed") == ranks
 
 
+def test_a_plain_step_has_one_reduction_and_no_python():
+    assert assert_passes(2, "lammps_plain_steps.py").stdout.count("passed") == 2
+
+
 def launch(ranks, *flags):
     return mpiexec(ranks, "lammps_launcher.py", *map(str, flags))
 
