@@ -27,7 +27,7 @@ from rbsog.runtime.vector import (
 )
 from rbsog.structures.sorting import MOMENTS, SortedAtoms
 from rbsog.structures.splits import UnitSplit, far_transform
-from rbsog.structures.values import INVERSE, RECIPROCAL, Lattices
+from rbsog.structures.values import INVERSE, LENGTHS, RECIPROCAL, Lattices
 
 
 class Spline(NamedTuple):
@@ -53,38 +53,41 @@ def spline_for(tolerance: float, dipoles: bool) -> tuple[int, float]:
 
 
 class SplineMesh:
-    """The sum on a grid of a fixed `shape`, so that the energy is smooth in the cell."""
+    """The sum for one structure. Its grid stays, so that the energy is smooth in the cell."""
 
-    def __init__(self, lengths: Array, wavenumber: float, order: int, workspace: Workspace) -> None:
-        """The grid holds waves up to this `wavenumber`, along lattice vectors of these `lengths`."""
-        least = np.maximum(order, np.ceil(wavenumber * lengths / math.pi)).astype(int)
-        self.shape = tuple(scipy.fft.next_fast_len(int(each), real=True) for each in least)
-        self._spline, self._workspace = _make_spline(order), workspace
+    def __init__(
+        self,
+        lattices: Lattices,
+        cutoff: float,
+        split: UnitSplit,
+        order: int,
+        fineness: float,
+        threads: int,
+        workspace: Workspace,
+    ) -> None:
+        """`order` and `fineness` are from `spline_for`."""
+        half_waves = split.gaussians.reach / cutoff * lattices.sizes[0, LENGTHS] / math.pi
+        least = np.maximum(order, np.ceil(fineness * half_waves)).astype(int).tolist()
+        self._shape = na, nb, nc = [scipy.fft.next_fast_len(each, real=True) for each in least]
+        self._kernel, self._spline, self._threads = (split, cutoff), _make_spline(order), threads
+        self._windows = tuple(np.sinc(np.fft.fftfreq(n)) ** (-2 * order) for n in self._shape)
+        self._points = workspace.array("grid", float, na, nb, nc + order)
+        self._weights = workspace.array("weights", float, threads, 3, 3, order)
+        self._green = workspace.array("green", float, 2, na, nb, nc // 2 + 1)
+        self._green_for = np.zeros((3, 3))  # the reciprocal cell
 
     def add_to(
-        self,
-        atoms: SortedAtoms,
-        lattices: Lattices,
-        split: UnitSplit,
-        cutoff: float,
-        weights: Array,
-        threads: int,
-        sums: Array,
-        virial: Array,
+        self, atoms: SortedAtoms, lattices: Lattices, weights: Array, sums: Array, virial: Array
     ) -> None:
-        """Add every mode but zero to the (rows, slots) `sums` and the (3, 3) `virial` of the one
-        structure, whose channels have these `weights`."""
-        (na, nb, nc), spline, order = self.shape, self._spline, len(self._spline.span)
-        room, dipolar = self._workspace.array, atoms.size > 1 or None
-        grid = SplineGrid(
-            room("grid", float, na, nb, nc + order),
-            lattices.matrices[0, INVERSE] * self.shape,
-            room("weights", float, threads, 3, 3, order),
-        )
-        green, virials = room("green", float, 2, na, nb, nc // 2 + 1), np.zeros((threads, 3, 3))
-        windows = tuple(np.sinc(np.fft.fftfreq(n)) ** (-2 * order) for n in self.shape)
+        """Add every mode but zero to the (rows, slots) `sums` and the (3, 3) `virial`. The channels
+        have these `weights`."""
+        spline, green, threads, nc = self._spline, self._green, self._threads, self._shape[2]
+        grid = SplineGrid(self._points, lattices.matrices[0, INVERSE] * self._shape, self._weights)
         reciprocal, volume = lattices.matrices[0, RECIPROCAL], lattices.volumes[0]
-        run([_fill_green(split, cutoff, reciprocal, volume, windows, green)], threads)
+        if not np.array_equal(reciprocal, self._green_for):
+            run([_fill_green(*self._kernel, reciprocal, volume, self._windows, green)], threads)
+            self._green_for = reciprocal
+        virials, dipolar = np.zeros((threads, 3, 3)), atoms.size > 1 or None
         for channel, weight in enumerate(weights):
             line = MOMENTS + channel * atoms.size
             run([_spread(atoms, line, spline, grid, dipolar)], threads)
@@ -95,7 +98,7 @@ class SplineMesh:
             options = {"norm": "forward", "workers": threads, "overwrite_x": True}
             spectrum = scipy.fft.ifft2(spectrum, axes=(0, 1), **options)
             grid.points[..., :nc] = scipy.fft.irfft(spectrum, nc, **options)
-            grid.points[..., nc:] = grid.points[..., :order]
+            grid.points[..., nc:] = grid.points[..., : len(spline.span)]
             run([_gather(atoms, line, weight, spline, grid, dipolar, sums)], threads)
         virial += virials.sum(axis=0)
 

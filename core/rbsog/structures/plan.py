@@ -1,6 +1,6 @@
 """Which sum each structure takes, and with what cutoff.
 
-The costs are in nanoseconds on a Zen 3 core, and only their ratios matter. A choice never rests on a
+The costs are in nanoseconds on a busy Zen 3 core, and only their ratios matter. A choice never rests on a
 timing, the threads or the CPU, so that machines agree.
 """
 
@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
 from rbsog.structures.mesh import spline_for
@@ -18,9 +19,8 @@ from rbsog.structures.values import HEIGHTS, LENGTHS, Lattices
 MOST_COST = 1e12  # of one sum, beyond which the input is taken for a mistake
 _MOST_POINTS = 5e8  # of a mesh, at about 40 bytes each
 _MOST_IMAGES = 1e6  # of the cell, within an atom's reach
-_RUNGS = 2 ** (
-    1 / 6
-)  # from one cutoff to the next. Between them, the energy is smooth in the cell.
+# The cutoffs that are tried start at the atoms' spacing. Between two, the energy is smooth in the cell.
+_RUNG, _RUNGS = 2 ** (1 / 6), 24
 
 
 class Sizes(NamedTuple):
@@ -49,44 +49,76 @@ class Choices(NamedTuple):
 
 def engine_costs(sizes: Sizes) -> Array:
     """Of an `Engine`, which builds its lists once and then takes a step for each channel."""
-    return 1.5e6 + 600 * sizes.atoms + sizes.channels * (5e5 + 600 * sizes.atoms)
+    return 3e6 + 2000 * sizes.atoms + sizes.channels * (1e6 + 1800 * sizes.atoms)
+
+
+class _Options(NamedTuple):
+    """What a user's keywords and the split leave to choose from."""
+
+    cutoff: float  # or zero for any
+    direct: bool
+    mesh: bool
+    order: int  # these two are from `spline_for`
+    fineness: float
 
 
 def choose(sizes: Sizes, split: UnitSplit, settings: Settings, cutoff: float | None) -> Choices:
-    """The cheapest sums with this `cutoff`, or with any if it is None."""
-    atoms, volumes = np.maximum(1, sizes.atoms[:, None]), sizes.lattices.volumes[:, None]
-    cloud = 2 * split.extent * sizes.widest[:, None]  # from where on Gaussians are points
-    spacing = np.cbrt(volumes / atoms)
-    if cutoff is None:
-        cutoffs = _RUNGS ** (np.rint(np.log(spacing) / math.log(_RUNGS)) + np.arange(2, 24))
-        cutoffs[:, :1] = np.where(cloud > cutoffs[:, :1], cloud, cutoffs[:, :1])
-    else:
-        cutoffs = np.full_like(volumes, cutoff)
-    paired = ~(sizes.alike[:, None] & (cutoffs == cloud))
-    reaches, rows = np.maximum(cutoffs, cloud), sizes.channels * (4 if sizes.dipoles else 1)
+    """The cheapest sums with this `cutoff`, or with any if it is None. A series takes no mesh."""
+    count, far_sum = len(sizes.atoms), settings.far_sum
+    ways = far_sum in ("auto", "direct"), far_sum != "direct" and split.extent > 0
+    options = _Options(cutoff or 0.0, *ways, *spline_for(settings.tolerance, sizes.dipoles))
+    choices = Choices(np.ones(count), *np.zeros((2, count), bool), np.full(count, np.inf))
+    _choose_all(sizes, split, options, choices)
+    return choices
 
+
+@kernel
+def _choose_all(sizes: Sizes, split: UnitSplit, options: _Options, choices: Choices) -> None:
+    for n in range(len(sizes.atoms)):
+        spacing = (sizes.lattices.volumes[n] / max(1, sizes.atoms[n])) ** (1 / 3)
+        cloud = 2 * split.extent * sizes.widest[n]  # from where on Gaussians are points
+        cutoff = _RUNG ** np.rint(math.log(spacing) / math.log(_RUNG))
+        for rung in range(1 if options.cutoff else _RUNGS):
+            cutoff *= _RUNG
+            tried = options.cutoff or (max(cloud, cutoff) if rung == 0 else cutoff)
+            paired = not (sizes.alike[n] and tried == cloud)
+            direct, mesh = _far_costs(sizes, n, split, options, tried)
+            cost = min(direct, mesh)
+            if paired:
+                cost += _near_cost(sizes, n, split, max(tried, cloud), cloud, spacing)
+            if cost < choices.costs[n]:
+                choices.cutoffs[n], choices.on_mesh[n] = tried, mesh < direct
+                choices.paired[n], choices.costs[n] = paired, cost
+
+
+@inline
+def _near_cost(
+    sizes: Sizes, n: int, split: UnitSplit, reach: float, cloud: float, spacing: float
+) -> float:
+    images, rows = 1.0, sizes.channels * (4 if sizes.dipoles else 1)
+    for height in sizes.lattices.sizes[n, HEIGHTS]:
+        images *= 2 * reach / height + 1
     degree = len(split.polynomial) * (2 if sizes.dipoles else 1)
-    per_pair = 2.0 + 0.55 * rows + degree * (0.12 + 0.12 * (cloud / reaches) ** 2)
-    near = paired * atoms * per_pair * 2.1 * (reaches / spacing + 1.2) ** 3
-    images = (2 * reaches[..., None] / sizes.lattices.sizes[:, None, HEIGHTS] + 1).prod(axis=2)
-    near = np.where(paired & (images > _MOST_IMAGES), np.inf, near + paired * atoms * 5 * images)
+    per_pair = 7 + 1.4 * rows + degree * (0.8 if cloud else 0.5)
+    pairs = 2 * math.pi / 3 * (reach / spacing + 0.8) ** 3
+    return math.inf if images > _MOST_IMAGES else sizes.atoms[n] * (per_pair * pairs + 10 * images)
 
-    indices = split.gaussians.reach / cutoffs[..., None] * sizes.lattices.sizes[:, None, LENGTHS]
-    indices /= math.pi  # along each axis, of either sign
-    modes = np.maximum(indices, 1).prod(axis=2) * math.pi / 12
-    direct = modes * ((50 if split.extent else 90) + 4 * rows + atoms * (0.6 + 0.35 * rows))
-    direct[atoms * indices.sum(axis=2) > _MOST_POINTS] = np.inf
 
-    order, fineness = spline_for(settings.tolerance, sizes.dipoles)
-    points = np.maximum(fineness * indices, order).prod(axis=2)
-    per_atom = order**3 * (0.9 if sizes.dipoles else 0.6)
-    mesh = 3e5 + 5 * points + sizes.channels * (1.5e5 + 20 * points + per_atom * atoms)
-    mesh[points > _MOST_POINTS] = np.inf
-
-    if settings.far_sum == "direct" or not split.extent:
-        mesh[:] = np.inf
-    elif settings.far_sum != "auto":
-        direct[:] = np.inf
-    costs = near + np.minimum(direct, mesh)
-    best = np.arange(len(costs)), costs.argmin(axis=1)
-    return Choices(cutoffs[best], (mesh < direct)[best], paired[best], costs[best])
+@inline
+def _far_costs(
+    sizes: Sizes, n: int, split: UnitSplit, options: _Options, cutoff: float
+) -> tuple[float, float]:
+    """Of the direct sum, and of the mesh."""
+    atoms, rows = sizes.atoms[n], sizes.channels * (4 if sizes.dipoles else 1)
+    modes, points, harmonics = math.pi / 12, 1.0, 0.0
+    for length in sizes.lattices.sizes[n, LENGTHS]:
+        indices = split.gaussians.limit / cutoff * length / math.pi  # of either sign
+        modes, harmonics = modes * max(indices, 1), harmonics + indices
+        points *= max(options.fineness * indices, options.order)
+    direct = modes * ((80 if split.extent else 200) + 12 * rows + atoms * (1.6 + 1.3 * rows))
+    stencil = options.order**3 * (1.9 if sizes.dipoles else 1.4)
+    mesh = 4e5 + 15 * points + sizes.channels * (4e5 + 55 * points + stencil * atoms)
+    return (
+        direct if options.direct and atoms * harmonics < _MOST_POINTS else math.inf,
+        mesh if options.mesh and points < _MOST_POINTS else math.inf,
+    )

@@ -14,7 +14,7 @@ from rbsog.runtime.memory import Array, Workspace
 from rbsog.settings import Settings
 from rbsog.structures import plan
 from rbsog.structures.cells import checked_lattices, close_cells, slab_settings
-from rbsog.structures.compiled import OpenGroup, PeriodicGroup
+from rbsog.structures.compiled import OpenGroup, PeriodicGroup, Workload
 from rbsog.structures.equilibrium import minimise
 from rbsog.structures.groups import EngineGroup, Group
 from rbsog.structures.splits import NO_SPLIT, UnitSplit, limit_split, series_split
@@ -131,6 +131,7 @@ class StructureSolver:
         sizes = _measure(structures, shape)
         left, points = sizes.atoms > 0, structures.widths is None and not sizes.dipoles
         beyond_engines = sizes.dipoles or structures.by_widths
+        call = Workload(structures, sizes, settings, self._workspace)
         if not sizes.channels:
             return
         if beyond_engines and settings.part != "both":
@@ -144,7 +145,7 @@ class StructureSolver:
             split = NO_SPLIT
             if structures.widths is not None:
                 split = limit_split(settings.tolerance, sizes.dipoles)
-            yield OpenGroup(structures, molecules, split, settings, self._workspace)
+            yield OpenGroup(call, molecules, split)
             left[molecules] = False
 
         for split, cutoff in _splits(settings, sizes, points, beyond_engines):
@@ -158,8 +159,7 @@ class StructureSolver:
                 np.flatnonzero(taken & (choices.on_mesh == on)) for on in (False, True)
             )
             for members in filter(len, [direct, *meshed[:, None]]):
-                terms = split, choices.select(members), settings, self._workspace, sizes.dipoles
-                yield PeriodicGroup(structures, members, *terms)
+                yield PeriodicGroup(call, members, split, choices.select(members))
             left &= ~taken
 
         for n in np.flatnonzero(left).tolist():

@@ -9,12 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.runtime.compiler import inline
+from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
 from rbsog.runtime.triples import minus, norm2, row, times
-from rbsog.structures.values import HEIGHTS, INVERSE, MATRIX, Fields, Lattices, Variables
+from rbsog.structures.values import HEIGHTS, INVERSE, LENGTHS, MATRIX, Fields, Lattices, Variables
 from rbsog.units import COULOMB
 
 # The rows of `SortedAtoms.values` are x, y, z, the squared width, and each channel's moments. The
@@ -42,12 +42,11 @@ class SortedAtoms(NamedTuple):
 
     @classmethod
     def allocate(
-        cls, starts: Array, bins: Array, moments: Array, workspace: Workspace
+        cls, starts: Array, lattices: Lattices, channels: int, size: int, workspace: Workspace
     ) -> "SortedAtoms":
-        """Room for atoms with such `moments`, for `sort_atoms` to fill."""
-        width, (channels, _, size) = lane_count(float), moments.shape
-        firsts = np.zeros_like(starts)
-        np.cumsum((np.diff(starts) + 2 * width - 2) // width * width, out=firsts[1:])
+        """Room for `sort_atoms` to fill, in these cells or ones like them."""
+        firsts, bins = np.empty_like(starts), np.empty((len(starts) - 1, 3), np.int64)
+        _lay_out(starts, lattices, lane_count(float), firsts, bins)
         slots = int(firsts[-1])
         return cls(
             starts,
@@ -61,19 +60,31 @@ class SortedAtoms(NamedTuple):
         )
 
 
-def choose_bins(atoms: Array, lattices: Lattices) -> Array:
-    """How many bins each axis gets, (structures, 3). They are at most two for each atom."""
-    width = _COLUMN * np.cbrt(lane_count(float) * lattices.volumes / atoms)
-    across = np.rint(lattices.sizes[:, HEIGHTS, :2] / width[:, None])
-    a = np.clip(across[:, 0], 1, atoms)
-    b = np.clip(across[:, 1], 1, atoms // a)
-    return np.stack([a, b, 2 * atoms // (a * b)], axis=1).astype(np.int64)
+@kernel
+def _lay_out(starts: Array, lattices: Lattices, width: int, firsts: Array, bins: Array) -> None:
+    """Choose each structure's slots, and its bins, which are at most two for each atom."""
+    firsts[0] = 0
+    for n in range(len(bins)):
+        atoms = starts[n + 1] - starts[n]
+        column = _COLUMN * (width * lattices.volumes[n] / atoms) ** (1 / 3)
+        a = int(min(max(1, lattices.sizes[n, HEIGHTS, 0] / column + 0.5), atoms))
+        b = int(min(max(1, lattices.sizes[n, HEIGHTS, 1] / column + 0.5), atoms // a))
+        bins[n, 0], bins[n, 1], bins[n, 2] = a, b, 2 * atoms // (a * b)
+        firsts[n + 1] = firsts[n] + (atoms + 2 * width - 2) // width * width
 
 
-def most_runs(bins: Array, lattices: Lattices, reaches: Array) -> Array:
-    """For each structure, a bound on the runs that `find_runs` gives."""
-    spans = 2 * reaches[:, None] / lattices.sizes[:, HEIGHTS]
-    return (spans[:, 0] * bins[:, 0] / 2 + 2) * (spans[:, 1] * bins[:, 1] + 5) * (spans[:, 2] + 5)
+@kernel
+def most_runs(members: Array, bins: Array, sizes: Array, reaches: Array) -> int:
+    """A bound on the runs that `find_runs` gives in these structures, with `Lattices.sizes`."""
+    most = 0.0
+    for n in members:
+        a, b, c = row(sizes[n], HEIGHTS)
+        across = 2 * reaches[n]
+        planes, columns = across / a * bins[n, 0] / 2 + 3, across / b * bins[n, 1] + 3
+        tilt = 2 * sizes[n, LENGTHS, 0] / bins[n, 0] / (b / bins[n, 1])
+        slant = (sizes[n, LENGTHS, 0] / bins[n, 0] + sizes[n, LENGTHS, 1] / bins[n, 1]) / c
+        most = max(most, planes * (columns + tilt) * (across / c + slant + 3))
+    return int(most) + 1
 
 
 @inline
@@ -122,12 +133,20 @@ def sort_atoms(
 
 @task
 def collect(
-    share: Share, order: Array, atoms: SortedAtoms, sums: Array, widths: Array, fields: Fields
+    share: Share,
+    order: Array,
+    atoms: SortedAtoms,
+    sums: Array,
+    virials: Array,
+    widths: Array,
+    fields: Fields,
 ) -> None:
-    """Add up the copies of the `sums`, and write them to `fields` in eV and in the atoms' order."""
+    """Add up the copies of `sums` and `virials` into `fields`, in eV and in the atoms' own order."""
     total = sums[0]
     for n in order[share.number :: share.total]:
         first, last = slots_of(atoms, n)
+        for copy, a, b in np.ndindex(len(virials), 3, 3):
+            fields.virials[n, a, b] += COULOMB * virials[copy, n, a, b]
         for copy in range(1, len(sums)):
             for line in range(len(total)):
                 for slot in range(np.uint64(first), np.uint64(last)):

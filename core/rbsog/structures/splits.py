@@ -102,9 +102,11 @@ def far_transform(split: UnitSplit, cutoff: float, k2: float) -> tuple[float, fl
 
 
 @inline
-def smooth_radial(polynomial: Array, r2: Vector, inverse: Vector, inverse2: Vector) -> Radial:
+def smooth_radial(
+    polynomial: Array, r2: Vector, inverse: Vector | float, inverse2: Vector | float
+) -> Radial:
     """A split's polynomial, stretched to a radius R of which 1 / R and 1 / R^2 are given."""
-    t = 2 * r2 * inverse2 - 1
+    t = r2 * (2 * inverse2) - 1
     first = second = third = r2 * 0
     value = first + polynomial[0]
     for power in range(np.uint64(1), np.uint64(len(polynomial))):

@@ -97,6 +97,10 @@ class Lattices(NamedTuple):
         _describe_all(cells, lattices)
         return lattices
 
+    def select(self, members: Array) -> "Lattices":
+        """Those of the structures with these ascending indices."""
+        return self if len(members) == len(self.bases) else Lattices(*(a[members] for a in self))
+
 
 @kernel
 def _describe_all(cells: Array, lattices: Lattices) -> None:
