@@ -21,7 +21,7 @@ from rbsog_torch import operators
 Gradients = tuple[Tensor | None, ...]
 Operator = Callable[..., tuple[Tensor, ...]]
 
-UNKNOWN = None, None, None, None  # for `gradient`, which must then sum
+UNKNOWN = None, None, None, None  # in place of a known gradient
 
 
 class Problem(NamedTuple):
@@ -88,7 +88,7 @@ def refuse_forward_mode(*_: Any) -> NoReturn:
     )
 
 
-def _remember(ctx: Any, inputs: tuple[Any, ...], *others: Tensor) -> None:
+def _remember(ctx: Any, inputs: tuple[Any, ...], *others: Tensor | None) -> None:
     ctx.set_materialize_grads(False)
     problem = Problem(*inputs[:8])
     ctx.settings, ctx.by_widths = problem.settings, problem.by_widths
@@ -114,14 +114,16 @@ def _through_energies(ctx: Any, weights: Tensor | None, *_: Tensor | None) -> Gr
 
 
 def _remember_gradient(ctx: Any, inputs: tuple[Any, ...], output: tuple[Tensor, ...]) -> None:
-    _remember(ctx, inputs, inputs[8])
+    _remember(ctx, inputs, inputs[8], *(output if operators.is_single(inputs[5]) else UNKNOWN))
 
 
 def _through_gradient(ctx: Any, *along: Tensor | None) -> Gradients:
-    problem, (weights,) = _recall(ctx)
+    problem, (weights, *known) = _recall(ctx)
     if any(each is not None for each in along[:3]):
         likes = problem.positions, problem.cells, problem.positions[:, 0], problem.moments
-        by_weights, *found = curvature(*problem, weights, *map(_or_zeros, along, likes))
+        usable = problem.by_widths == ctx.by_widths and not ctx.needs_input_grad[8]
+        direction = map(_or_zeros, along, likes)
+        by_weights, *found = curvature(*problem, weights, *direction, *(known if usable else UNKNOWN))
         return *found, None, None, None, None, by_weights
     if along[3] is None:
         return ()
@@ -187,5 +189,5 @@ def _or_zeros(tensor: Tensor | None, like: Tensor) -> Tensor:
 
 energies = _differentiable(operators.energies, _remember_energies, _through_energies)
 gradient = _differentiable(operators.weighted_gradient, _remember_gradient, _through_gradient)
-curvature = _differentiable(operators.weighted_curvature, _remember_gradient, _through_curvature)
+curvature = _differentiable(operators.weighted_curvature, lambda ctx, inputs, output: None, _through_curvature)
 equilibrium = _differentiable(operators.equilibrium, _remember_equilibrium, _through_equilibrium)

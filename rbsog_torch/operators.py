@@ -12,11 +12,20 @@ import functools
 import json
 import os
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch.library import custom_op
 
-from rbsog.hosting import Array, Settings, Structures, StructureSolver, Variables, for_lattices
+from rbsog.hosting import (
+    SINGLE_PRECISION_LIMIT,
+    Array,
+    Settings,
+    Structures,
+    StructureSolver,
+    Variables,
+    for_lattices,
+)
 
 
 @custom_op("rbsog::energies", mutates_args=())
@@ -80,13 +89,25 @@ def weighted_curvature(
     along_cells: Tensor,
     along_widths: Tensor,
     along_moments: Tensor,
+    known_positions: Tensor | None,
+    known_cells: Tensor | None,
+    known_widths: Tensor | None,
+    known_moments: Tensor | None,
 ) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-    """How the energies, and the gradient of their weighted sum, change along a direction."""
-    structures = _structures(positions, cells, owners, widths, by_widths)
+    """How the energies, and the gradient of their weighted sum, change along a direction.
+
+    If that gradient is `known`, it takes half the time, is only as good as single
+    precision, and leaves the energies' change at zero.
+    """
+    structures, solver = _structures(positions, cells, owners, widths, by_widths), _solver(settings)
     along = Variables(*map(_array, (along_positions, along_cells, along_widths, along_moments)))
-    slopes, product = _solver(settings).curvature(
-        structures, _array(moments), _array(weights), along, _number(step)
-    )
+    problem = structures, _array(moments), _array(weights), along, _number(step)
+    if known_positions is None:
+        slopes, product = solver.curvature(*problem)
+    else:
+        known = known_positions, known_cells, known_widths, known_moments
+        product = solver.rough_curvature(*problem, Variables(*map(_array, known)))
+        slopes = np.zeros(weights.shape)
     return torch.from_numpy(slopes), *_tensors(product)
 
 
@@ -134,6 +155,13 @@ def _energy_and_gradient_shapes(*arguments: Tensor) -> tuple[Tensor, ...]:
 @equilibrium.register_fake
 def _equilibrium_shapes(*arguments: Tensor) -> tuple[Tensor, ...]:
     return tuple(each.new_empty(each.shape) for each in arguments[6:8])
+
+
+@functools.lru_cache(maxsize=8)
+def is_single(settings: str) -> bool:
+    """Whether results that are as good as single precision meet these settings."""
+    keywords = json.loads(settings)
+    return keywords["precision"] != "double" and keywords["tolerance"] >= SINGLE_PRECISION_LIMIT
 
 
 def _solver(settings: str) -> StructureSolver:

@@ -33,7 +33,7 @@ def _gradient(*arguments: Any) -> tuple[Tensor, ...]:
 def _curvature(*arguments: Any) -> tuple[Tensor, ...]:
     found = []
     for problem, x, cells, q in zip(_by_channel(*arguments[:7]), *arguments[7:], strict=True):
-        along = x, cells, torch.zeros_like(q), q[None, :, None]
+        along = x, cells, torch.zeros_like(q), q[None, :, None], *derivatives.UNKNOWN
         _, x, cells, _, moments = derivatives.curvature(*problem, q.new_ones(1, len(cells)), *along)
         found.append((x, cells, moments[0, :, 0]))
     return tuple(map(torch.stack, zip(*found, strict=True)))

@@ -180,6 +180,23 @@ def test_widths_are_learned_from_forces(keywords):
     assert_near(found, results(dense_energy(x, cell, q, width.expand(4))), 1e-5)
 
 
+@pytest.mark.parametrize("keywords", [{"far_sum": "direct"}, {"far_sum": "mesh"}, {"near_kernel": "table"}])
+@pytest.mark.parametrize("extras", [0, 2], ids=["charges", "widths and dipoles"])
+def test_training_in_float32_is_training_in_float64(keywords, extras):
+    """It takes a one-sided difference, for a weighted sum of two channels of two structures."""
+    x, cells, q, batch = joined([crystal(0), crystal(1)])
+    given = x, cells, random_like(q, 2), 0.3 + q.abs() / 2, random_like(q, 2, 3)
+
+    def results(dtype):
+        inputs = leaves(*(each.float().to(dtype) for each in given[: 3 + extras]))
+        energies = RBSOGModule(**keywords)(*inputs[:3], batch, *inputs[3:])
+        first = grad(energies, inputs, torch.tensor([[1.0, -2], [0, 3]]), create_graph=True)
+        return grad(sum(each.square().sum() for each in first), inputs)
+
+    rough = keywords.get("far_sum") != "direct" and not extras  # an engine's forces are float32
+    assert_near(results(torch.float32), results(torch.float64), 1e-4 if rough else 1e-5)
+
+
 def test_widths_are_learned_through_the_equilibrium():
     x, cell, q, widths = leaves(*crystal(), WIDTHS + 0.2)
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from rbsog.engine import Engine
-from rbsog.runtime.compiler import kernel
+from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.structures.cells import naming
 from rbsog.structures.values import Fields, Structures, Variables
@@ -18,7 +18,7 @@ class Group:
     def __init__(self, structures: Structures, members: Array) -> None:
         chosen = np.zeros(len(structures.cells), bool)
         chosen[members] = True
-        atoms = np.flatnonzero(chosen[structures.owners])
+        (atoms,) = chosen[structures.owners].nonzero()
         owners = structures.owners[atoms]
         self.atoms: Array | slice = slice(atoms[0], atoms[-1] + 1)  # the usual case, with no copies
         if atoms[-1] - atoms[0] >= len(atoms) or (owners[1:] < owners[:-1]).any():
@@ -42,9 +42,31 @@ class Group:
     def gradient(self, at: Variables, weights: Array) -> Variables:
         """Of the weighted energy, but that the derivative by the moments has no weights."""
         forces, virials, by_widths, potentials = self.fields(at, weights)
-        _take_back_atoms(self.starts, at.positions, forces, virials)
-        by_cells = np.linalg.solve(at.cells.transpose(0, 2, 1), -virials) * self.periodic[..., None]
+        by_cells = np.zeros_like(virials)
+        _differentiate_cells(self.starts, at, self.periodic, forces, virials, by_cells)
         return Variables(-forces, by_cells, by_widths, potentials)
+
+    def weights(self, weights: Array) -> Array:
+        """Its (members, channels) part of the (channels, structures) `weights`."""
+        return np.ascontiguousarray(weights.T[self.members])
+
+    def weighted(self, gradient: Variables, weights: Array) -> Variables:
+        """Its `gradient`, with the weights in the derivative by the moments too."""
+        return gradient._replace(moments=gradient.moments * weights.T[:, self.owners, None])
+
+    def take(self, whole: Variables) -> Variables:
+        """Its part of the arrays of all structures."""
+        x, cells, widths, moments = whole
+        return Variables(x[self.atoms], cells[self.members], widths[self.atoms], moments[:, self.atoms])
+
+    def put(self, part: Variables, whole: Variables) -> None:
+        """The reverse of `take`."""
+        whole.positions[self.atoms], whole.cells[self.members] = part.positions, part.cells
+        whole.widths[self.atoms], whole.moments[:, self.atoms] = part.widths, part.moments
+
+    def dot(self, moments: Array, potentials: Array) -> Array:
+        """Their product, summed over each member's atoms: (channels, members)."""
+        return self.total(np.einsum("cik,cik->ci", moments, potentials))
 
     def total(self, values: Array) -> Array:
         """Sum (..., atoms) values over the atoms of each member."""
@@ -85,11 +107,22 @@ class EngineGroup(Group):
 
 
 @kernel
-def _take_back_atoms(starts: Array, positions: Array, forces: Array, virials: Array) -> None:
-    """A virial strains the atoms with the cell. Leave the part that is the cell's alone."""
-    for n in range(len(virials)):
-        for a, b in np.ndindex(3, 3):
-            moment = 0.0
-            for atom in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
-                moment += positions[atom, a] * forces[atom, b]
-            virials[n, a, b] -= moment
+def _differentiate_cells(
+    starts: Array, at: Variables, periodic: Array, forces: Array, virials: Array, by_cells: Array
+) -> None:
+    """Add dE/d(cell) at fixed positions to `by_cells`. A virial strains the atoms with the cell, so
+    their part is taken back."""
+    for n, a, b in np.ndindex(len(virials), 3, 3):
+        by_strain, cell = -virials[n, a, b], at.cells[n]
+        for atom in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):
+            by_strain += at.positions[atom, a] * forces[atom, b]
+        volume = cell[0, 0] * _cofactor(cell, 0, 0) + cell[0, 1] * _cofactor(cell, 0, 1)
+        volume += cell[0, 2] * _cofactor(cell, 0, 2)
+        for vector in range(3):
+            if periodic[n, vector]:
+                by_cells[n, vector, b] += _cofactor(cell, vector, a) / volume * by_strain
+
+
+@inline
+def _cofactor(m: Array, i: int, j: int) -> float:
+    return m[i - 2, j - 2] * m[i - 1, j - 1] - m[i - 2, j - 1] * m[i - 1, j - 2]

@@ -15,12 +15,11 @@ from rbsog.settings import Settings
 from rbsog.structures import plan
 from rbsog.structures.cells import checked_lattices, close_cells, slab_settings
 from rbsog.structures.compiled import OpenGroup, PeriodicGroup, Workload
+from rbsog.structures.differences import central, one_sided
 from rbsog.structures.equilibrium import minimise
 from rbsog.structures.groups import EngineGroup, Group
 from rbsog.structures.splits import NO_SPLIT, UnitSplit, limit_split, series_split
 from rbsog.structures.values import Structures, Variables
-
-_NUDGE = 2**-15  # angstrom: a central difference over it errs by about 1e-9, half of it in rounding
 
 
 class StructureSolver:
@@ -33,6 +32,9 @@ class StructureSolver:
     def __init__(self, settings: Settings) -> None:
         self.check(settings)
         self._settings = settings
+        self._precise = dataclasses.replace(
+            settings, precision="double", near_kernel="polynomial", table=None
+        )
         self._engines: dict[str, Engine] = {}
         self._workspace, self._lock = Workspace(), threading.Lock()
 
@@ -60,10 +62,10 @@ class StructureSolver:
         )
         with self._lock:
             for group in self._groups(structures, moments.shape, self._settings, step):
-                at, own = group.variables(moments[:, group.atoms]), weights[:, group.members]
-                found = group.gradient(at, own.T.copy())
-                energies[:, group.members] = _dot(group, at.moments, found.moments) / 2
-                _put(gradient, group, found, own)
+                at, own = group.variables(moments[:, group.atoms]), group.weights(weights)
+                found = group.gradient(at, own)
+                energies[:, group.members] = group.dot(at.moments, found.moments) / 2
+                group.put(group.weighted(found, own), gradient)
         return energies, gradient
 
     def curvature(
@@ -78,25 +80,24 @@ class StructureSolver:
 
         It is one central difference, in double precision and with smooth kernels.
         """
-        if not all(np.isfinite(each).all() for each in along):
-            raise ValueError(
-                "the gradient that reaches the forces or the stress is not finite. Check the loss "
-                "and the reference data."
-            )
-        moments, slopes = _checked(moments), np.zeros(weights.shape)
-        product = _zeros(structures, moments)
-        with self._lock:
-            for group in self._groups(structures, moments.shape, _precise(self._settings), step):
-                at, own = group.variables(moments[:, group.atoms]), weights[:, group.members]
-                direction = Variables(
-                    along.positions[group.atoms],
-                    along.cells[group.members] * group.periodic[..., None],
-                    along.widths[group.atoms] * structures.by_widths,
-                    along.moments[:, group.atoms],
-                )
-                slopes[:, group.members], found = _differentiate(group, at, own.T.copy(), direction)
-                _put(product, group, found, own)
-        return slopes, product
+        return self._differentiate(structures, moments, weights, along, step, None)
+
+    def rough_curvature(
+        self,
+        structures: Structures,
+        moments: Array,
+        weights: Array,
+        along: Variables,
+        step: int | None,
+        gradient: Variables,
+    ) -> Variables:
+        """How the `gradient`, which this solver gave for the same input, changes `along` a direction.
+
+        A one-sided difference from it takes half the sums, and is as good as single precision.
+        """
+        usable = self._settings.near_kernel == "polynomial"  # or the gradient has other terms
+        known = gradient if usable else None
+        return self._differentiate(structures, moments, weights, along, step, known)[1]
 
     def equilibrate(
         self, structures: Structures, electronegativity: Array, hardness: Array, totals: Array
@@ -111,7 +112,7 @@ class StructureSolver:
         if len(charged := np.flatnonzero(empty & totals.any(axis=0))):
             raise ValueError(f"structure {charged[0]} has no atoms, so its total_charge must be 0")
         charges, levels = np.zeros_like(chi), np.zeros_like(totals)
-        settings = dataclasses.replace(_precise(self._settings), P="all")
+        settings = dataclasses.replace(self._precise, P="all")
         with self._lock:
             for group in self._groups(structures, (1, 0, 1), settings, None):
                 for channel in range(len(chi)):
@@ -119,6 +120,38 @@ class StructureSolver:
                     problem = chi[atoms], hardness[atoms], totals[members]
                     charges[atoms], levels[members] = minimise(group, *problem, settings.tolerance)
         return charges, levels
+
+    def _differentiate(
+        self,
+        structures: Structures,
+        moments: Array,
+        weights: Array,
+        along: Variables,
+        step: int | None,
+        known: Variables | None,
+    ) -> tuple[Array, Variables]:
+        """`curvature`, but that a difference from a `known` gradient leaves out the energies."""
+        if not all(np.isfinite(each).all() for each in along):
+            raise ValueError(
+                "the gradient that reaches the forces or the stress is not finite. Check the loss "
+                "and the reference data."
+            )
+        moments, slopes = _checked(moments), np.zeros(weights.shape)
+        product = _zeros(structures, moments)
+        with self._lock:
+            for group in self._groups(structures, moments.shape, self._precise, step):
+                at, own = group.variables(moments[:, group.atoms]), group.weights(weights)
+                direction = group.take(along)
+                direction = direction._replace(
+                    cells=direction.cells * group.periodic[..., None],
+                    widths=direction.widths * structures.by_widths,
+                )
+                if known is None or isinstance(group, EngineGroup):  # whose gradient may be single
+                    slopes[:, group.members], found = central(group, at, own, direction)
+                else:
+                    found = one_sided(group, at, own, direction, group.take(known))
+                group.put(found, product)
+        return slopes, product
 
     def _groups(
         self, structures: Structures, shape: tuple[int, ...], settings: Settings, step: int | None
@@ -205,41 +238,6 @@ def _refuse_absurd(structures: Structures, absurd: Array) -> None:
         )
 
 
-def _precise(settings: Settings) -> Settings:
-    return dataclasses.replace(settings, precision="double", near_kernel="polynomial", table=None)
-
-
-def _differentiate(
-    group: Group, at: Variables, weights: Array, direction: Variables
-) -> tuple[Array, Variables]:
-    """How the group's energies and gradient change in this `direction`.
-
-    Each structure takes a step of its own, which changes its moments by no more than a like fraction.
-    """
-    typical = group.largest(abs(at.moments).max(axis=(0, 2)))
-    lengths = (
-        group.largest(np.maximum(abs(direction.positions).max(axis=1), abs(direction.widths))),
-        abs(direction.cells).max(axis=(1, 2)),
-        group.largest(abs(direction.moments).max(axis=(0, 2))) / np.where(typical > 0, typical, 1),
-    )
-    length = np.max(lengths, axis=0)
-    steps = _NUDGE / np.where(length > 0, length, 1)
-    each = steps[group.owners]
-    scales = each[:, None], steps[:, None, None], each, each[:, None]
-    moves = [np.ascontiguousarray(a * b) for a, b in zip(direction, scales, strict=True)]
-    ends = [Variables(*map(go, at, moves)) for go in (np.add, np.subtract)]
-    ahead, behind = (group.gradient(end, weights) for end in ends)
-    rise = _dot(group, at.moments, ahead.moments - behind.moments)
-    rise += _dot(group, moves[3], ahead.moments + behind.moments)
-    changes = ((a - b) / (2 * scale) for a, b, scale in zip(ahead, behind, scales, strict=True))
-    return rise / (4 * steps), Variables(*changes)
-
-
-def _dot(group: Group, moments: Array, potentials: Array) -> Array:
-    """Their product, summed over each member's atoms: (channels, members)."""
-    return group.total(np.einsum("cik,cik->ci", moments, potentials))
-
-
 def _checked(moments: Array) -> Array:
     if not abs(moments).max(initial=0) < 1e10:
         _by_channel("charges", moments[..., 0])
@@ -258,10 +256,3 @@ def _by_channel(name: str, values: Any) -> Array:
 def _zeros(structures: Structures, moments: Array) -> Variables:
     arrays = structures.positions, structures.cells, structures.owners, moments
     return Variables(*(np.zeros(each.shape) for each in arrays))
-
-
-def _put(whole: Variables, group: Group, part: Variables, weights: Array) -> None:
-    """Write a group's derivatives, and give those by its moments their (channels, members) weights."""
-    whole.positions[group.atoms], whole.widths[group.atoms] = part.positions, part.widths
-    whole.cells[group.members] = part.cells
-    whole.moments[:, group.atoms] = part.moments * weights.repeat(group.sizes, axis=1)[..., None]

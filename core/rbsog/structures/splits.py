@@ -19,6 +19,7 @@ from rbsog.near.kernels.polynomial import fit_far_kernel
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import Vector
+from rbsog.settings import Settings
 from rbsog.split import solve_split
 
 # (-1/r d/dr)^n of a kernel, for n from 0 to 3. Those of 1/r are 1/r, 1/r^3, 3/r^5 and 15/r^7.
@@ -50,7 +51,9 @@ def series_split(base: float, tolerance: float) -> UnitSplit:
 @functools.lru_cache(maxsize=32)
 def limit_split(tolerance: float, dipoles: bool) -> UnitSplit:
     """Ewald's split. Forces, with or without dipoles, are continuous at its cutoff."""
-    extent = float(scipy.special.erfcinv(tolerance / (1000 if dipoles else 30)))
+    # What is cut off keeps the forces within the tolerance and, from the default on, a crystal's stress.
+    margin = 1000 if dipoles else 10 if tolerance > Settings.tolerance else 30
+    extent = float(scipy.special.erfcinv(tolerance / margin))
     weight, peak = 4 * extent**3 / math.sqrt(math.pi), 2 * extent / math.sqrt(math.pi)
     gaussian = Gaussians(np.array([weight]), np.array([1 / extent]), 2 * extent**2)
     polynomial = _fit_cloud(extent, 3 if dipoles else 1)

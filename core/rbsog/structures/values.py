@@ -17,6 +17,7 @@ from rbsog.runtime.memory import Array
 MATRIX, INVERSE, RECIPROCAL = range(3)  # of `Lattices.matrices`
 LENGTHS, HEIGHTS = range(2)  # of `Lattices.sizes`
 
+_UNIT = np.eye(3)
 _FARTHEST = 1e9  # angstrom from the origin, where a position has seven decimals left
 
 
@@ -92,7 +93,7 @@ class Lattices(NamedTuple):
     def of(cls, cells: Array, like: "Lattices | None" = None) -> "Lattices":
         """Reduce (structures, 3, 3) cells. They keep the bases of the ones that they are `like`."""
         count = len(cells)
-        bases = np.tile(np.eye(3), (count, 1, 1)) if like is None else like.bases.copy()
+        bases = np.zeros((count, 3, 3)) + _UNIT if like is None else like.bases.copy()
         lattices = cls(bases, *map(np.zeros, ((count, 3, 3, 3), (count, 2, 3), count)))
         _describe_all(cells, lattices)
         return lattices
