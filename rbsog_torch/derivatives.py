@@ -123,8 +123,10 @@ def _through_gradient(ctx: Any, *along: Tensor | None) -> Gradients:
         likes = problem.positions, problem.cells, problem.positions[:, 0], problem.moments
         usable = problem.by_widths == ctx.by_widths and not ctx.needs_input_grad[8]
         direction = map(_or_zeros, along, likes)
-        by_weights, *found = curvature(*problem, weights, *direction, *(known if usable else UNKNOWN))
-        return *found, None, None, None, None, by_weights
+        by_weights, *changes = curvature(
+            *problem, weights, *direction, *(known if usable else UNKNOWN)
+        )
+        return *changes, None, None, None, None, by_weights
     if along[3] is None:
         return ()
     found = _polarise(problem, weights, along[3])
@@ -189,5 +191,7 @@ def _or_zeros(tensor: Tensor | None, like: Tensor) -> Tensor:
 
 energies = _differentiable(operators.energies, _remember_energies, _through_energies)
 gradient = _differentiable(operators.weighted_gradient, _remember_gradient, _through_gradient)
-curvature = _differentiable(operators.weighted_curvature, lambda ctx, inputs, output: None, _through_curvature)
+curvature = _differentiable(
+    operators.weighted_curvature, lambda ctx, inputs, output: None, _through_curvature
+)
 equilibrium = _differentiable(operators.equilibrium, _remember_equilibrium, _through_equilibrium)

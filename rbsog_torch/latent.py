@@ -1,8 +1,9 @@
 """The long-range term of latent Ewald models, in place of the `les` package's dense sum.
 
-The method is B. Cheng's, "Latent Ewald summation for machine learning of long-range interactions".
+The method is B. Cheng's latent Ewald summation. This module follows the interface of `les`.
 """
 
+import inspect
 import math
 from typing import Any, Unpack
 
@@ -36,6 +37,11 @@ class LatentEwald(torch.nn.Module):
         if getattr(ewald, "exponent", 1) != 1:
             raise NotImplementedError(
                 f"LatentEwald sums 1/r, and this module has exponent={ewald.exponent}. Keep it."
+            )
+        if hasattr(ewald, "forward") and "alpha" not in inspect.signature(ewald.forward).parameters:
+            raise NotImplementedError(
+                "LatentEwald returns the induced charges and dipoles with the energy, and this module "
+                "is of a version of `les` that has none. Upgrade `les`, and load the model again."
             )
         self.sigma = positive("sigma", ewald.sigma)
         self.norm_factor = positive("norm_factor", ewald.norm_factor)
@@ -81,6 +87,7 @@ class LatentEwald(torch.nn.Module):
         if batch is None:
             batch = torch.zeros(r.shape[0], dtype=torch.int64, device=r.device)
         if cell is not None:
+            cell = cell.reshape(-1, 3, 3)
             cell = cell * (torch.linalg.det(cell.detach()).abs() >= self._flat)[:, None, None]
         charges = q.unsqueeze(1) if q.dim() == 1 else q
         if u is not None and u.dim() == 2:

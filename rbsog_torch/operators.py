@@ -170,7 +170,7 @@ def _solver(settings: str) -> StructureSolver:
 
 @functools.lru_cache(maxsize=8)
 def _solver_on(settings: str, threads: int) -> StructureSolver:
-    """It is kept for its engines, whose lists serve the next frame of a trajectory."""
+    """The solver for these settings. It is kept for its engines, whose lists serve the next frame."""
     keywords = json.loads(settings)
     keywords["threads"] = keywords["threads"] or threads
     return StructureSolver(for_lattices(Settings.of(keywords)))

@@ -148,6 +148,18 @@ def test_the_default_keeps_the_stress_of_an_oxide():
     assert abs(slope) / (3 * edge**2) * 160.2 < 0.01  # GPa
 
 
+def test_gaussians_and_channels_keep_it_too():
+    """Magnesium oxide: in its own cell with widths, and in 512 cells with channels, on the mesh."""
+    sites = torch.cartesian_prod(*[torch.arange(16.0)] * 3).double() / 2
+    charges, unit = 2 - 4 * (2 * sites.sum(1) % 2), torch.eye(3).double()
+    edge, own = torch.tensor(4.21).double().requires_grad_(), (sites < 1).all(1)
+    inputs, widths = (edge * sites[own], edge * unit, charges[own]), torch.full((8,), 0.5).double()
+    many = RBSOGModule()(edge * sites, 8 * edge * unit, charges[:, None].expand(-1, 8)).mean() / 512
+    for found, each in ((RBSOGModule()(*inputs, widths=widths), widths), (many, None)):
+        (slope,) = grad(found - dense_energy(*inputs, each), edge, retain_graph=True)
+        assert abs(slope) / (3 * edge**2) * 160.2 < 0.02  # GPa
+
+
 def test_zero_widths_are_points():
     module, inputs = RBSOGModule(), crystal()
     assert_close(module(*inputs, widths=0.0), module(*inputs), rtol=1e-14, atol=0)

@@ -180,7 +180,9 @@ def test_widths_are_learned_from_forces(keywords):
     assert_near(found, results(dense_energy(x, cell, q, width.expand(4))), 1e-5)
 
 
-@pytest.mark.parametrize("keywords", [{"far_sum": "direct"}, {"far_sum": "mesh"}, {"near_kernel": "table"}])
+@pytest.mark.parametrize(
+    "keywords", [{"far_sum": "direct"}, {"far_sum": "mesh"}, {"near_kernel": "table"}]
+)
 @pytest.mark.parametrize("extras", [0, 2], ids=["charges", "widths and dipoles"])
 def test_training_in_float32_is_training_in_float64(keywords, extras):
     """It takes a one-sided difference, for a weighted sum of two channels of two structures."""

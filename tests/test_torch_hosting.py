@@ -155,7 +155,9 @@ def test_the_operators_pass_pytorchs_own_checks():
     torch.library.opcheck(operators.energies, problem)
     torch.library.opcheck(operators.weighted_gradient, (*problem, weights, *[None] * 4))
     along = tuple(each.detach() for each in problem[:4])
-    torch.library.opcheck(operators.weighted_curvature, (*along, *problem[4:], weights, *along, *[None] * 4))
+    torch.library.opcheck(
+        operators.weighted_curvature, (*along, *problem[4:], weights, *along, *[None] * 4)
+    )
     system = positions, cells, batch, widths, settings
     torch.library.opcheck(operators.equilibrium, (*system, values, 12 + values, weights))
 

@@ -18,7 +18,7 @@ _RUNG = 1.15  # from one height of a slab's cell to the next
 
 @contextlib.contextmanager
 def naming(structure: int | np.integer) -> Iterator[None]:
-    """Say which structure an error is about."""
+    """Put this structure's number in front of a ValueError from the block."""
     try:
         yield
     except ValueError as error:
@@ -26,14 +26,14 @@ def naming(structure: int | np.integer) -> Iterator[None]:
 
 
 def slab_settings(settings: Settings, periodic: Array) -> Settings:
-    """Those for a structure that is `periodic` along these axes."""
+    """The settings for a structure that is `periodic` along these axes: a slab's, unless all are."""
     if periodic.all():
         return settings
     return dataclasses.replace(settings, boundary="slab", slab_axis=int(periodic.argmin()))
 
 
 def close_cells(structures: Structures, settings: Settings) -> Structures:
-    """With vacuum along a slab's open axis. A structure with no cell gets a unit cube."""
+    """Give each slab vacuum along its open axis, and each structure with no cell a unit cube."""
     if structures.periodic.all():
         return structures
     cells, periodic = structures.cells.copy(), structures.periodic
@@ -52,6 +52,7 @@ def close_cells(structures: Structures, settings: Settings) -> Structures:
 
 
 def checked_lattices(cells: Array) -> Lattices:
+    """Reduce (structures, 3, 3) cells, and refuse a flat one."""
     lattices = Lattices.of(cells)
     for n in np.flatnonzero(lattices.volumes == 0):
         with naming(n):
@@ -60,6 +61,6 @@ def checked_lattices(cells: Array) -> Lattices:
 
 
 def _steadied(vector: Array) -> Array:
-    """A vector like it that small changes leave alone, since the derivatives take it as fixed."""
+    """Round a slab's padding up, so that small moves leave it alone: derivatives take it as fixed."""
     length = np.linalg.norm(vector)
     return np.round(vector / length * _RUNG ** math.ceil(math.log(length, _RUNG)), 1)

@@ -135,7 +135,7 @@ class PeriodicGroup(CompiledGroup):
             self._gather_slabs(settings)
 
     def _gather_slabs(self, settings: Settings) -> None:
-        """Find the vacuum in the cells that came with it."""
+        """Put in one piece the slabs whose given cells hold their vacuum."""
         self._images = np.zeros_like(self.positions)
         for n in np.flatnonzero(self.periodic.all(axis=1)):
             atoms, cell = slice(*self.starts[n : n + 2]), Cell.of(self.cells[n])

@@ -57,7 +57,9 @@ class Group:
     def take(self, whole: Variables) -> Variables:
         """Its part of the arrays of all structures."""
         x, cells, widths, moments = whole
-        return Variables(x[self.atoms], cells[self.members], widths[self.atoms], moments[:, self.atoms])
+        return Variables(
+            x[self.atoms], cells[self.members], widths[self.atoms], moments[:, self.atoms]
+        )
 
     def put(self, part: Variables, whole: Variables) -> None:
         """The reverse of `take`."""

@@ -108,7 +108,7 @@ def _make_spline(order: int) -> Spline:
     """By the recurrence of Cox and de Boor, in the offset from the middle between two points."""
     x, pieces = Polynomial([0.5, 1]), [Polynomial([1])]
     for n in range(2, order + 1):
-        below, above = [0, *pieces], [*pieces, 0]
+        below, above = [0 * x, *pieces], [*pieces, 0 * x]
         pieces = [((x + n - 1 - p) * below[p] + (1 + p - x) * above[p]) / (n - 1) for p in range(n)]
     return Spline(tuple(range(order)), np.array([each.coef[::-1] for each in pieces]).T.copy())
 

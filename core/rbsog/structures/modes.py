@@ -16,7 +16,7 @@ from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
 from rbsog.runtime.triples import norm2, times
 from rbsog.runtime.vector import Vector, add_to, horner, lanes, load, store, sum_each, zeros
-from rbsog.structures.sorting import MOMENTS, SortedAtoms, slots_of
+from rbsog.structures.sorting import MOMENTS, SortedAtoms, integers, slots_of
 from rbsog.structures.splits import UnitSplit, far_transform
 from rbsog.structures.values import LENGTHS, RECIPROCAL, Lattices
 
@@ -58,7 +58,7 @@ class ModeWork(NamedTuple):
             highest,
             workspace.array("harmonics", float, threads, highest.sum(axis=1).max() + 3, 2, most),
             workspace.array("waves", float, threads, 2 * _BLOCK * most),
-            workspace.array("modes", float, threads, 8, 5),
+            workspace.array("modes", float, threads, _BLOCK, 5),
             workspace.array("factors", float, threads, len(atoms.values), 2 * _BLOCK),
         )
 
@@ -83,7 +83,7 @@ def sum_modes(
     modes, factors = work.modes[share.number], work.factors[share.number]
     for n in order[share.number :: share.total]:
         slots, reciprocal = slots_of(atoms, n), lattices.matrices[n, RECIPROCAL]
-        highest = work.highest[n, 0], work.highest[n, 1], work.highest[n, 2]
+        highest = integers(work.highest, n)
         _fill_harmonics(atoms.fractional, slots, highest, harmonics)
         # The modes of one half space, in lexicographic order, are those after zero.
         index, more = (0, 0, 0), True

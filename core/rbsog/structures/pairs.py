@@ -1,8 +1,10 @@
 """The near field: each atom against a vector of neighbours at a time.
 
 An atom's neighbours go through three short loops, which the processor overlaps better than one long
-one: separations, radial functions, and channels. So the kernel of a pair is found once, and serves every channel. With d = x_i - x_j and the radial
-functions B_n = (-1/r d/dr)^n N, a pair's energy is G0 B0 + G1 B1 + G2 B2, where
+one: separations, radial functions, and channels. So a pair's kernel is found once for all channels.
+
+With d = x_i - x_j and the radial functions B_n = (-1/r d/dr)^n N, a pair's energy is
+G0 B0 + G1 B1 + G2 B2, where
 
     G0 = q_i q_j,   G1 = q_i (mu_j . d) - q_j (mu_i . d) + mu_i . mu_j,   G2 = -(mu_i . d)(mu_j . d)
 
@@ -18,7 +20,7 @@ from rbsog.runtime.compiler import inline
 from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
-from rbsog.runtime.triples import minus, norm2, plus, row, times
+from rbsog.runtime.triples import minus, norm2, plus, times
 from rbsog.runtime.vector import (
     Vector,
     add_to,
@@ -32,11 +34,20 @@ from rbsog.runtime.vector import (
     where,
     zeros,
 )
-from rbsog.structures.sorting import MOMENTS, VARIANCE, SortedAtoms, bin_shape, find_runs, most_runs
+from rbsog.structures.sorting import (
+    MOMENTS,
+    VARIANCE,
+    SortedAtoms,
+    bin_shape,
+    find_runs,
+    integers,
+    most_runs,
+)
 from rbsog.structures.splits import Radial, UnitSplit, smooth_radial
 from rbsog.structures.values import MATRIX, Lattices
 
 Vectors = tuple[Vector, Vector, Vector]
+Slot = np.uint64  # an unsigned index skips the check for a negative one
 
 _ONE_SITE = 1e-16  # square angstrom: points this close differ by the rounding of a lattice vector
 _OUT_OF_REACH = 1e60  # the r^2 of a lane that holds no neighbour
@@ -115,9 +126,9 @@ def sum_pairs(
     weighted, own, total = work.own[thread, 0], work.own[thread, 1], sums[copy]
     nothing = zeros(values), zeros(values), zeros(values)
     for piece in range(thread, len(work.pieces), share.total):
-        n, first, last = row(work.pieces, piece)
+        n, first, last = integers(work.pieces, piece)
         matrix, reach = lattices.matrices[n, MATRIX], work.reaches[n]
-        shape = bin_shape(matrix, row(atoms.bins, n))
+        shape = bin_shape(matrix, integers(atoms.bins, n))
         by_x = by_y = by_z = nothing
         for slot in range(first, last):
             i, run, force = np.uint64(slot), 0, nothing
@@ -150,21 +161,21 @@ def sum_pairs(
 
 
 @inline
-def _start_atom(atoms: SortedAtoms, i: int, weights: Array, weighted: Array, own: Array) -> None:
+def _start_atom(atoms: SortedAtoms, i: Slot, weights: Array, weighted: Array, own: Array) -> None:
     """Clear the `own` sums of slot i, and fill a vector with each of its moments times its weight."""
     for line in range(len(own)):
         store(own, line * lanes(own), zeros(own))
     for channel in range(len(weights)):
         for part in range(atoms.size):
-            line = np.uint64(MOMENTS + channel * atoms.size + part)
+            line = MOMENTS + channel * atoms.size + part
             moment = weights[channel] * atoms.values[line, i]
-            store(weighted, np.int64(line) * lanes(own), zeros(own) + moment)
+            store(weighted, line * lanes(own), zeros(own) + moment)
 
 
 @inline
 def _stage(
     values: Array,
-    i: int,
+    i: Slot,
     matrix: Array,
     reach: float,
     runs: Array,
@@ -194,7 +205,7 @@ def _stage(
 
 @inline
 def _stage_reaches(
-    values: Array, i: int, extent: float, neighbours: Array, staged: Array, gaussian: bool | None
+    values: Array, i: Slot, extent: float, neighbours: Array, staged: Array, gaussian: bool | None
 ) -> None:
     """Stage R^2, which is zero for two points."""
     if gaussian is not None:
@@ -249,7 +260,7 @@ def _stage_radial(
 @inline
 def _add_channels(
     values: Array,
-    i: int,
+    i: Slot,
     j: int,
     d: Vectors,
     radial: Radial,
@@ -353,7 +364,7 @@ def _scaled(factor: Vector, a: Vectors) -> Vectors:
 
 @inline
 def _read(rows: Array, line: int, j: int) -> Vector:
-    return load(rows, np.int64(line) * rows.shape[1] + j)
+    return load(rows, line * rows.shape[1] + j)
 
 
 @inline

@@ -1,7 +1,7 @@
 """Which sum each structure takes, and with what cutoff.
 
-The costs are in nanoseconds on a busy Zen 3 core, and only their ratios matter. A choice never rests on a
-timing, the threads or the CPU, so that machines agree.
+The costs are in nanoseconds on a busy Zen 3 core, and only their ratios matter. A choice never rests
+on a timing, the threads or the CPU, so that machines agree.
 """
 
 import math
@@ -17,7 +17,7 @@ from rbsog.structures.splits import UnitSplit
 from rbsog.structures.values import HEIGHTS, LENGTHS, Lattices
 
 MOST_COST = 1e12  # of one sum, beyond which the input is taken for a mistake
-_MOST_POINTS = 5e8  # of a mesh, at about 40 bytes each
+_MOST_POINTS = 2e8  # of a mesh, at about 40 bytes each
 _MOST_IMAGES = 1e6  # of the cell, within an atom's reach
 # The cutoffs that are tried start at the atoms' spacing. Between two, the energy is smooth in the cell.
 _RUNG, _RUNGS = 2 ** (1 / 6), 24
@@ -28,7 +28,7 @@ class Sizes(NamedTuple):
 
     atoms: Array
     lattices: Lattices
-    widest: Array  # width of an atom, in angstrom
+    widest: Array  # the largest width, in angstrom
     alike: Array  # whether all its atoms have that width
     channels: int
     dipoles: bool
@@ -67,7 +67,9 @@ def choose(sizes: Sizes, split: UnitSplit, settings: Settings, cutoff: float | N
     count, far_sum = len(sizes.atoms), settings.far_sum
     ways = far_sum in ("auto", "direct"), far_sum != "direct" and split.extent > 0
     options = _Options(cutoff or 0.0, *ways, *spline_for(settings.tolerance, sizes.dipoles))
-    choices = Choices(np.ones(count), *np.zeros((2, count), bool), np.full(count, np.inf))
+    choices = Choices(
+        np.ones(count), np.zeros(count, bool), np.zeros(count, bool), np.full(count, np.inf)
+    )
     _choose_all(sizes, split, options, choices)
     return choices
 
@@ -76,16 +78,16 @@ def choose(sizes: Sizes, split: UnitSplit, settings: Settings, cutoff: float | N
 def _choose_all(sizes: Sizes, split: UnitSplit, options: _Options, choices: Choices) -> None:
     for n in range(len(sizes.atoms)):
         spacing = (sizes.lattices.volumes[n] / max(1, sizes.atoms[n])) ** (1 / 3)
-        cloud = 2 * split.extent * sizes.widest[n]  # from where on Gaussians are points
+        smeared = 2 * split.extent * sizes.widest[n]  # from where on Gaussians are points
         cutoff = _RUNG ** np.rint(math.log(spacing) / math.log(_RUNG))
         for rung in range(1 if options.cutoff else _RUNGS):
             cutoff *= _RUNG
-            tried = options.cutoff or (max(cloud, cutoff) if rung == 0 else cutoff)
-            paired = not (sizes.alike[n] and tried == cloud)
+            tried = options.cutoff or (max(smeared, cutoff) if rung == 0 else cutoff)
+            paired = not (sizes.alike[n] and tried == smeared)
             direct, mesh = _far_costs(sizes, n, split, options, tried)
             cost = min(direct, mesh)
             if paired:
-                cost += _near_cost(sizes, n, split, max(tried, cloud), cloud, spacing)
+                cost += _near_cost(sizes, n, split, max(tried, smeared), smeared, spacing)
             if cost < choices.costs[n]:
                 choices.cutoffs[n], choices.on_mesh[n] = tried, mesh < direct
                 choices.paired[n], choices.costs[n] = paired, cost
@@ -93,13 +95,14 @@ def _choose_all(sizes: Sizes, split: UnitSplit, options: _Options, choices: Choi
 
 @inline
 def _near_cost(
-    sizes: Sizes, n: int, split: UnitSplit, reach: float, cloud: float, spacing: float
+    sizes: Sizes, n: int, split: UnitSplit, reach: float, smeared: float, spacing: float
 ) -> float:
+    """Of structure n's pairs within `reach`, where Gaussians differ from points within `smeared`."""
     images, rows = 1.0, sizes.channels * (4 if sizes.dipoles else 1)
     for height in sizes.lattices.sizes[n, HEIGHTS]:
         images *= 2 * reach / height + 1
     degree = len(split.polynomial) * (2 if sizes.dipoles else 1)
-    per_pair = 7 + 1.4 * rows + degree * (0.8 if cloud else 0.5)
+    per_pair = 7 + 1.4 * rows + degree * (0.8 if smeared else 0.5)
     pairs = 2 * math.pi / 3 * (reach / spacing + 0.8) ** 3
     return math.inf if images > _MOST_IMAGES else sizes.atoms[n] * (per_pair * pairs + 10 * images)
 

@@ -200,13 +200,14 @@ class StructureSolver:
             yield EngineGroup(structures, n, engine, step if isinstance(settings.P, int) else None)
 
     def _engine(self, settings: Settings, points: bool) -> Engine:
-        """One for `points` is never given widths, so it need not be told that there are none."""
+        """The kept engine for these settings. That for `points` is another than that for widths."""
         if (key := f"{settings} {points}") not in self._engines:
             self._engines[key] = Engine(**dataclasses.asdict(settings))
         return self._engines[key]
 
 
 def _measure(structures: Structures, shape: tuple[int, ...]) -> plan.Sizes:
+    """What the plan needs to know of structures whose moments have this `shape`."""
     count, owners = len(structures.cells), structures.owners
     widest, alike = np.zeros(count), np.zeros(count, bool)
     if structures.widths is not None:
@@ -230,6 +231,7 @@ def _splits(
 
 
 def _refuse_absurd(structures: Structures, absurd: Array) -> None:
+    """Raise for the first structure that the mask `absurd` marks as too costly to sum."""
     for n in np.flatnonzero(absurd)[:1]:
         lengths = " x ".join(f"{each:.3g}" for each in np.linalg.norm(structures.cells[n], axis=1))
         raise ValueError(
@@ -239,6 +241,7 @@ def _refuse_absurd(structures: Structures, absurd: Array) -> None:
 
 
 def _checked(moments: Array) -> Array:
+    """Refuse moments that are not finite, or whose squares would not be."""
     if not abs(moments).max(initial=0) < 1e10:
         _by_channel("charges", moments[..., 0])
         finite_array("dipoles", moments[..., 1:].transpose(1, 0, 2), (None, None, None))

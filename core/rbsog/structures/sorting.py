@@ -88,6 +88,12 @@ def most_runs(members: Array, bins: Array, sizes: Array, reaches: Array) -> int:
 
 
 @inline
+def integers(array: Array, n: int) -> tuple[int, int, int]:
+    """Row n of an integer array with three columns."""
+    return array[n, 0], array[n, 1], array[n, 2]
+
+
+@inline
 def slots_of(atoms: SortedAtoms, n: int) -> tuple[int, int]:
     """The start and stop of the slots that hold the atoms of structure n."""
     return atoms.firsts[n], atoms.firsts[n] + atoms.starts[n + 1] - atoms.starts[n]
@@ -105,7 +111,7 @@ def sort_atoms(
     """Fill `atoms`, and clear the (copies, rows, slots) `sums`. Threads take structures in `order`."""
     for n in order[share.number :: share.total]:
         (first, last), end = slots_of(atoms, n), atoms.firsts[n + 1]
-        matrices, bins = lattices.matrices[n], row(atoms.bins, n)
+        matrices, bins = lattices.matrices[n], integers(atoms.bins, n)
         edges = atoms.edges[2 * first : 2 * first + bins[0] * bins[1] * bins[2] + 1]
         edges[:] = 0
         for atom in range(atoms.starts[n], atoms.starts[n + 1]):
@@ -116,10 +122,10 @@ def sort_atoms(
         for atom in range(atoms.starts[n], atoms.starts[n + 1]):
             index, fractional, wrapped = _locate(given.positions, atom, matrices, bins)
             edges[index] -= 1
-            slot = np.uint64(edges[index])
-            atoms.atoms[slot], atoms.values[VARIANCE, slot] = atom, given.widths[atom] ** 2
+            place = np.uint64(edges[index])
+            atoms.atoms[place], atoms.values[VARIANCE, place] = atom, given.widths[atom] ** 2
             for d in range(3):
-                atoms.fractional[d, slot], atoms.values[d, slot] = fractional[d], wrapped[d]
+                atoms.fractional[d, place], atoms.values[d, place] = fractional[d], wrapped[d]
         for channel in range(len(given.moments)):
             for part in range(atoms.size):
                 line = atoms.values[MOMENTS + channel * atoms.size + part]
@@ -188,7 +194,7 @@ def find_runs(
     once, by the atom whose column comes first, or that comes first in their column.
     """
     ax, ay, az, by, bz, cz = shape
-    na, nb, nc = row(atoms.bins, n)
+    na, nb, nc = integers(atoms.bins, n)
     edges, count = atoms.edges[2 * atoms.firsts[n] :], np.uint64(0)
     u, v, w = atoms.fractional[0, i] * na, atoms.fractional[1, i] * nb, atoms.fractional[2, i] * nc
     own_a, own_b, own_c = min(int(u), na - 1), min(int(v), nb - 1), min(int(w), nc - 1)

@@ -51,19 +51,19 @@ def series_split(base: float, tolerance: float) -> UnitSplit:
 @functools.lru_cache(maxsize=32)
 def limit_split(tolerance: float, dipoles: bool) -> UnitSplit:
     """Ewald's split. Forces, with or without dipoles, are continuous at its cutoff."""
-    # What is cut off keeps the forces within the tolerance and, from the default on, a crystal's stress.
+    # The margin keeps forces within the tolerance and, from the default on, a crystal's stress right.
     margin = 1000 if dipoles else 10 if tolerance > Settings.tolerance else 30
     extent = float(scipy.special.erfcinv(tolerance / margin))
     weight, peak = 4 * extent**3 / math.sqrt(math.pi), 2 * extent / math.sqrt(math.pi)
     gaussian = Gaussians(np.array([weight]), np.array([1 / extent]), 2 * extent**2)
-    polynomial = _fit_cloud(extent, 3 if dipoles else 1)
+    polynomial = _fit_erf(extent, 3 if dipoles else 1)
     return UnitSplit(polynomial, gaussian, extent, peak, weight / 3, math.pi / extent**2)
 
 
 NO_SPLIT = UnitSplit(np.zeros(1), Gaussians(np.zeros(1), np.ones(1), 1.0), 0.0, 0.0, 0.0, 0.0)
 
 
-def _fit_cloud(extent: float, order: int) -> Array:
+def _fit_erf(extent: float, order: int) -> Array:
     """erf(extent r) / r for r < 1, in powers of t = 2 r^2 - 1, the highest first.
 
     It meets 1/r at r = 1 in its first `order` derivatives. That forces an error on each of them, and
@@ -78,7 +78,7 @@ def _fit_cloud(extent: float, order: int) -> Array:
         return np.array([series.deriv(each)(t) for each in orders])
 
     beyond = (Chebyshev.identity() - 1) / 2  # r^2 - 1
-    taylor = sum(scipy.special.binom(-0.5, each) * beyond**each for each in range(order + 1))
+    taylor = Polynomial(scipy.special.binom(-0.5, orders))(beyond)  # of 1/r
     remainder = wanted - derivatives(taylor)
     forced = abs(remainder[:, :1])
     basis: list[Chebyshev] = []

@@ -77,6 +77,7 @@ class Fields(NamedTuple):
 
     @classmethod
     def zeros(cls, structures: int, moments: Array) -> "Fields":
+        """For so many structures, whose atoms have these moments."""
         atoms = moments.shape[1]
         return cls(*map(np.zeros, ((atoms, 3), (structures, 3, 3), atoms, moments.shape)))
 
@@ -94,7 +95,7 @@ class Lattices(NamedTuple):
         """Reduce (structures, 3, 3) cells. They keep the bases of the ones that they are `like`."""
         count = len(cells)
         bases = np.zeros((count, 3, 3)) + _UNIT if like is None else like.bases.copy()
-        lattices = cls(bases, *map(np.zeros, ((count, 3, 3, 3), (count, 2, 3), count)))
+        lattices = cls(bases, np.zeros((count, 3, 3, 3)), np.zeros((count, 2, 3)), np.zeros(count))
         _describe_all(cells, lattices)
         return lattices
 
