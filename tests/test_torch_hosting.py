@@ -250,6 +250,8 @@ NAN = float("nan")
         ({"batch": B.double()}, TypeError, "as an integer"),
         ({"batch": B[:3]}, ValueError, r"batch must have shape \(8,\)"),
         ({"batch": B - 1}, ValueError, "count from 0"),
+        ({"widths": 1e200, "cell": None}, ValueError, "a width is 1.0e.200 A"),
+        ({"cell": H * 1e-12, "dipoles": X}, ValueError, "structure 0, .* thick: check the units"),
         ({"widths": -1.0}, ValueError, "cannot be negative"),
         ({"widths": 1e4 * Q.abs()}, ValueError, "structure 0, .*units"),
         ({"dipoles": X[:, None]}, ValueError, r"dipoles must have shape \(8, 3\)"),

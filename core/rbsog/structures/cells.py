@@ -11,8 +11,9 @@ from rbsog.geometry.cell import Cell
 from rbsog.geometry.vacuum import pad_slab
 from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
-from rbsog.structures.values import Lattices, Structures
+from rbsog.structures.values import HEIGHTS, Lattices, Structures
 
+_THINNEST = 1e-4  # angstrom
 _RUNG = 1.15  # from one height of a slab's cell to the next
 
 
@@ -52,11 +53,13 @@ def close_cells(structures: Structures, settings: Settings) -> Structures:
 
 
 def checked_lattices(cells: Array) -> Lattices:
-    """Reduce (structures, 3, 3) cells, and refuse a flat one."""
+    """Reduce (structures, 3, 3) cells, and refuse a flat or minute one."""
     lattices = Lattices.of(cells)
-    for n in np.flatnonzero(lattices.volumes == 0):
+    heights = lattices.sizes[:, HEIGHTS].min(axis=1)
+    for n in np.flatnonzero(heights < _THINNEST):
         with naming(n):
-            Cell.of(cells[n])  # says why
+            Cell.of(cells[n])  # which says why, if it is flat
+            raise ValueError(f"the cell is {heights[n]:.1e} A thick: check the units")
     return lattices
 
 

@@ -17,7 +17,7 @@ from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.structures.corrections import add_corrections
-from rbsog.structures.groups import Group
+from rbsog.structures.groups import StructureGroup
 from rbsog.structures.mesh import SplineMesh, spline_for
 from rbsog.structures.modes import ModeWork, sum_modes
 from rbsog.structures.pairs import PairWork, sum_pairs
@@ -41,7 +41,7 @@ class Workload(NamedTuple):
     workspace: Workspace
 
 
-class CompiledGroup(Group):
+class CompiledGroup(StructureGroup):
     """The near field, and the order of a sum's stages. A subclass adds its far field."""
 
     def __init__(self, call: Workload, members: Array, split: UnitSplit, choices: Choices) -> None:

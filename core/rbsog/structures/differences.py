@@ -8,7 +8,7 @@ import numpy as np
 
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
-from rbsog.structures.groups import Group
+from rbsog.structures.groups import StructureGroup
 from rbsog.structures.values import Variables
 
 # Steps in angstrom. They err by about 1e-9 and 1e-6, partly in rounding.
@@ -16,7 +16,7 @@ _CENTRAL, _ONE_SIDED = 2**-15, 2**-21
 
 
 def central(
-    group: Group, at: Variables, weights: Array, direction: Variables
+    group: StructureGroup, at: Variables, weights: Array, direction: Variables
 ) -> tuple[Array, Variables]:
     """How the (channels, members) energies and the gradient change."""
     lengths = _lengths(group, at, direction)
@@ -30,7 +30,7 @@ def central(
 
 
 def one_sided(
-    group: Group, at: Variables, weights: Array, direction: Variables, gradient: Variables
+    group: StructureGroup, at: Variables, weights: Array, direction: Variables, gradient: Variables
 ) -> Variables:
     """How the weighted `gradient`, which is that `at` the start, changes."""
     lengths = _lengths(group, at, direction)
@@ -39,20 +39,20 @@ def one_sided(
     return _scaled(group, Variables(*map(np.subtract, ahead, gradient)), lengths / _ONE_SIDED)
 
 
-def _moved(group: Group, at: Variables, direction: Variables, steps: Array) -> Variables:
+def _moved(group: StructureGroup, at: Variables, direction: Variables, steps: Array) -> Variables:
     """Cells that stay are the same object, which spares the group some work."""
     moves = _scaled(group, direction, steps)
     moved = Variables(*(np.add(a, b, order="C") for a, b in zip(at, moves, strict=True)))
     return moved if direction.cells.any() else moved._replace(cells=at.cells)
 
 
-def _scaled(group: Group, variables: Variables, factors: Array) -> Variables:
+def _scaled(group: StructureGroup, variables: Variables, factors: Array) -> Variables:
     each = factors[group.owners]
     shaped = each[:, None], factors[:, None, None], each, each[:, None]
     return Variables(*map(np.multiply, variables, shaped))
 
 
-def _lengths(group: Group, at: Variables, direction: Variables) -> Array:
+def _lengths(group: StructureGroup, at: Variables, direction: Variables) -> Array:
     """Each member's largest move in angstrom, or of its moments as a fraction."""
     lengths = np.empty(len(group.members))
     _measure(group.starts, at.moments, Variables(*map(np.ascontiguousarray, direction)), lengths)

@@ -9,13 +9,17 @@ import numpy as np
 
 from rbsog.equilibration import Equilibration, NoMinimumError, NotConvergedError
 from rbsog.runtime.memory import Array
-from rbsog.structures.groups import Group
+from rbsog.structures.groups import StructureGroup
 
 _SOFTEST = 1.0  # eV / e^2: for the preconditioner, below which Coulomb's law sets the curvature
 
 
 def minimise(
-    group: Group, electronegativity: Array, hardness: Array, totals: Array, tolerance: float
+    group: StructureGroup,
+    electronegativity: Array,
+    hardness: Array,
+    totals: Array,
+    tolerance: float,
 ) -> tuple[Array, Array]:
     """The atoms' charges, and each structure's chemical potential."""
     owners, softness = group.owners, 1 / np.maximum(hardness, _SOFTEST)

@@ -9,7 +9,7 @@ from rbsog.structures.cells import naming
 from rbsog.structures.values import Fields, Structures, Variables
 
 
-class Group:
+class StructureGroup:
     """Some `members` of the structures, none of them empty. Its arrays follow their order.
 
     The open axes of the structures' cells must have been closed.
@@ -79,7 +79,7 @@ class Group:
         return np.maximum.reduceat(values, self.starts[:-1])
 
 
-class EngineGroup(Group):
+class EngineGroup(StructureGroup):
     """One structure of charges, on an `Engine`. It has no derivative by the widths.
 
     All its sums are of one step, so they share a grid or a random batch.

@@ -17,7 +17,7 @@ from rbsog.structures.cells import checked_lattices, close_cells, slab_settings
 from rbsog.structures.compiled import OpenGroup, PeriodicGroup, Workload
 from rbsog.structures.differences import central, one_sided
 from rbsog.structures.equilibrium import minimise
-from rbsog.structures.groups import EngineGroup, Group
+from rbsog.structures.groups import EngineGroup, StructureGroup
 from rbsog.structures.splits import NO_SPLIT, UnitSplit, limit_split, series_split
 from rbsog.structures.values import Structures, Variables
 
@@ -155,7 +155,7 @@ class StructureSolver:
 
     def _groups(
         self, structures: Structures, shape: tuple[int, ...], settings: Settings, step: int | None
-    ) -> Iterator[Group]:
+    ) -> Iterator[StructureGroup]:
         """Divide the structures by the way in which moments of this `shape` are best summed.
 
         Each group must be done with before the next, since they share memory and engines.

@@ -51,6 +51,10 @@ class Structures(NamedTuple):
         by_widths &= widths is not None
         if widths is not None:
             widths = check_widths(widths, len(positions))
+            if widths.max(initial=0) > _FARTHEST:
+                raise ValueError(
+                    f"a width is {widths.max():.1e} A. Check the model, and the units."
+                )
             widths = widths if by_widths or widths.any() else None
         return cls(positions, cells, owners, widths, np.asarray(cells.any(axis=2)), by_widths)
 
