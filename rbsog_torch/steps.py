@@ -27,7 +27,8 @@ def next_step(counter: Tensor, settings: str) -> Tensor:
     elif (step := _steps.get(key, -1)) < 0:
         raise RuntimeError(
             "a module with an integer P was called in a backward pass, and cannot tell which random "
-            'batch to repeat. Give the checkpoint preserve_rng_state=True, or use P="all".'
+            "batch to repeat. Run the checkpoint uncompiled and with preserve_rng_state=True, or use "
+            'P="all".'
         )
     return torch.tensor(step, device="cpu")
 

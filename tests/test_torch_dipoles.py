@@ -251,6 +251,14 @@ def test_empty_space_is_cheap():
     assert_close(found, dense_dipolar_energy(x, None, q - q.mean(), mu), rtol=1e-6, atol=0)
 
 
+def test_an_atom_that_has_left_a_slab_for_good_is_refused():
+    x, cell, q, mu = polar(cells=(4, 4, 4))
+    cell[:, 2] = cell[2] = 0
+    x[0, 2] = 1e8
+    with pytest.raises(ValueError, match="no atom has left a slab"):
+        RBSOGModule()(x, cell, q, dipoles=mu)
+
+
 def test_a_part_of_the_sum_has_no_dipoles():
     with pytest.raises(ValueError, match="have no part='far'"):
         RBSOGModule(part="far").fields(*crystal())

@@ -16,7 +16,6 @@ from rbsog.structures.mesh import spline_for
 from rbsog.structures.splits import UnitSplit
 from rbsog.structures.values import HEIGHTS, LENGTHS, Lattices
 
-MOST_COST = 1e12  # of one sum, beyond which the input is taken for a mistake
 _MOST_POINTS = 2e8  # of a mesh, at about 40 bytes each
 _MOST_IMAGES = 1e6  # of the cell, within an atom's reach
 # The cutoffs that are tried start at the atoms' spacing. Between two, the energy is smooth in the cell.
@@ -45,6 +44,11 @@ class Choices(NamedTuple):
     def select(self, members: Array) -> "Choices":
         """Those of the structures with these indices."""
         return Choices(*(each[members] for each in self))
+
+
+def are_absurd(sizes: Sizes, choices: Choices) -> Array:
+    """Which sums would take seconds, and a hundred times the usual for their atoms."""
+    return choices.costs > 1e10 + 1e6 * sizes.atoms * sizes.channels
 
 
 def engine_costs(sizes: Sizes) -> Array:

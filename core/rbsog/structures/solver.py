@@ -186,7 +186,7 @@ class StructureSolver:
                 return
             choices = plan.choose(sizes, split, settings, cutoff)
             if beyond_engines:
-                _refuse_absurd(structures, left & (choices.costs > plan.MOST_COST))
+                _refuse_absurd(structures, left & plan.are_absurd(sizes, choices))
             taken = left & (beyond_engines | (choices.costs < plan.engine_costs(sizes)))
             direct, meshed = (
                 np.flatnonzero(taken & (choices.on_mesh == on)) for on in (False, True)
