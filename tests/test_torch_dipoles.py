@@ -255,7 +255,7 @@ def test_an_atom_that_has_left_a_slab_for_good_is_refused():
     x, cell, q, mu = polar(cells=(4, 4, 4))
     cell[:, 2] = cell[2] = 0
     x[0, 2] = 1e8
-    with pytest.raises(ValueError, match="no atom has left a slab"):
+    with pytest.raises(ValueError, match="no atom has left the slab"):
         RBSOGModule()(x, cell, q, dipoles=mu)
 
 

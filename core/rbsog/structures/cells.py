@@ -13,7 +13,7 @@ from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
 from rbsog.structures.values import HEIGHTS, Lattices, Structures
 
-_THINNEST = 1e-4  # angstrom
+_THINNEST, _TALLEST = 1e-4, 1e6  # angstrom: of any cell, and of the one that a slab is given
 _RUNG = 1.15  # from one height of a slab's cell to the next
 
 
@@ -48,6 +48,11 @@ def close_cells(structures: Structures, settings: Settings) -> Structures:
                 )
             own = structures.positions[structures.owners == n]
             cells[n] = pad_slab(own, cells[n], slab_settings(settings, periodic[n]), None)
+            if (height := np.linalg.norm(cells[n, ~periodic[n]])) > _TALLEST:
+                raise ValueError(
+                    f"the slab needs a cell {height:.1e} A high. Check the units, and that no atom "
+                    "has left the slab."
+                )
         cells[n, ~periodic[n]] = _steadied(cells[n, ~periodic[n]])
     return structures._replace(cells=cells)
 

@@ -236,7 +236,7 @@ def _refuse_absurd(structures: Structures, absurd: Array) -> None:
         lengths = " x ".join(f"{each:.3g}" for each in np.linalg.norm(structures.cells[n], axis=1))
         raise ValueError(
             f"in structure {n}, a cell of {lengths} A takes too many images or modes to sum. Check the "
-            "units of the cell, the widths and coulomb_cutoff, and that no atom has left a slab."
+            "units of the cell, the widths and coulomb_cutoff."
         )
 
 
