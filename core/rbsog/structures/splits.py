@@ -52,7 +52,7 @@ def series_split(base: float, tolerance: float) -> UnitSplit:
 def limit_split(tolerance: float, dipoles: bool) -> UnitSplit:
     """Ewald's split. Forces, with or without dipoles, are continuous at its cutoff."""
     # The margin keeps forces within the tolerance and, from the default on, a crystal's stress right.
-    margin = 1000 if dipoles else 10 if tolerance > Settings.tolerance else 150
+    margin = 10 if tolerance > Settings.tolerance and not dipoles else 1000
     extent = float(scipy.special.erfcinv(tolerance / margin))
     weight, peak = 4 * extent**3 / math.sqrt(math.pi), 2 * extent / math.sqrt(math.pi)
     gaussian = Gaussians(np.array([weight]), np.array([1 / extent]), 2 * extent**2)
