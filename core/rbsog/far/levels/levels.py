@@ -144,7 +144,7 @@ class Levels:
         """Fill the halos. Each round carries along what the earlier ones have brought."""
         stages = []
         for n in (2, 1, 0):
-            row = bricks.ranks[(*place[:n], slice(None), *place[n + 1 :])]
+            row = np.moveaxis(bricks.ranks, n, 2)[place[:n] + place[n + 1 :]]
             others = [layer for layer in range(len(row)) if layer != place[n]]
             sent, received = [NO_BLOCKS], [NO_BLOCKS]
             for level in self._levels * bool(others):
