@@ -77,9 +77,9 @@ def distributed(box: water.Water, copies: int) -> tuple[Domain, Callable[[Array]
 def traffic(domain: Domain, evaluate: Callable[[Array], float], frame: Array) -> list[int]:
     """The reductions that rank 0 takes part in during a plain step, its messages, and their bytes."""
     evaluate(frame)
-    before = domain._team.traffic.copy()
+    before = domain._comm.traffic.copy()
     evaluate(frame)
-    return (domain._team.traffic - before).tolist()
+    return (domain._comm.traffic - before).tolist()
 
 
 def main() -> None:

@@ -19,18 +19,18 @@ from rbsog.geometry.cell import Cell
 from rbsog.geometry.tracking import Tracker
 from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.halo import GhostCopies, MPIHalo
-from rbsog.near.buffers import OUTER_BUFFER
-from rbsog.near.layout import Makeup
-from rbsog.near.region import Region
+from rbsog.near.layout import Composition
+from rbsog.near.local_atoms import LocalAtoms
+from rbsog.near.skin import OUTER_SKIN
 from rbsog.result import Request
-from rbsog.runtime.crew import Job
+from rbsog.runtime.communicator import Communicator, Exchange, Messages
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Exchange, Messages, Team
+from rbsog.runtime.threads import Job
 from rbsog.settings import Settings
 from rbsog.split import base_for, solve_split
 from rbsog.state import CLOCKS
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, Partition, Reach
+from rbsog.step.partition import Call, Partition, Reach
 
 LIST_LIFE = 20  # steps: the more atoms a job has, the sooner one of them has used up the skin
 # Assumed: seconds for a round of messages and for each message in it, and a rank's bytes per second.
@@ -65,7 +65,7 @@ class Step(NamedTuple):
         )
 
 
-class StandIns(Team):
+class StandIns(Communicator):
     """The first of a grid of ranks with like domains, whose far field has so many `points`."""
 
     def __init__(self, grid: Array, points: tuple[int, ...]) -> None:
@@ -100,9 +100,9 @@ class Brick(Partition):
     keeps_forces = True
 
     def __init__(
-        self, box: water.Water, first: Array, edges: Array, reach: Reach, team: Any
+        self, box: water.Water, first: Array, edges: Array, reach: Reach, comm: Any
     ) -> None:
-        self._terms, self._team, period = box.lennard_jones, team, 10 * box.edges
+        self._terms, self._comm, period = box.lennard_jones, comm, 10 * box.edges
         images = np.array(list(itertools.product(range(-1, 2), repeat=3)))[:, None]
         shifts = ((images - np.floor(first / period)) * period).reshape(-1, 3)
         atoms = np.arange(len(shifts)) % box.atoms
@@ -122,20 +122,24 @@ class Brick(Partition):
         partners = places[owned - owned % 3 + (owned + 1) % 3]
         self._pairs = SpecialPairs(np.column_stack([places[owned], partners])[partners >= 0])
 
-    def makeup(self, atoms: int) -> Makeup:
-        return Makeup(3, 3, 1)
+    def composition(self, atoms: int) -> Composition:
+        return Composition(3, 3, 1)
 
-    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
+    def rebuild(
+        self, call: Call, tracker: Tracker, reach: Reach
+    ) -> tuple[Call, Tracker, LocalAtoms]:
         rows, owned, ghosts = self._rows, self.given_atoms, len(self._rows) - self.given_atoms
         short_range = ShortRange(self._terms).take(self.atoms)
         table = self._pairs.table(short_range.lennard_jones)
         copies = GhostCopies(
             np.arange(ghosts) % owned, self._senders, np.zeros((ghosts, 3)), ghosts
         )
-        halo = MPIHalo(self._team, copies, np.empty((owned, 0)), None)
+        halo = MPIHalo(self._comm, copies, np.empty((owned, 0)), None)
         listed = table.pairs, None, table
-        region = Region(rows, owned, len(rows), np.zeros(3, bool), short_range, None, *listed, halo)
-        return call, tracker, region
+        local = LocalAtoms(
+            rows, owned, len(rows), np.zeros(3, bool), short_range, None, *listed, halo
+        )
+        return call, tracker, local
 
 
 class OneRank:
@@ -161,39 +165,39 @@ class OneRank:
             (atoms / box.atoms * np.prod(10 * box.edges)) ** (1 / 3),
             7.0 if P == "auto" else 10.0,
         )
-        self._cell, skin = edge * self._shear, 10 * OUTER_BUFFER
+        self._cell, skin = edge * self._shear, 10 * OUTER_SKIN
         gaussians = coulomb_gaussians(solve_split(cutoff, base_for(1e-4)), 1e-4)
-        self._team = StandIns(np.array(grid), grid_for(Cell.of(self._cell), gaussians.reach))
+        self._comm = StandIns(np.array(grid), grid_for(Cell.of(self._cell), gaussians.reach))
         self._brick = Brick(
-            box, frames[0], edge / np.array(grid), Reach(cutoff + skin, 10 + skin), self._team
+            box, frames[0], edge / np.array(grid), Reach(cutoff + skin, 10 + skin), self._comm
         )
         settings = Settings(P=P, noise=1e9, far_sum="mesh", coulomb_cutoff=cutoff, threads=1)
-        self._driver = Driver(settings, self._team, in_lockstep=True)
+        self._driver = Driver(settings, self._comm, in_lockstep=True)
         self._driver.state["wants_totals"], self._charges = barostat, box.charges[self._brick.atoms]
         self._driver.take(self._brick)
         self._step(frames[0])
         self._rounds = list(
-            filter(None, self._team.rounds)
+            filter(None, self._comm.rounds)
         )  # of a plain step, which is now recorded
 
     def __call__(self) -> Step:
         """Run from one rebuild to the next."""
-        team, clocks = self._team, self._driver.state["nanoseconds"]
+        comm, clocks = self._comm, self._driver.state["nanoseconds"]
         self._driver.take(self._brick, exchanged=True)
         before = clocks.copy()
         seconds = sum(map(self._step, self._frames)) / len(self._frames)
         far = 1e-6 * (clocks - before)[CLOCKS.index("far")] / len(self._frames)
-        summed = 8 * int(team.reductions[0][0])
-        return Step(team.size, 1e3 * seconds, far, summed, self._rounds)
+        summed = 8 * int(comm.reductions[0][0])
+        return Step(comm.size, 1e3 * seconds, far, summed, self._rounds)
 
     def _step(self, frame: Array) -> float:
-        driver, brick, team, owned = self._driver, self._brick, self._team, self._brick.given_atoms
+        driver, brick, comm, owned = self._driver, self._brick, self._comm, self._brick.given_atoms
         strain = 1 + 1e-4 * self._barostat * math.sin(driver.next_step)
         positions = (frame[brick.atoms] + brick.shifts) @ self._shear * strain
         cell, request = Cell.of(self._cell * strain), Request(driver.next_step, False, False, False)
-        team.ghosts = np.column_stack([positions @ cell.inverse, self._charges])[owned:]
-        if team.arriving.shape == team.ghosts.shape:
-            team.arriving[:] = team.ghosts
+        comm.ghosts = np.column_stack([positions @ cell.inverse, self._charges])[owned:]
+        if comm.arriving.shape == comm.ghosts.shape:
+            comm.arriving[:] = comm.ghosts
         call, start = (
             Call(positions[:owned], cell, self._charges[:owned], request),
             time.perf_counter(),

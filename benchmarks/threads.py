@@ -1,7 +1,7 @@
 """The engine alone on several threads: measured on this machine's cores, and modelled for more.
 
-The model runs a stage's shares one after another and times each. A step then takes its serial
-parts, the longest share of every stage, and the measured cost of its forks. It knows nothing of
+The model runs a stage's chunks one after another and times each. A step then takes its serial
+parts, the longest chunk of every stage, and the measured cost of its forks. It knows nothing of
 memory bandwidth, or of data that move between the caches of many cores.
 """
 
@@ -22,22 +22,23 @@ import water
 from common import alternate, arguments, print_table, replay, seconds, sized
 from rbsog import NoiseWarning
 from rbsog.runtime.compiler import kernel
-from rbsog.runtime.crew import Program, Share, board, parallel, rest, run, task, workers
-from rbsog.runtime.crew.machine import nanoseconds
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Program, parallel, queue, rest, run, task
+from rbsog.runtime.threads import pool as pools
+from rbsog.runtime.threads.machine import nanoseconds
 
 MODELLED, STEPS = (2, 4, 8, 16, 32), sized(50, 3)
 
 
 @task
-def busy(share: Share, duration: int) -> None:
+def busy(chunk: Chunk, duration: int) -> None:
     end = nanoseconds() + duration
     while nanoseconds() < end:
         pass
 
 
 def fork_costs() -> tuple[float, float]:
-    """Seconds that a stage takes on two threads beyond its shares: awake, and after a sleep."""
+    """Seconds that a stage takes on two threads beyond its chunks: awake, and after a sleep."""
     forked, serial = (Program([parallel(busy(200_000))], threads) for threads in (2, 1))
 
     def extra(asleep: bool) -> float:
@@ -52,18 +53,18 @@ def fork_costs() -> tuple[float, float]:
     return awake, asleep
 
 
-class InTurns(workers.Roster):
-    """Runs the shares one after another, and notes the `times` between parallel stages and of each
-    share. What Python takes to go from stage to stage here is left out."""
+class InTurns(pools.Pools):
+    """Runs the chunks one after another, and notes the `times` between parallel stages and of each
+    chunk. What Python takes to go from stage to stage here is left out."""
 
     def __init__(self) -> None:
         super().__init__()
         self.times: list[Array] = []
         self._serial, self._last = 0, time.perf_counter_ns()
 
-    def lead(self, first: int, last: int, shares: int, stop: int) -> int:
+    def lead(self, first: int, last: int, chunks: int, stop: int) -> int:
         self._serial += time.perf_counter_ns() - self._last
-        clocks = np.zeros(shares, np.int64)
+        clocks = np.zeros(chunks, np.int64)
         while first < last and not ctypes.c_int64.from_address(stop).value:
             first, alone = time_stage(first, clocks)
             if alone:
@@ -77,14 +78,14 @@ class InTurns(workers.Roster):
 
 @kernel
 def time_stage(row: int, clocks: Array) -> tuple[int, bool]:
-    """Run a stage's shares in turn. Return the next stage's row, and whether this one was serial."""
-    end, wanted = board.stage_at(row)
-    alone = not wanted or board.is_serial(end)
-    for share in range(1 if alone else len(clocks)):
+    """Run a stage's chunks in turn. Return the next stage's row, and whether this one was serial."""
+    end, wanted = queue.stage_at(row)
+    alone = not wanted or queue.is_serial(end)
+    for chunk in range(1 if alone else len(clocks)):
         start = nanoseconds()
-        board.do_share(row, share, 1 if alone else len(clocks))
-        clocks[share] = nanoseconds() - start
-    return end + board.ROW, alone
+        queue.do_chunk(row, chunk, 1 if alone else len(clocks))
+        clocks[chunk] = nanoseconds() - start
+    return end + queue.ROW, alone
 
 
 def model(runs: list[list[Array]], fork: float) -> float:
@@ -109,10 +110,10 @@ def measure(box: water.Water, frames: list[Array], rounds: int, P: int | str) ->
 
     def in_turns(threads: int) -> float:
         steps = started(threads)
-        with mock.patch.object(workers, "_roster", roster := InTurns()):
+        with mock.patch.object(pools, "_pools", all_pools := InTurns()):
             steps()
             run([busy(0)], threads)  # for the end of the last step
-        runs[threads].append(roster.times)
+        runs[threads].append(all_pools.times)
         return 0.0
 
     tasks: dict[Any, Callable[[], float]] = {"side by side": side_by_side}

@@ -12,8 +12,8 @@ from rbsog import Engine, Result, Summary
 from rbsog.hosting import (
     SETTING_NAMES,
     Array,
+    ImageFlags,
     Settings,
-    Windings,
     for_lattices,
     pad_slab,
     together,
@@ -38,7 +38,7 @@ class Binding:
         self._pbc: Array | None = None
         self._padded: Array | None = None
         self._topology: Topology | None = None
-        self._windings = Windings()
+        self._image_flags = ImageFlags()
 
     def forget_topology(self) -> None:
         self._topology = None
@@ -71,13 +71,13 @@ class Binding:
                 interactions = topology.interactions(atoms, cell)
             engine, positions = self._fit_engine(interactions, double), atoms.positions
             if engine is not self._last:  # which has missed some steps, and any wrapping in them
-                positions = self._windings.unwrapped(positions, cell)
+                positions = self._image_flags.unwrapped(positions, cell)
             result = engine.compute(positions, cell, charges, **request)
         except BaseException:
             topology.forget_atoms()  # its images may have been chosen for the refused positions
             raise
         if atoms.has("momenta"):
-            self._windings.follow(atoms.positions, cell)
+            self._image_flags.follow(atoms.positions, cell)
         self._last, self._noise, self.charges = engine, result.noise, charges
         return result
 
@@ -85,7 +85,7 @@ class Binding:
         if not same(self._pbc, atoms.pbc):
             self._settings = for_lattices(_settings_for(atoms.pbc, parameters))
             self._pbc, self._engines, self._padded = atoms.pbc.copy(), {}, None
-            self._windings = Windings()
+            self._image_flags = ImageFlags()
         if atoms.pbc.all():
             return atoms.cell.array
         self._padded = pad_slab(atoms.positions, atoms.cell.array, self._settings, self._padded)

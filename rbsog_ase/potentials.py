@@ -15,7 +15,7 @@ Terms = dict[str, list[Term] | None]  # by "A-B"
 Kind = tuple[float, ...]  # an atom's element or LAMMPS type, and then any sigma and epsilon
 
 _OTHERS = "*-*"
-_ENDING = ("cutoff", "switch", "shift", "tail", "dispersion")
+_MODIFIER = ("cutoff", "switch", "shift", "tail", "dispersion")
 _COMPOSITIONS = 256  # whose tables are kept
 
 
@@ -80,7 +80,7 @@ class PotentialCache:
             (a, b): self._terms(_key((names[a], names[b])), kinds[a][1:], kinds[b][1:])
             for a, b in itertools.combinations_with_replacement(range(len(kinds)), 2)
         }
-        return potentials_from(names, terms, **{name: self._parameters[name] for name in _ENDING})
+        return potentials_from(names, terms, **{name: self._parameters[name] for name in _MODIFIER})
 
     def _terms(self, key: str, first: Any, second: Any) -> list[Term]:
         if key in self._listed or _OTHERS in self._listed:

@@ -48,7 +48,9 @@ def keywords_for(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
     if cancels and keywords.get("precision", "auto") == "auto":
         keywords["precision"] = "double"
     strength = setup.coulomb_constant * energy * length / COULOMB
-    if plan.taken and strength * plan.census.mean_square_charge > _IONIC:  # which may be a lattice
+    if (
+        plan.taken and strength * plan.type_counts.mean_square_charge > _IONIC
+    ):  # which may be a lattice
         keywords["base"] = for_lattices(Settings.of(keywords)).base
     return keywords
 

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 
 from rbsog import PairPotentials
-from rbsog.hosting import Array, Curves, Order, Settings, check_pair_potentials
-from rbsog_lammps.census import MOST_GROUPS, Census, EngineTypes, excluded_groups
+from rbsog.hosting import Array, Curves, Settings, StepRequest, check_pair_potentials
 from rbsog_lammps.costs import StepCosts, tables_pay
 from rbsog_lammps.description import Setup, Style, unsuffixed
+from rbsog_lammps.engine_types import MOST_GROUPS, EngineTypes, TypeCounts, excluded_groups
 from rbsog_lammps.shim import Shim
 from rbsog_lammps.tools import Obstacle
 
@@ -45,7 +45,7 @@ class Plan:
     """
 
     def __init__(
-        self, comm: Any, shim: Shim, setup: Setup, order: Order, masks: Array, tables: Tables
+        self, comm: Any, shim: Shim, setup: Setup, order: StepRequest, masks: Array, tables: Tables
     ) -> None:
         self._comm, self._shim, self._tables, self.setup = comm, shim, tables, setup
         atoms, self._edges = order.atoms, setup.scales[0] * order.cell.diagonal()
@@ -54,7 +54,9 @@ class Plan:
         self.types = EngineTypes(setup.without_exclusions() if self.obstacle else setup)
         self._positions = atoms.positions[: atoms.owned]
         self._own_types = self.types.of(atoms.types[: atoms.owned], masks)
-        self.census = Census.of(comm, setup, atoms, self._own_types, masks, len(self.types))
+        self.type_counts = TypeCounts.of(
+            comm, setup, atoms, self._own_types, masks, len(self.types)
+        )
         self.kept: dict[int, Obstacle] = {}
         self.taken: list[int] = []
         self.curves: Curves | None = None
@@ -96,11 +98,11 @@ class Plan:
             shim.set_pair_level(min(setup.respa_levels or ()))
 
     def costs(self, tolerance: float) -> StepCosts:
-        return StepCosts(self.setup, self._edges, self.census.atoms.sum(), tolerance)
+        return StepCosts(self.setup, self._edges, self.type_counts.atoms.sum(), tolerance)
 
     @property
     def is_dilute(self) -> bool:
-        return bool(self.census.atoms.sum() < _DILUTE * self._edges.prod())
+        return bool(self.type_counts.atoms.sum() < _DILUTE * self._edges.prod())
 
     @property
     def splits_levels(self) -> bool:
@@ -183,18 +185,18 @@ class Plan:
             self.curves, self.potentials = self._measure(self.taken), None
 
     def _find_corrections(self) -> Obstacle | None:
-        setup, census, types = self.setup, self.census, self.types
+        setup, type_counts, types = self.setup, self.type_counts, self.types
         oxygens = np.arange(setup.types + 1) == (setup.water.oxygen if setup.water else -1)
         terms = np.zeros((len(types),) * 2, int)  # 1 where the engine's Coulomb term is LAMMPS's
         for style in (setup.styles[n] for n in self.taken if setup.styles[n].screened):
             misplaced = (oxygens[:, None] | oxygens) & ("tip4p" not in style.name)
             terms += types.spread((style.cutoffs > 0) * (1 + misplaced))
-        charged = np.bincount(types.lammps_types, census.charged)[types.lammps_types] > 0
+        charged = np.bincount(types.lammps_types, type_counts.charged)[types.lammps_types] > 0
         if (terms[np.ix_(charged, charged)] > 1).any():
             return Obstacle(
                 "some charges have two Coulomb terms, or TIP4P's has another", "give them one"
             )
-        if census.atoms[oxygens[types.lammps_types]][1:].any():
+        if type_counts.atoms[oxygens[types.lammps_types]][1:].any():
             return Obstacle("TIP4P water is in an excluded group", "exclude it by type")
 
         chargeable = charged | any(tool.adds_charges for tool in setup.tools)
@@ -207,8 +209,13 @@ class Plan:
         if not self.corrected.any():
             return None
         closest, involved = self._closest_corrected_pair(), self.corrected.any(axis=1)
-        self.frozen = closest >= _CLOSE and not census.moving[involved].any()
-        share = census.atoms @ self.corrected @ census.atoms / max(1, census.atoms.sum()) ** 2
+        self.frozen = closest >= _CLOSE and not type_counts.moving[involved].any()
+        share = (
+            type_counts.atoms
+            @ self.corrected
+            @ type_counts.atoms
+            / max(1, type_counts.atoms.sum()) ** 2
+        )
         what = "charges that are excluded, or lack the plain Coulomb term,"
         reaches = np.max([style.cutoffs for style in setup.styles], axis=(0, 1))[types.lammps_types]
         too_few = setup.ghosts_by_type and reaches[involved].min() < setup.coulomb_cutoff * (
@@ -218,7 +225,7 @@ class Plan:
             return Obstacle(f"{what} need all ghosts", "use comm_modify mode single")
         if closest < _COINCIDENT:
             return Obstacle(f"{what} lie on each other", "move them apart, or remove their charges")
-        if share > _MOST_CORRECTED and (setup.water or census.moving[involved].any()):
+        if share > _MOST_CORRECTED and (setup.water or type_counts.moving[involved].any()):
             return Obstacle(
                 f"{what} make {share:.0%} of the pairs", "keep them out of the integrator"
             )
@@ -260,7 +267,10 @@ class Plan:
         ):
             potentials = self.curves.potentials(settings.cutoff)
             if potentials:
-                count, atoms = len(potentials.curves), self.census.atoms.sum() / self._comm.size
+                count, atoms = (
+                    len(potentials.curves),
+                    self.type_counts.atoms.sum() / self._comm.size,
+                )
                 if not tables_pay(count, atoms, tables.steps):
                     return Obstacle(
                         f"{count:,} curves take longer to tabulate than this run would gain",
@@ -287,7 +297,9 @@ class Plan:
         forces = self._shim.damping_forces(
             style, first.repeat(len(r)), second.repeat(len(r)), np.tile(r, len(first))
         )
-        least = tolerance / 10 * setup.two_charge_force / max(1, self.census.largest_charge) ** 2
+        least = (
+            tolerance / 10 * setup.two_charge_force / max(1, self.type_counts.largest_charge) ** 2
+        )
         felt = abs(forces).reshape(-1, len(r)) > least
         reaches = np.zeros_like(cutoffs)
         reaches[first, second] = (felt * r).max(axis=1, initial=0) + r[0]

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from rbsog import Summary
-from rbsog.hosting import Array, HostAtoms, Model, Order, Settings, hosted_engine, together
+from rbsog.hosting import Array, HostAtoms, Model, Settings, StepRequest, hosted_engine, together
 from rbsog_lammps.description import Setup
 from rbsog_lammps.keywords import check_keywords, keywords_for, why_not_worth_it
 from rbsog_lammps.plan import Plan, Tables
@@ -76,7 +76,7 @@ class Session:
         if not self._plan.neutral.any():  # or else every step's charges must be checked
             step.direct = engine.record_address
 
-    def _set_up(self, setup: Setup, order: Order, masks: Array) -> None:
+    def _set_up(self, setup: Setup, order: StepRequest, masks: Array) -> None:
         """Plan a run, and say in the log who computes what."""
         plan = Plan(self.comm, self.shim, setup, order, masks, self._tables)
         plan.divide(lambda plan: Settings.of(keywords_for(plan, self._given)))
@@ -109,7 +109,7 @@ class Session:
             booked = " ecoul holds all of Coulomb's energy, and elong none." * in_ecoul
             self.shim.log(f"{plan}.\n  Tolerance: {tolerance:g}. Seed: {self.seed}.{booked}")
 
-    def _after_first_step(self, order: Order) -> None:
+    def _after_first_step(self, order: StepRequest) -> None:
         """The engine has seen the atoms, and has chosen how to sum."""
         self._first_step, summary = False, self.engine.summary()
         method = f"all {summary.modes:,} modes, by the {summary.method} sum"
@@ -189,7 +189,7 @@ class _LazyEngine:
         return self.current
 
 
-def _rehearse(engine: Any, order: Order, angstrom: float) -> None:
+def _rehearse(engine: Any, order: StepRequest, angstrom: float) -> None:
     """Make the requests that later steps would, on copies of the atoms: so their kernels compile."""
     atoms, rows = order.atoms, len(order.atoms.ids)
     for n, shift in enumerate((0.0, 0.0, 0.1, 0.5, 2.0, 8.0, 8.0)):

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.hosting import Array, HostAtoms, Order
+from rbsog.hosting import Array, HostAtoms, StepRequest
 from rbsog_lammps.build import load_shim
 
 
@@ -53,9 +53,9 @@ class Step(ctypes.Structure):
         """Of the owned atoms."""
         return _view(self.masks, "=i4", self.owned)
 
-    def order(self) -> Order:
+    def order(self) -> StepRequest:
         x, y, z, yz, xz, xy = self.box
-        return Order(
+        return StepRequest(
             self.atoms(),
             np.array([[x, 0, 0], [xy, y, 0], [xz, yz, z]]),
             self.number,

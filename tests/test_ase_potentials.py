@@ -109,12 +109,12 @@ def test_quartz_matches_lammps(monkeypatch, tmp_path):
     host.close()
 
 
-@pytest.mark.parametrize("ending", [{"tail": True}, {"dispersion": True}], ids=str)
-def test_potentials_survive_a_trajectory_a_pickle_and_set(ending, tmp_path):
+@pytest.mark.parametrize("modifier", [{"tail": True}, {"dispersion": True}], ids=str)
+def test_potentials_survive_a_trajectory_a_pickle_and_set(modifier, tmp_path):
     own = {"form": "function", "function": lambda r: 900 / r**9 - 20 / r**6, "C": 20}
     atoms = rock_salt(2, rattle=0.1)
     atoms.calc = RBSOGCalculator(
-        pair_potentials={"Na-Cl": own, "Cl-Cl": BUCKINGHAM, "Na-Na": None}, **ending
+        pair_potentials={"Na-Cl": own, "Cl-Cl": BUCKINGHAM, "Na-Na": None}, **modifier
     )
     energy, forces = atoms.get_potential_energy(), atoms.get_forces()
     io.write(tmp_path / "salt.traj", atoms)
@@ -228,11 +228,11 @@ def test_a_terms_own_cutoff_has_its_tail():
     assert own.get_stress(atoms) == pytest.approx(common.get_stress(atoms), rel=1e-4, abs=1e-7)
 
 
-@pytest.mark.parametrize("ending", [{}, {"tail": True}, {"dispersion": True}], ids=str)
-def test_each_composition_is_tabulated_once(ending):
+@pytest.mark.parametrize("modifier", [{}, {"tail": True}, {"dispersion": True}], ids=str)
+def test_each_composition_is_tabulated_once(modifier):
     calls = []
     own = {"form": "function", "function": lambda r: calls.append(1) or 900 / r**9, "C": 0}
-    model = {"pair_potentials": {"Na-Cl": BUCKINGHAM, "*-*": own}, **ending}
+    model = {"pair_potentials": {"Na-Cl": BUCKINGHAM, "*-*": own}, **modifier}
     calculator, random, structures = RBSOGCalculator(**model), np.random.default_rng(0), []
     for n in range(6):
         structures.append(rock_salt(2, rattle=0.1)[random.permutation(64)[: 60 - n]])

@@ -61,10 +61,7 @@ def edit(name, index, value):
         (lambda atoms: atoms.set_initial_charges(None), "no charges"),
         (edit("initial_charges", ..., 1.6e-19), "in coulombs"),
         (edit("positions", 5, lambda a: a.positions[2]), "atoms 2 and 5 overlap"),
-        (
-            edit("positions", 5, lambda a: a.positions[2] + a.cell[0]),
-            "atoms 2 and 5 overlap",
-        ),
+        (edit("positions", 5, lambda a: a.positions[2] + a.cell[0]), "atoms 2 and 5 overlap"),
         (lambda atoms: atoms.set_cell(np.zeros(3)), "zero or flat"),
         (lambda atoms: atoms.set_cell([[9, 0, 0], [0, 9, 0], [9, 9, 0]]), "zero or flat"),
         (lambda atoms: atoms.set_cell([9, 9, np.nan]), "not finite"),

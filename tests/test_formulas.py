@@ -8,8 +8,8 @@ import pytest
 from rbsog.geometry.cell import Cell
 from rbsog.interactions.formulas.features import check_resolved, grid_to
 from rbsog.interactions.formulas.graph import DISTANCE, Formula, step, variable
+from rbsog.interactions.formulas.interpreter import Interpreter
 from rbsog.interactions.formulas.lookups import Interpolated
-from rbsog.interactions.formulas.program import Program
 from rbsog.interactions.formulas.tail import Tail
 from rbsog.interactions.formulas.term import PairTerm, trait
 from rbsog.near.formulas import GroupPairs
@@ -104,8 +104,10 @@ def test_narrow_features_are_found_anywhere(feature):
         0.01 * ((0.2 / DISTANCE) ** 12 - (0.2 / DISTANCE) ** 6),
     )
     for at in 10 ** random.uniform(-0.6, 0.99, 12):
-        program = Program(smooth + 0.01 * FEATURES[feature](at, at * 10 ** random.uniform(-5, -3)))
+        program = Interpreter(
+            smooth + 0.01 * FEATURES[feature](at, at * 10 ** random.uniform(-5, -3))
+        )
         with pytest.raises(ValueError, match="not smooth enough"):
             check_resolved(program, program.constants({}), grid_to(10.0), 1e-4)
-        program = Program(smooth + 0.01 * FEATURES["well"](at, at / 20))
+        program = Interpreter(smooth + 0.01 * FEATURES["well"](at, at / 20))
         check_resolved(program, program.constants({}), grid_to(10.0), 1e-4)

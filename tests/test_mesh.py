@@ -9,7 +9,7 @@ from rbsog.far.mesh.convolve import Convolution
 from rbsog.far.mesh.matrices import AxisMatrix, new_box
 from rbsog.far.mesh.window import grid_for, lengths_for
 from rbsog.geometry.cell import Cell
-from rbsog.runtime.crew import run
+from rbsog.runtime.threads import run
 from rbsog.state import new_state
 from reference import ewald, numerical_virial, rms, slab_ewald
 from systems import CELLS, disordered, frame_of, rock_salt

@@ -12,7 +12,7 @@ from rbsog.far.batch.stratified import EPOCH
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.modes import SIGNS, list_modes, spectrum_of
 from rbsog.geometry.cell import Cell
-from rbsog.runtime.team import Team
+from rbsog.runtime.communicator import Communicator
 from rbsog.split import base_for, solve_split
 from reference import rms
 from systems import CELLS, disordered, frame_of, rock_salt
@@ -77,7 +77,7 @@ def test_metropolis_histogram_is_the_target(cell):
     cell, split = Cell.of(CELLS[cell]), solve_split(10.0, base_for(1e-4))
     modes = list_modes(cell, split.wavenumber_cutoff(1e-4))
     values = spectrum_of(modes.families, cell, unfaded(split)).values
-    sampler = Metropolis(modes, values, cell, split.widths[0], 30, 4, Team())
+    sampler = Metropolis(modes, values, cell, split.widths[0], 30, 4, Communicator())
     chains = np.array([sampler.chain(step) for step in range(6000)])
 
     k2 = ((modes.families[:, None] * SIGNS @ (2 * np.pi * np.linalg.inv(cell.matrix).T)) ** 2).sum(
@@ -102,7 +102,7 @@ def test_normalisation_is_the_papers_product_of_theta_sums():
     m = np.arange(-30, 31)[:, None, None]
     theta = np.exp(-((split.widths[:20, None] * np.pi * m / cell.lengths) ** 2)).sum(axis=0)
     paper = (split.weights[:20] * split.widths[:20] ** 3 * (theta.prod(axis=1) - 1)).sum()
-    sampler = Metropolis(modes, values, cell, split.widths[0], 1, 0, Team())
+    sampler = Metropolis(modes, values, cell, split.widths[0], 1, 0, Communicator())
     assert sampler.normalisation == pytest.approx(paper, rel=1e-8)
 
 

@@ -72,8 +72,7 @@ def test_a_later_step_overwrites_no_result():
 
 
 @pytest.mark.parametrize(
-    "convert",
-    [np.ndarray.tolist, np.asfortranarray, lambda a: np.repeat(a, 2, axis=-1)[..., ::2]],
+    "convert", [np.ndarray.tolist, np.asfortranarray, lambda a: np.repeat(a, 2, axis=-1)[..., ::2]]
 )
 def test_input_of_any_layout_keeps_the_lists(convert, monkeypatch):
     expected = (engine := Engine()).compute(*FRAME)

@@ -85,8 +85,8 @@ def test_gaussian_charges_are_the_sum_over_their_own_modes(far_sum):
     modes = np.array([m for m in itertools.product(range(-9, 10), repeat=3) if any(m)])
     k = 2 * np.pi * modes @ np.linalg.inv(cell).T
     k2 = (k * k).sum(axis=1)
-    clouds = np.exp(1j * positions @ k.T - np.outer(widths**2, k2) / 2)
-    right = 4 * np.pi / np.linalg.det(cell) * (clouds.conj() @ (charges @ clouds / k2)).real
+    smeared = np.exp(1j * positions @ k.T - np.outer(widths**2, k2) / 2)
+    right = 4 * np.pi / np.linalg.det(cell) * (smeared.conj() @ (charges @ smeared / k2)).real
     right = COULOMB * (right - charges / (np.sqrt(np.pi) * widths))
     found = solve([(positions, cell, charges)], widths, tolerance=1e-10, far_sum=far_sum)[2]
     np.testing.assert_allclose(found.moments[0, :, 0], right, atol=1e-7)

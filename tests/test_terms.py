@@ -11,10 +11,10 @@ from rbsog.geometry.cell import Cell
 from rbsog.interactions.short_range import ShortRange
 from rbsog.near import lists
 from rbsog.result import Request
-from rbsog.runtime.team import Team
+from rbsog.runtime.communicator import Communicator
 from rbsog.settings import Settings
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, Whole
+from rbsog.step.partition import Call, Whole
 from rbsog.units import COULOMB
 from reference import ewald, numerical_virial, pair_sum, rms
 from systems import CELLS, disordered, neighbour_pairs, random_lennard_jones
@@ -57,7 +57,7 @@ def test_potentials_alone_are_the_derivative(keywords):
 
 
 def gaussian_sum(widths, positions, cell, charges):
-    """Ewald's sum of points, less the overlap of the clouds and its zero mode."""
+    """Ewald's sum of points, less the overlap of the Gaussians and its zero mode."""
 
     def overlap(i, j, r):
         spread = np.sqrt(2 * (widths[i] ** 2 + widths[j] ** 2))
@@ -108,7 +108,9 @@ def test_the_screened_sum_is_the_reciprocal_part_of_ewalds(tolerance, far_sum):
         positions, cell, 20, lambda i, j, r: COULOMB * charges[i] * charges[j] * erfc(g * r) / r
     )
     energy, forces = ewald(*FRAME)
-    driver = Driver(Settings.of({"tolerance": tolerance, "far_sum": far_sum}), Team(), screening=g)
+    driver = Driver(
+        Settings.of({"tolerance": tolerance, "far_sum": far_sum}), Communicator(), screening=g
+    )
     driver.take(Whole(SpecialPairs(()), ShortRange(), 10.0, None))
     call = Call(positions, Cell.of(cell), charges, Request(0, *[False] * 3))
     result = driver.compute(lambda: call, *FRAME, 0, call.request[1:])

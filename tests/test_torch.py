@@ -41,7 +41,7 @@ def force_loss(energy_of, positions, cell, weights):
     return energy**2 / 10 + ((by_positions - 1) ** 2).sum() + (by_strain**2).sum() / 10
 
 
-@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "clouds"])
+@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "smeared"])
 def test_energy_and_gradient_are_those_of_ewald(module, widths):
     inputs = leaves(*crystal())
     found, right = module(*inputs, widths=widths), dense_energy(*inputs, widths)
@@ -51,7 +51,7 @@ def test_energy_and_gradient_are_those_of_ewald(module, widths):
     assert_near([potentials], [dense_matrix(*inputs[:2], widths) @ inputs[2]], 1e-6)
 
 
-@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "clouds"])
+@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "smeared"])
 def test_a_loss_on_forces_and_stress_has_the_gradient_of_ewald(module, widths):
     inputs = leaves(*crystal()[:2], torch.tensor([0.7, -0.4, 1.1], dtype=torch.float64))
     found, right = (
@@ -111,7 +111,7 @@ def test_shapes_have_only_the_axes_that_were_given():
     assert module(positions[:0], cell, charges[:0]) == 0
 
 
-@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "clouds"])
+@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "smeared"])
 def test_no_cell_is_the_plain_sum(widths):
     positions, _, charges = crystal()
     module, inputs = RBSOGModule(**TIGHT), leaves(positions + 100, charges)
@@ -131,8 +131,8 @@ def test_a_slab_is_parrys_sum(module, widths):
     if widths:  # they change only the pairs that are near
         shifts = torch.cartesian_prod(*[torch.arange(-3.0, 4)] * 2).double() @ cell[:2]
         r = (positions[:, None] - positions + shifts[:, None, None]).norm(dim=-1)
-        clouds = torch.where(r > 0, torch.erfc(r / (2 * widths)) / r, 0).sum(0)
-        right -= 14.399645 * (charges @ clouds @ charges).item() / 2
+        smeared = torch.where(r > 0, torch.erfc(r / (2 * widths)) / r, 0).sum(0)
+        right -= 14.399645 * (charges @ smeared @ charges).item() / 2
     assert module(positions, cell, charges, widths=widths).item() == pytest.approx(right, abs=1e-6)
     cell[2, 2] = 40
     given = RBSOGModule(boundary="slab", **TIGHT)(positions, cell, charges, widths=widths)
@@ -200,7 +200,7 @@ def equilibrium_problem():
     return leaves(positions, cell, -3 * charges, hardness, torch.tensor(0.7, dtype=torch.float64))
 
 
-@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "clouds"])
+@pytest.mark.parametrize("widths", [None, WIDTHS], ids=["points", "smeared"])
 def test_equilibrium_and_its_derivatives_are_those_of_a_dense_solve(module, widths):
     inputs = equilibrium_problem()
 

@@ -39,7 +39,7 @@ def energy_of(module):
 
 
 @pytest.mark.parametrize("periodic", [True, False], ids=["crystal", "molecule"])
-@pytest.mark.parametrize("widths", [(), (WIDTHS,)], ids=["points", "clouds"])
+@pytest.mark.parametrize("widths", [(), (WIDTHS,)], ids=["points", "smeared"])
 def test_two_derivatives_are_those_of_ewald(module, widths, periodic):
     inputs = leaves(*polar(), *widths)
     varied = inputs if periodic else (inputs[0], *inputs[2:])

@@ -40,8 +40,8 @@ def dense_matrix(positions, cell, widths=None):
         r2 = ((apart + shifts[:, None, None]) ** 2).sum(-1)
         itself = same & ~shifts.any(1)[:, None, None]
         r = r2.masked_fill(itself, 1).sqrt()
-        clouds = 0 if widths is None else torch.erfc(r / (2 * variances).clamp(min=1e-6).sqrt())
-        return ((torch.erfc(alpha * r) - clouds) / r).masked_fill(itself, 0).sum(0)
+        smeared = 0 if widths is None else torch.erfc(r / (2 * variances).clamp(min=1e-6).sqrt())
+        return ((torch.erfc(alpha * r) - smeared) / r).masked_fill(itself, 0).sum(0)
 
     if cell is None:
         return COULOMB * real_space(positions.new_zeros(1, 3), 0)

@@ -1,7 +1,7 @@
 """Adding up what the terms of one step leave behind, on one rank.
 
 A term's kernels leave a row of four numbers for each atom, in an order of their own: the force, and
-then the potential. They also leave `TOTALS` for each share. While a step is recorded, each term
+then the potential. They also leave `TOTALS` for each chunk. While a step is recorded, each term
 tells the `Assembly` where those will be.
 """
 
@@ -11,13 +11,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.result import FROM_VOIGT, Request
-from rbsog.runtime.crew import Job, Share, task
-from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array, address_of
+from rbsog.runtime.threads import Chunk, Job, task
+from rbsog.runtime.threads.machine import array_at
 from rbsog.runtime.vector import add_to, load_row, prefetch, store
 from rbsog.state import ENERGY, HUGE, NET_FORCE, NOT_FINITE, RESULTS, SHORT_RANGE, State
 
-TOTALS = 8  # per share: the virial in Voigt order, the energy, and its part that is not Coulomb's
+TOTALS = 8  # per chunk: the virial in Voigt order, the energy, and its part that is not Coulomb's
 TALLIES = 8  # per atom: the energy, the virial in Voigt order, and a spare
 # In eV per angstrom, or V: what only atoms within hundredths of an angstrom, or in a clash, can have.
 LARGE = 1e4
@@ -35,7 +35,7 @@ class Assembly:
         self.potentials = np.zeros(atoms * self.with_potentials)
         self.tallies = np.zeros((atoms * self.per_atom, TALLIES))
         self.atoms, self._state, self._like = atoms, state, np.empty(0, dtype)
-        self._shares = np.zeros((threads, RESULTS + 2))  # a cache line's multiple for each
+        self._chunks = np.zeros((threads, RESULTS + 2))  # a cache line's multiple for each
         self._rows: list[tuple[Array, Array, bool]] = []
         self._totals: list[tuple[Array, bool]] = []
 
@@ -47,7 +47,7 @@ class Assembly:
         self._rows.append((values, slots, coulomb))
 
     def add_totals(self, totals: Array, short_range: bool = False) -> None:
-        """Take (shares, TOTALS). All of their energy may count as `short_range`."""
+        """Take (chunks, TOTALS). All of their energy may count as `short_range`."""
         self._totals.append((totals, short_range))
 
     def clearing(self) -> list[Job]:
@@ -55,7 +55,7 @@ class Assembly:
         return [_clear(self.tallies)] if self.per_atom else []
 
     def tally_rows(self, values: Array, slots: Array, column: int) -> Job:
-        """Add rows to the four tallies from this column on. A share has the same atoms in every job
+        """Add rows to the four tallies from this column on. A chunk has the same atoms in every job
         that tallies, so any may run together."""
         return _tally_rows(values, slots, column, self.tallies)
 
@@ -63,13 +63,13 @@ class Assembly:
         """The job that writes the forces and potentials, once all rows are complete."""
         terms = [(address_of(v), address_of(s), len(s), coulomb) for v, s, coulomb in self._rows]
         table = np.array(terms, np.int64).reshape(-1, 4)
-        scratch = np.empty((len(self._shares), _BLOCK + 4, 4)), self._like, np.empty(0, np.int32)
-        return _assemble(self._state, self.atoms, table, *scratch, self.potentials, self._shares)
+        scratch = np.empty((len(self._chunks), _BLOCK + 4, 4)), self._like, np.empty(0, np.int32)
+        return _assemble(self._state, self.atoms, table, *scratch, self.potentials, self._chunks)
 
     def adding_up(self) -> Job:
         """The serial job that writes this rank's results to the state."""
         terms = [(address_of(totals), len(totals), kind) for totals, kind in self._totals]
-        return _add_up(self._state, np.array(terms, np.int64).reshape(-1, 3), self._shares)
+        return _add_up(self._state, np.array(terms, np.int64).reshape(-1, 3), self._chunks)
 
     def per_atom_results(self, owned: int) -> dict[str, Any]:
         """Copies, by their names in a `Result`."""
@@ -82,7 +82,7 @@ class Assembly:
 
 @task
 def _assemble(
-    share: Share,
+    chunk: Chunk,
     state: State,
     atoms: int,
     terms: Array,
@@ -90,13 +90,13 @@ def _assemble(
     like_values: Array,
     like_slots: Array,
     potentials: Array,
-    shares: Array,
+    chunks: Array,
 ) -> None:
     """A row of `terms` has the addresses of values and slots, their number, and if they are Coulomb's.
 
-    The share's row of `shares` gets its net force, and how many numbers are huge or not finite.
+    The chunk's row of `chunks` gets its net force, and how many numbers are huge or not finite.
     """
-    (first, last), block = share.of(atoms), blocks[share.number]
+    (first, last), block = chunk.of(atoms), blocks[chunk.number]
     forces, huge = array_at(state.forces, (atoms, 3), blocks), 0
     for n in range(4):
         block[0, n] = 0
@@ -126,7 +126,7 @@ def _assemble(
             for d in range(3):
                 forces[np.uint64(start + n), d] = block[n, d]
                 huge += not abs(block[n, d]) < LARGE  # NaN counts too
-    own, total = shares[share.number], 0.0
+    own, total = chunks[chunk.number], 0.0
     store(own, NET_FORCE, net)
     for n in range(first, min(last, len(potentials))):
         huge, total = huge + (not abs(potentials[n]) < LARGE), total + potentials[n]
@@ -135,30 +135,30 @@ def _assemble(
 
 
 @task
-def _add_up(share: Share, state: State, terms: Array, shares: Array) -> None:
+def _add_up(chunk: Chunk, state: State, terms: Array, chunks: Array) -> None:
     """A row of `terms` has the address of some totals, their number, and if they are short-range."""
     results = state.results
     for n in range(RESULTS):
         results[n] = 0
-        for each in shares:
+        for each in chunks:
             results[n] += each[n]
     for term in terms:
-        for totals in array_at(term[0], (term[1], TOTALS), shares):
+        for totals in array_at(term[0], (term[1], TOTALS), chunks):
             for n in range(TOTALS):
                 results[n] += totals[n]
             results[SHORT_RANGE] += term[2] * totals[ENERGY]
 
 
 @task
-def _clear(share: Share, tallies: Array) -> None:
-    first, last = share.of(len(tallies))
+def _clear(chunk: Chunk, tallies: Array) -> None:
+    first, last = chunk.of(len(tallies))
     for n in range(first * TALLIES, last * TALLIES):
         tallies[0, n] = 0
 
 
 @task
-def _tally_rows(share: Share, values: Array, slots: Array, column: int, tallies: Array) -> None:
-    first, last = share.of(len(tallies))
+def _tally_rows(chunk: Chunk, values: Array, slots: Array, column: int, tallies: Array) -> None:
+    first, last = chunk.of(len(tallies))
     for atom in range(first, min(last, len(slots))):
         if slots[atom] >= 0:
             for n in range(4):

@@ -16,12 +16,12 @@ from rbsog.near.kernels.forms import check_short_range
 from rbsog.probes import Charges, Prober
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.locks import lock_across_forks
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.settings import Keywords, Settings, shared_keywords
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, Whole, clouds_of
+from rbsog.step.partition import Call, Whole, gaussian_charges_of
 from rbsog.summary import Summary
 
 
@@ -50,7 +50,7 @@ class Engine:
         own = ("exclusions", "special_pairs", "lennard_jones", "pair_potentials", "widths", "comm")
         self._driver: Any
         if comm is None:
-            self._driver = Driver(Settings.of(keywords, also=own), Team())
+            self._driver = Driver(Settings.of(keywords, also=own), Communicator())
         else:
             from rbsog.mpi.replicated import ReplicatedDriver  # importing it starts MPI
 
@@ -84,19 +84,19 @@ class Engine:
     ) -> None:
         """Replace them all. The plan and the step count carry on, and the pair lists if they can."""
         with self._lock:
-            with self._driver.team.together():
+            with self._driver.comm.together():
                 special = merge_pairs(exclusions, special_pairs)
                 short_range = ShortRange(lennard_jones, pair_potentials)
                 check_short_range(short_range, self._settings)
-                clouds = clouds_of(widths, self._settings.tolerance)
+                smeared = gaussian_charges_of(widths, self._settings.tolerance)
             rejoined = not np.array_equal(special.pairs, self._special.pairs)
             if self._comm is None:
-                whole = Whole(special, short_range, self._settings.cutoff, clouds)
+                whole = Whole(special, short_range, self._settings.cutoff, smeared)
                 self._driver.take(whole, rejoined=rejoined)
             else:
-                self._driver.divide(special, short_range, clouds, rejoined)
+                self._driver.divide(special, short_range, smeared, rejoined)
             self._special, self._short_range = special, short_range
-            self._widths = clouds.widths if clouds else None
+            self._widths = smeared.widths if smeared else None
             self._highest_index = int(special.pairs.max(initial=-1))
             self._last: tuple[Array, Array, Array] | None = None  # positions, cell and charges
 

@@ -8,9 +8,9 @@ import numpy as np
 from rbsog.interactions.potentials import PairPotentials
 from rbsog.runtime.memory import Array
 
-# One step as the compiled engine reads it: `HostAtoms` by their addresses, an `Order`, and `Totals`.
+# One step as the compiled engine reads it: `HostAtoms` by their addresses, a `StepRequest`, `Totals`.
 # A host may fill in the first two and call the job at `entry` itself, if that is not zero. If the job
-# raises, the host sets `stopped`, and passes the same order to `HostedEngine.compute`.
+# raises, the host sets `stopped`, and passes the same request to `HostedEngine.compute`.
 HOST_STEP = np.dtype(
     [
         *((name, "i8") for name in ("entry", "stopped", "owned", "rows", "width", "rebuilt")),
@@ -69,7 +69,7 @@ class Model(NamedTuple):
     ghost_forces: bool  # whether it sends forces on its ghosts home
 
 
-class Order(NamedTuple):
+class StepRequest(NamedTuple):
     """One evaluation. Each atom's share is added to `energies` (n, 1) and `virials` (n, 6)."""
 
     atoms: HostAtoms

@@ -11,10 +11,10 @@ from typing import Any
 from rbsog.electrodes import Electrodes, ElectrodeSolver
 from rbsog.engine import Engine
 from rbsog.geometry.cell import Cell
+from rbsog.geometry.image_flags import ImageFlags
 from rbsog.geometry.molecules import Molecules
 from rbsog.geometry.vacuum import pad_slab
-from rbsog.geometry.windings import Windings
-from rbsog.host import HostAtoms, Model, Order, Water
+from rbsog.host import HostAtoms, Model, StepRequest, Water
 from rbsog.interactions.formulas.graph import (
     DISTANCE,
     Formula,
@@ -63,7 +63,7 @@ from rbsog.settings import (
     Settings,
     shared_keywords,
 )
-from rbsog.step.share import makeup_of
+from rbsog.step.partition import composition_of
 from rbsog.structures.solver import StructureSolver
 from rbsog.structures.values import Structures, Variables
 from rbsog.sums import Sums
@@ -86,15 +86,16 @@ __all__ = [
     "Formula",
     "GroupPairs",
     "HostAtoms",
+    "ImageFlags",
     "Interpolated",
     "Keywords",
     "MethodKeywords",
     "Model",
     "Molecules",
     "Offsets",
-    "Order",
     "PairTerm",
     "Settings",
+    "StepRequest",
     "StructureSolver",
     "Structures",
     "Sums",
@@ -102,7 +103,6 @@ __all__ = [
     "Term",
     "Variables",
     "Water",
-    "Windings",
     "add_listed_pairs",
     "add_tail",
     "as_table",
@@ -146,9 +146,9 @@ def together(comm: Any) -> contextlib.AbstractContextManager[None]:
     """A block whose error, under MPI, is raised on every rank. `comm` may be None."""
     if comm is None:
         return contextlib.nullcontext()
-    from rbsog.mpi.team import MPITeam  # importing it starts MPI
+    from rbsog.mpi.communicator import MPICommunicator  # importing it starts MPI
 
-    return MPITeam(comm).together()
+    return MPICommunicator(comm).together()
 
 
 def wake(engine: Any) -> None:
@@ -180,8 +180,8 @@ def coulomb_cutoff_for(
 ) -> float:
     """What the engine would choose for so many atoms and special pairs. Pass it as `coulomb_cutoff`
     where parameters will change, as between lambda states, so that the split stays."""
-    makeup = makeup_of(atoms, pairs, ShortRange(lennard_jones, pair_potentials))
-    return choose_layout(settings, makeup).coulomb_cutoff
+    composition = composition_of(atoms, pairs, ShortRange(lennard_jones, pair_potentials))
+    return choose_layout(settings, composition).coulomb_cutoff
 
 
 def check_pair_potentials(pair_potentials: PairPotentials, settings: Settings) -> None:

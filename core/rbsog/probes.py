@@ -18,9 +18,9 @@ from rbsog.interactions.smearing import background_potentials
 from rbsog.near.kernels.polynomial import fit_far_kernel
 from rbsog.near.layout import LATTICE_BASE
 from rbsog.runtime.checks import finite_array
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.runtime.triples import minus, norm2, row
 from rbsog.settings import Settings
 from rbsog.split import base_for
@@ -113,7 +113,7 @@ class Prober:
         """In a cell whose vacuum lies beyond the points too. Far from the slab the field is uniform."""
         settings, axis = self._settings, self._settings.slab_axis
         normal, height = slab_normal(source.cell, axis)
-        atoms = gather_slab(source.positions, Cell.of(source.cell), settings, Team())
+        atoms = gather_slab(source.positions, Cell.of(source.cell), settings, Communicator())
         if was_split := np.ptp((atoms - source.positions) @ normal) > abs(height) / 2:
             middle = ((atoms @ normal).min() + (atoms @ normal).max()) / 2
             points = points - np.outer(

@@ -25,7 +25,7 @@ SUSPICIOUS = 512  # a force is huge, or not finite
 MODULUS = 2**31 - 1  # of checksums. Sums of numbers below it are exact in double precision.
 
 # The whole system's moments of charge, and what else rides on the step's reduction.
-NET, SQUARE, DIPOLE, SECOND, CLOUDS, OWED, MOMENTS = 0, 1, 2, 5, 6, 7, 10
+NET, SQUARE, DIPOLE, SECOND, WIDTHS, OWED, MOMENTS = 0, 1, 2, 5, 6, 7, 10
 # The results: the virial in Voigt order, and then these.
 ENERGY, SHORT_RANGE, TAIL, NET_FORCE, HUGE, NOT_FINITE, RESULTS = 6, 7, 8, 9, 12, 13, 14
 

@@ -144,8 +144,8 @@ class Interactions:
             add_listed_pairs(sums, positions, cell, *listed, self._model.periodic_exceptions)
         if len(self._loose):
             if self._loose_pairs is None:
-                ending = self.settings["cutoff"], self._switch
-                term = self.particles.lennard_jones(*ending, self._model.exception_pairs)
+                modifier = self.settings["cutoff"], self._switch
+                term = self.particles.lennard_jones(*modifier, self._model.exception_pairs)
                 self._loose_pairs = GroupPairs(term)
             self._loose_pairs.add_to(sums, positions, cell, values)
         for bundle in self.customs.bundles:

@@ -10,7 +10,7 @@ HostedEngine.compute = lambda engine, order: orders.append(engine) or compute(en
 for fix, reductions in (("nve", 1), ("nph iso 1 1 1e5", 2)):
     lmp = chains(f"{PLAIN}\nfix 1 all {fix}\ntimestep 0.02\nthermo 0", {})
     lmp.command("run 2 post no")
-    traffic = orders[-1]._team.traffic
+    traffic = orders[-1]._comm.traffic
     before, orders[:] = traffic[COLLECTIVES], []
     lmp.command(f"run {STEPS} pre no post no")
     assert traffic[COLLECTIVES] - before == reductions * (STEPS - 1) + 2  # the last one prints

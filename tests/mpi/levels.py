@@ -11,13 +11,13 @@ from rbsog import Engine, LennardJones
 from rbsog.far import plan
 from rbsog.geometry.cell import Cell
 from rbsog.interactions.short_range import ShortRange
+from rbsog.mpi.communicator import MPICommunicator
 from rbsog.mpi.links import Links
-from rbsog.mpi.shares import Resident
-from rbsog.mpi.team import MPITeam
+from rbsog.mpi.partitions import Resident
 from rbsog.result import Request
 from rbsog.settings import Settings
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call
+from rbsog.step.partition import Call
 from reference import rms
 from systems import LEVELLED, disordered, neighbour_pairs
 
@@ -78,18 +78,18 @@ def any_division_will_do(frame, screening=None):
     tiles = np.where(fractional[:, 0] < 0.3, fractional[:, 1] / 2, 0.5 + fractional[:, 2] ** 2 / 2)
     slices, crowded = (fractional[:, 2] + 0.3) % 1, fractional[:, 1] / 2
 
-    def far_field(team, ids):
-        driver = Driver(Settings.of({"part": "far", **SHARED}), team, screening)
+    def far_field(comm, ids):
+        driver = Driver(Settings.of({"part": "far", **SHARED}), comm, screening)
         nothing = Links(*np.empty((2, 0), np.int64), np.empty((0, 8)))
-        driver.take(Resident(team, ids, nothing, ShortRange(), 4.0))
+        driver.take(Resident(comm, ids, nothing, ShortRange(), 4.0))
         request = Request(0, False, False, False)
         call = Call(frame.positions[ids], Cell.of(frame.cell), frame.charges[ids], request)
         return driver.compute(lambda: call, None, None, None, 0, request[1:])
 
-    serial, found = far_field(MPITeam(MPI.COMM_SELF), np.arange(len(fractional))), []
+    serial, found = far_field(MPICommunicator(MPI.COMM_SELF), np.arange(len(fractional))), []
     for homes in (tiles, slices, crowded):
         ids = np.flatnonzero(homes * size // 1 == WORLD.rank)
-        result, forces = far_field(MPITeam(WORLD), ids), np.zeros_like(frame.positions)
+        result, forces = far_field(MPICommunicator(WORLD), ids), np.zeros_like(frame.positions)
         forces[ids] = result.forces
         found.append((result.energy, WORLD.allreduce(forces)))
         assert result.virial == pytest.approx(serial.virial, abs=3e-4 * abs(serial.virial).max())

@@ -10,13 +10,13 @@ from rbsog.geometry.cell import Cell
 from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi import Domain
 from rbsog.mpi.calls import COLLECTIVES
+from rbsog.mpi.communicator import MPICommunicator
 from rbsog.mpi.links import Links
-from rbsog.mpi.shares import Resident
-from rbsog.mpi.team import MPITeam
+from rbsog.mpi.partitions import Resident
 from rbsog.result import Request
 from rbsog.settings import Settings
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call
+from rbsog.step.partition import Call
 from rbsog_ase import RBSOGCalculator
 from systems import (
     CELLS,
@@ -94,9 +94,9 @@ def distributed(frame, steps):
 
     # A step without migration sums three times: checks, structure factors and totals.
     domain.compute()
-    before = domain._driver.team.traffic.copy()
+    before = domain._driver.comm.traffic.copy()
     domain.compute()
-    assert (domain._driver.team.traffic - before)[COLLECTIVES] == 3 * (WORLD.size > 1)
+    assert (domain._driver.comm.traffic - before)[COLLECTIVES] == 3 * (WORLD.size > 1)
 
 
 def with_widths(frame):
@@ -117,7 +117,7 @@ def hosted(frame):
     lj, links = random_lennard_jones(count, tail=True), np.vstack([pairs, pairs[:, ::-1]])
     special = SpecialPairs(pairs, coulomb=0.8, lennard_jones=0.5)
     serial = Engine(P=40, lennard_jones=lj, special_pairs=special, **DOUBLE)
-    driver = Driver(Settings.of({"P": 40, **DOUBLE}), MPITeam(WORLD))
+    driver = Driver(Settings.of({"P": 40, **DOUBLE}), MPICommunicator(WORLD))
     slices = ((frame.positions @ np.linalg.inv(frame.cell))[:, 1] + 0.3) % 1 * WORLD.size // 1
     for turn, homes in enumerate(
         (slices, np.random.default_rng(0).integers(WORLD.size, size=count))
@@ -126,7 +126,7 @@ def hosted(frame):
         own = lj.replace(sigma=lj.sigma[ids], epsilon=lj.epsilon[ids])
         ends = links[homes[links[:, 0]] == WORLD.rank].T.copy() + 1
         terms = np.tile(special.terms()[0], (ends.shape[1], 1))
-        share = Resident(driver.team, ids + 1, Links(*ends, terms), ShortRange(own), 10.0)
+        share = Resident(driver.comm, ids + 1, Links(*ends, terms), ShortRange(own), 10.0)
         driver.take(share, exchanged=True)
         for step in range(3 * turn, 3 * turn + 3):
             positions = frame.positions + 0.6 * step

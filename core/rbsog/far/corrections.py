@@ -15,12 +15,11 @@ from rbsog.geometry.vacuum import normal_of
 from rbsog.interactions.smearing import background_potentials
 from rbsog.result import VOIGT
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job, Share, task
-from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Job, task
+from rbsog.runtime.threads.machine import array_at
 from rbsog.runtime.triples import Triple, dot, plus, row, scaled, times
 from rbsog.state import (
-    CLOUDS,
     DIPOLE,
     ENERGY,
     MOMENTS,
@@ -29,6 +28,7 @@ from rbsog.state import (
     SHORT_RANGE,
     SQUARE,
     TAIL,
+    WIDTHS,
     State,
 )
 from rbsog.units import COULOMB
@@ -59,8 +59,10 @@ class FixedTerms(NamedTuple):
 
 
 def summing_moments(frame: Frame, around: Surroundings, found: Array) -> Job:
-    """The job that writes the higher moments of each share's charges to `found`, (shares, 16)."""
-    return _sum_moments(frame.state, around, frame.fractional, frame.winding, frame.charges, found)
+    """The job that writes the higher moments of each chunk's charges to `found`, (chunks, 16)."""
+    return _sum_moments(
+        frame.state, around, frame.fractional, frame.image_flags, frame.charges, found
+    )
 
 
 def correcting(
@@ -70,7 +72,7 @@ def correcting(
     if not (around.needs_moments or assembly.with_potentials):
         return []
     assembly.add_totals(totals := np.zeros((frame.threads, TOTALS)))
-    atoms = assembly.atoms, frame.fractional, frame.winding, frame.charges
+    atoms = assembly.atoms, frame.fractional, frame.image_flags, frame.charges
     return [
         _correct(frame.state, around, fixed, *atoms, assembly.potentials, assembly.tallies, totals)
     ]
@@ -86,7 +88,7 @@ def adding_uniform_terms(state: State, around: Surroundings, fixed: FixedTerms, 
 
 @task
 def _add_uniform(
-    share: Share,
+    chunk: Chunk,
     state: State,
     at_zero: float,
     integral: float,
@@ -106,50 +108,53 @@ def _add_uniform(
 
 @task
 def _sum_moments(
-    share: Share,
+    chunk: Chunk,
     state: State,
     around: Surroundings,
     fractional: Array,
-    winding: Array,
+    image_flags: Array,
     charges: Array,
     found: Array,
 ) -> None:
-    (first, last), own = share.of(len(charges)), found[share.number]
+    (first, last), own = chunk.of(len(charges)), found[chunk.number]
     normal, _ = normal_of(state.given, around.slab_axis)
-    dipole, second, clouds = (0.0, 0.0, 0.0), 0.0, 0.0
+    dipole, second, smeared = (0.0, 0.0, 0.0), 0.0, 0.0
     for atom in range(np.uint64(first), np.uint64(last)):
-        r, q = times(plus(row(fractional, atom), row(winding, atom)), state.matrix), charges[atom]
+        r, q = (
+            times(plus(row(fractional, atom), row(image_flags, atom)), state.matrix),
+            charges[atom],
+        )
         dipole, second = plus(dipole, scaled(q, r)), second + q * dot(r, normal) ** 2
         if len(around.widths):
-            clouds += q * around.widths[atom] ** 2
+            smeared += q * around.widths[atom] ** 2
     for n in range(MOMENTS):
         own[n] = 0
     own[DIPOLE], own[DIPOLE + 1], own[DIPOLE + 2] = dipole
-    own[SECOND], own[CLOUDS] = second, clouds
+    own[SECOND], own[WIDTHS] = second, smeared
 
 
 @task
 def _correct(
-    share: Share,
+    chunk: Chunk,
     state: State,
     around: Surroundings,
     fixed: FixedTerms,
     atoms: int,
     fractional: Array,
-    winding: Array,
+    image_flags: Array,
     charges: Array,
     potentials: Array,
     tallies: Array,
     totals: Array,
 ) -> None:
-    """Add every term to the share's owned atoms, among so many `atoms` with the ghosts. Write the
+    """Add every term to the chunk's owned atoms, among so many `atoms` with the ghosts. Write the
     `totals` of those terms that `_add_uniform` does not have.
 
     An atom's virial is its energy on the diagonal, plus the symmetric product of an arm and a force.
     """
     (first, last), summed, moments, volume = (
-        share.of(atoms),
-        totals[share.number],
+        chunk.of(atoms),
+        totals[chunk.number],
         state.moments,
         state.volume,
     )
@@ -162,7 +167,10 @@ def _correct(
     for n in range(TOTALS):
         summed[n] = 0
     for atom in range(first, min(last, len(charges))):
-        r, q = times(plus(row(fractional, atom), row(winding, atom)), state.matrix), charges[atom]
+        r, q = (
+            times(plus(row(fractional, atom), row(image_flags, atom)), state.matrix),
+            charges[atom],
+        )
         potential, force = -dot(r, depolarising), scaled(q, depolarising)
         arm, pull = r, force
         if around.slab_axis >= 0:
@@ -171,7 +179,7 @@ def _correct(
             force, arm, pull = scaled(q * field, normal), normal, scaled(-q * potential, normal)
         if len(around.widths):
             potential += float(
-                _background_potential(around.widths[atom], net, moments[CLOUDS], volume)
+                _background_potential(around.widths[atom], net, moments[WIDTHS], volume)
             )
         for d in range(3):
             forces[atom, d] += force[d]

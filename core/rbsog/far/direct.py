@@ -7,9 +7,9 @@ from rbsog.far.modes import Selection
 from rbsog.far.modesum import Waves
 from rbsog.far.waves import ABREAST, TILE, sum_field, sum_products
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Share, Stage, parallel, serial, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.threads import Chunk, Stage, parallel, serial, task
 from rbsog.runtime.triples import times
 from rbsog.state import State
 
@@ -47,7 +47,7 @@ class DirectWaves(Waves):
         atoms = self._frame.fractional, self._frame.charges
         return [
             parallel(_sum_products(*atoms, selection, self._for_products, self._sums)),
-            serial(_add_shares(self._sums, selection.products, products)),
+            serial(_add_chunks(self._sums, selection.products, products)),
         ]
 
     def field(self, selection: Selection, amplitudes: Array, which: int) -> list[Stage]:
@@ -57,15 +57,15 @@ class DirectWaves(Waves):
 
 @task
 def _sum_products(
-    share: Share,
+    chunk: Chunk,
     fractional: Array,
     charges: Array,
     selection: Selection,
     scratch: tuple[Array, Array, Array],
     sums: Array,
 ) -> None:
-    """Write the share's `sums` (shares, families, 8), over its atoms."""
-    (first, last), n = share.of(len(charges)), share.number
+    """Write the chunk's `sums` (chunks, families, 8), over its atoms."""
+    (first, last), n = chunk.of(len(charges)), chunk.number
     own, families = (
         (scratch[0][n], scratch[1][n], scratch[2][n]),
         selection.families[: selection.products[0] // 8],
@@ -77,7 +77,7 @@ def _sum_products(
 
 
 @task
-def _add_shares(share: Share, sums: Array, count: Array, products: Array) -> None:
+def _add_chunks(chunk: Chunk, sums: Array, count: Array, products: Array) -> None:
     for at in range(count[0]):
         products[0, at] = sums[0, 0, at]
         for other in range(1, len(sums)):
@@ -86,7 +86,7 @@ def _add_shares(share: Share, sums: Array, count: Array, products: Array) -> Non
 
 @task
 def _sum_field(
-    share: Share,
+    chunk: Chunk,
     state: State,
     fractional: Array,
     charges: Array,
@@ -95,8 +95,8 @@ def _sum_field(
     scratch: tuple[Array, Array, Array, Array],
     rows: Array,
 ) -> None:
-    """Write the rows of the share's atoms: the field's force, and its value."""
-    (first, last), n = share.of(len(charges)), share.number
+    """Write the rows of the chunk's atoms: the field's force, and its value."""
+    (first, last), n = chunk.of(len(charges)), chunk.number
     staged, table, field, rounded = scratch[0][n], scratch[1][n], scratch[2][n], scratch[3][n]
     for at in range(selection.products[0]):
         rounded[0, at] = amplitudes[0, at]

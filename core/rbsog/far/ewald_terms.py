@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from rbsog.far.boundary import slab_potentials
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.units import COULOMB
 
 
@@ -20,9 +20,9 @@ def background_energies(charges: Array, net_charge: float, volume: float, g: flo
     return -COULOMB * math.pi * net_charge / (2 * g * g * volume) * charges
 
 
-def slab_energies(charges: Array, z: Array, edges: Array, team: Team) -> Array:
+def slab_energies(charges: Array, z: Array, edges: Array, comm: Communicator) -> Array:
     """In a cell with these edges, vacuum included. Their virials go as (1, 1, -1)."""
-    net, first, second = team.sum(np.array([(charges * z**n).sum() for n in range(3)]))
+    net, first, second = comm.sum(np.array([(charges * z**n).sum() for n in range(3)]))
     return charges * slab_potentials(z, net, first, second, edges[2], edges.prod())[0] / 2
 
 

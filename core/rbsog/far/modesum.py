@@ -18,10 +18,10 @@ from rbsog.far.products import add_member, member_of, waves_of
 from rbsog.far.strain import POTENTIAL, gathering, to_virial
 from rbsog.far.way import FarStages, Sampling, Way
 from rbsog.geometry.frame import Frame
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Program, Share, Stage, serial, task
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
+from rbsog.runtime.threads import Chunk, Program, Stage, serial, task
 from rbsog.runtime.triples import norm2, row, times
 from rbsog.runtime.vector import load_numbers
 from rbsog.state import ENERGY, State
@@ -72,11 +72,11 @@ class ModeSum(Way):
         gaussians: Gaussians,
         listed: Batch,
         waves: Waves,
-        team: Team,
+        comm: Communicator,
         sampler: Sampler | None = None,
         monitor: NoiseMonitor | None = None,
     ) -> None:
-        self._waves, self._sampler, self._monitor, self._team = waves, sampler, monitor, team
+        self._waves, self._sampler, self._monitor, self._comm = waves, sampler, monitor, comm
         self.grid, self.zero_mode, self.most_tilt = waves.grid, waves.zero_mode, waves.most_tilt
         self.listed = int(listed.weights.sum())
         self._selection = selection = sampler.selection if sampler else select_all(listed)
@@ -92,7 +92,7 @@ class ModeSum(Way):
 
     def record(self, assembly: Assembly, message: Array, coulomb: bool) -> FarStages:
         waves, selection, state = self._waves, self._selection, self._frame.state
-        products, fraction = message.reshape(-1, 8), 1 / self._team.size
+        products, fraction = message.reshape(-1, 8), 1 / self._comm.size
 
         def weighing(which: int) -> Stage:
             results = (
@@ -128,17 +128,17 @@ class ModeSum(Way):
         return Sampling(modes=modes)
 
 
-def structure_factors(waves: Waves, modes: Batch, frame: Frame, team: Team) -> Array:
+def structure_factors(waves: Waves, modes: Batch, frame: Frame, comm: Communicator) -> Array:
     """rho = sum q exp(i k.r) over all ranks (Eq. 3.4), with shape (families, 4), to plan with."""
     products = np.zeros((len(modes.families), 8))
     waves.place(frame, len(products))
     Program(waves.summing(select_all(modes), products), frame.threads).run()
-    return waves_of(team.sum(products))
+    return waves_of(comm.sum(products))
 
 
 @task
 def _weigh(
-    share: Share,
+    chunk: Chunk,
     state: State,
     kernel: _Kernel,
     selection: Selection,

@@ -34,8 +34,8 @@ from rbsog.far.way import Way, validity
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
 from rbsog.result import NoiseWarning
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 from rbsog.state import GRID_EXPIRED, PLAN_EXPIRED
 
@@ -59,10 +59,10 @@ class FarField:
         gaussians: Gaussians,
         settings: Settings,
         dtype: DTypeLike,
-        team: Team,
+        comm: Communicator,
         cutoff: float | None = None,
     ) -> None:
-        self.gaussians, self._settings, self._dtype, self._team = gaussians, settings, dtype, team
+        self.gaussians, self._settings, self._dtype, self._comm = gaussians, settings, dtype, comm
         self._cutoff, self._width = cutoff, width_for(settings.tolerance)
         self._P = settings.P if cutoff and isinstance(settings.P, int) else None
         self._exact: Way | None = None
@@ -83,8 +83,8 @@ class FarField:
 
     def way_for(self, frame: Frame, exact: bool, new_step: bool) -> tuple[Way, list[Array]]:
         """The way of a step, placed on its atoms, and the records that say for how long it holds."""
-        if self._atoms != frame.census.atoms:
-            self._valid, self._chosen_in, self._atoms = {}, None, frame.census.atoms
+        if self._atoms != frame.charge_totals.atoms:
+            self._valid, self._chosen_in, self._atoms = {}, None, frame.charge_totals.atoms
         way: Way | None = None
         valid = []
         if self._P and not exact:
@@ -122,10 +122,10 @@ class FarField:
         cell, reach, chosen_in = frame.cell, self.gaussians.reach, self._chosen_in
         if new_step or chosen_in is None or cell.strain_since(chosen_in) > _WITHIN_A_STEP:
             self._chosen_in = chosen_in = cell
-        grid, lead = self._grid(chosen_in, frame.census.atoms)
+        grid, lead = self._grid(chosen_in, frame.charge_totals.atoms)
         if grid is None:
             self._exact = self._all_modes(frame, 0, None)
-        elif self._team.size > 1:
+        elif self._comm.size > 1:
             self._exact = self._all_modes(frame, self._narrow_count(chosen_in), grid)
         elif not (isinstance(self._exact, WholeMesh) and self._exact.grid == grid):
             self._exact = WholeMesh(self.gaussians, grid, self._width, self._dtype)
@@ -165,7 +165,7 @@ class FarField:
     def _all_modes(self, frame: Frame, narrow: int, grid: Shape | None) -> ModeSum:
         wide = wider_from(self.gaussians, narrow)
         modes = list_modes(frame.cell, (1 + _SPARE) * wide.reach)
-        return ModeSum(wide, modes, self._waves(frame, modes, narrow, grid), self._team)
+        return ModeSum(wide, modes, self._waves(frame, modes, narrow, grid), self._comm)
 
     def _waves(self, frame: Frame, modes: Batch, narrow: int, grid: Shape | None) -> Waves:
         """From the atoms themselves or, given a grid, from a patch of it that has the levels too."""
@@ -173,13 +173,13 @@ class FarField:
             return DirectWaves(modes.families, self._dtype)
         levels = None
         if narrow:
-            arguments = grid, frame, self._settings.tolerance, self._dtype, self._team
+            arguments = grid, frame, self._settings.tolerance, self._dtype, self._comm
             levels = Levels(self.gaussians, narrow, *arguments)
-        return PatchWaves(modes.families, grid, self._width, self._dtype, self._team, levels)
+        return PatchWaves(modes.families, grid, self._width, self._dtype, self._comm, levels)
 
     def _plan_batches(self, frame: Frame, P: int) -> None:
         settings, cell, gaussians = self._settings, frame.cell, self.gaussians
-        measured_on = self._grid(cell, frame.census.atoms)[0]
+        measured_on = self._grid(cell, frame.charge_totals.atoms)[0]
 
         @functools.cache
         def plan_for(narrow: int) -> BatchPlan:
@@ -188,9 +188,9 @@ class FarField:
 
             def measure() -> Array:
                 waves = self._waves(frame, modes, 0, measured_on)
-                return structure_factors(waves, modes, frame, self._team)
+                return structure_factors(waves, modes, frame, self._comm)
 
-            return make_plan(settings, P, wide, modes, frame, measure, self._team)
+            return make_plan(settings, P, wide, modes, frame, measure, self._comm)
 
         assert self._cutoff is not None
         ratios = gaussians.widths / gaussians.widths[0]
@@ -207,17 +207,19 @@ class FarField:
 
         self._sampled, self._plan = None, (plan := plan_for(narrow))
         valid = validity(PLAN_EXPIRED, cell, _SPARE, _WITHIN_A_STEP)
-        valid["squares"] = np.array([1 - _CHARGES, 1 / (1 - _CHARGES)]) * frame.census.square_charge
+        valid["squares"] = (
+            np.array([1 - _CHARGES, 1 / (1 - _CHARGES)]) * frame.charge_totals.square_charge
+        )
         if plan.sampler:
             grid = grid_for(cell, gaussians.reach) if narrow else None
             waves = self._waves(frame, plan.sampler.listed, narrow, grid)
-            monitor = NoiseMonitor(settings, plan.noise, frame.census.atoms)
+            monitor = NoiseMonitor(settings, plan.noise, frame.charge_totals.atoms)
             wide = wider_from(gaussians, narrow)
             self._sampled = ModeSum(
-                wide, plan.sampler.listed, waves, self._team, plan.sampler, monitor
+                wide, plan.sampler.listed, waves, self._comm, plan.sampler, monitor
             )
             valid["tilt"] = self._sampled.most_tilt
         if plan.noise > 2 * settings.noise and not self._warned:
             self._warned = True
-            self._team.warn(noise_warning(plan, P, settings.noise), NoiseWarning)
+            self._comm.warn(noise_warning(plan, P, settings.noise), NoiseWarning)
         self._valid[PLAN_EXPIRED] = valid

@@ -9,8 +9,8 @@ from collections.abc import Callable
 from rbsog.assembly import Assembly
 from rbsog.result import FROM_VOIGT, VOIGT
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, Stage, parallel, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Stage, parallel, task
 from rbsog.runtime.vector import load_numbers
 from rbsog.state import ENERGY, State
 
@@ -55,7 +55,7 @@ def to_virial(totals: Array, reciprocal: Array, fraction: float) -> None:
 
 @task
 def _tally(
-    share: Share,
+    chunk: Chunk,
     state: State,
     which: int,
     rows: Array,
@@ -64,7 +64,7 @@ def _tally(
     tallies: Array,
 ) -> None:
     """Add a field's values at the atoms, times their strengths, to their energies and virials."""
-    (first, last), k = share.of(len(tallies)), state.reciprocal
+    (first, last), k = chunk.of(len(tallies)), state.reciprocal
     for n in range(7):
         if which == POTENTIAL:
             factor = 0.5 * (n < 4)  # the energy is in the virial's diagonal too

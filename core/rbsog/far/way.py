@@ -8,8 +8,8 @@ import numpy as np
 from rbsog.assembly import Assembly
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Stage
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Stage
 
 # For which cells and charges a choice holds. `rbsog.step.expiry` tests it in every step.
 VALIDITY = np.dtype(

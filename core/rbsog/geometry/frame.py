@@ -7,7 +7,7 @@ from rbsog.runtime.memory import Array
 from rbsog.state import State
 
 
-class Census(NamedTuple):
+class ChargeTotals(NamedTuple):
     """What every process knows of the whole system."""
 
     atoms: int
@@ -16,18 +16,18 @@ class Census(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """Its arrays are written anew in each step, until the next rebuild. The `cell` and the `census`
-    are those of the moment, to plan with: kernels read the `state` instead."""
+    """One rank's atoms. The arrays are written anew in each step, until the next rebuild. The `cell`
+    and the `charge_totals` serve planning alone: kernels read the `state`, which is current."""
 
     fractional: Array  # (atoms, 3), near the cell and continuous between two rebuilds
-    winding: Array  # the whole cells that have been taken off
+    image_flags: Array  # the whole cells that have been taken off
     positions: Array  # as the host gave them. It has no rows unless a special pair needs them.
     charges: Array
     cell: Cell
-    census: Census
+    charge_totals: ChargeTotals
     threads: int
     state: State
 
     def unwrapped(self) -> Array:
         """Positions that have never jumped."""
-        return transform(self.fractional + self.winding, self.cell.matrix)
+        return transform(self.fractional + self.image_flags, self.cell.matrix)

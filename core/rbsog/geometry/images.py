@@ -6,8 +6,8 @@ import numpy as np
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, run, task
 from rbsog.runtime.triples import Triple, minus, nearest_integers, norm2, plus, row, times
 
 _TIE_BREAK = (1.0e-9, 1.4e-9, 1.7e-9)  # so that rounding never picks between equidistant images
@@ -35,7 +35,7 @@ def aims_of(separations: Array | None, cell: Cell) -> Array:
 
 @task
 def _nearest_images(
-    share: Share,
+    chunk: Chunk,
     fractional: Array,
     pairs: Array,
     aims: Array,
@@ -44,7 +44,7 @@ def _nearest_images(
     shifts: Array,
     distances: Array,
 ) -> None:
-    first, last = share.of(len(pairs))
+    first, last = chunk.of(len(pairs))
     for n in range(first, last):
         apart = minus(row(fractional, pairs[n, 1]), row(fractional, pairs[n, 0]))
         apart = minus(apart, row(aims, n)) if len(aims) else apart

@@ -8,17 +8,17 @@ import numpy as np
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
-from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
+from rbsog.runtime.threads.machine import array_at
 from rbsog.runtime.triples import larger, minus, nearest_integers, norm2, plus, row, times
 from rbsog.state import State
 
-LEAP = 0.25  # of the cell. An atom that moves farther at once belongs to a new configuration.
+JUMP = 0.25  # of the cell. An atom that moves farther at once belongs to a new configuration.
 _MOST_CELLS = 1e9
-# What a share finds: the largest square of a move, the sum of their cubes, whether an atom is nowhere
-# or has leapt, and the sums of the charges and of their squares.
-LARGEST, CUBES, LOST, LEAPT, CHARGES, FOUND = 0, 1, 2, 3, 4, 8
+# What a chunk finds: the largest square of a move, the sum of their cubes, whether an atom is nowhere
+# or has jumped, and the sums of the charges and of their squares.
+LARGEST, CUBES, LOST, HAS_JUMPED, CHARGES, FOUND = 0, 1, 2, 3, 4, 8
 
 
 class Tracked(NamedTuple):
@@ -33,10 +33,10 @@ class Tracked(NamedTuple):
 
 
 class Tracker:
-    """Continuous coordinates ``fractional + winding``, of which the first stays near the cell."""
+    """Continuous coordinates ``fractional + image_flags``, of which the first stays near the cell."""
 
-    def __init__(self, fractional: Array, winding: Array, cell: Cell) -> None:
-        self.fractional, self.winding, self.cell = fractional, winding, cell
+    def __init__(self, fractional: Array, image_flags: Array, cell: Cell) -> None:
+        self.fractional, self.image_flags, self.cell = fractional, image_flags, cell
         self.tracked: Tracked
         self.mark(ghosts=0, with_positions=False)
 
@@ -52,7 +52,7 @@ class Tracker:
             return False
         change = np.rint(basis @ np.linalg.inv(cell.basis))
         self.fractional[:] = transform(self.fractional, change)
-        self.winding[:] = transform(self.winding, change)
+        self.image_flags[:] = transform(self.image_flags, change)
         return True
 
     def mark(self, ghosts: int, with_positions: bool) -> None:
@@ -67,7 +67,7 @@ class Tracker:
         """Bring `fractional` within half a cell of `middle`, before a pair search."""
         whole = np.floor(self.fractional + (0.5 - middle))
         self.fractional -= whole
-        self.winding += whole
+        self.image_flags += whole
 
 
 def check_extent(positions: Array, cell: Cell) -> None:
@@ -115,14 +115,14 @@ def _graph(lengths: Array, starts: Array, ends: Array, nodes: int) -> Any:
 
 
 @task
-def follow_atoms(share: Share, state: State, tracked: Tracked, found: Array) -> None:
+def follow_atoms(chunk: Chunk, state: State, tracked: Tracked, found: Array) -> None:
     """Read the host's arrays, and move each atom to its nearest new image. An atom that is nowhere
-    stays where it was, so later stages are safe. Fill the share's row of `found`, (shares, FOUND)."""
+    stays where it was, so later stages are safe. Fill the chunk's row of `found`, (chunks, FOUND)."""
     fractional, charges, kept, marked, matrix, _ = tracked
     positions = array_at(state.positions, (len(marked), 3), marked)
     given_charges = array_at(state.charges, (len(marked),), marked)
-    first, last = share.of(len(marked) * (state.reasons == 0))
-    leap = largest = cubes = net = squares = 0.0
+    first, last = chunk.of(len(marked) * (state.reasons == 0))
+    jump = largest = cubes = net = squares = 0.0
     lost = False
     for atom in range(np.uint64(first), np.uint64(last)):
         given, before = times(row(positions, atom), state.inverse), row(fractional, atom)
@@ -130,7 +130,7 @@ def follow_atoms(share: Share, state: State, tracked: Tracked, found: Array) -> 
             given, lost = before, True
         after = plus(given, nearest_integers(minus(before, given)))
         move = minus(after, before)
-        leap = larger(leap, larger(abs(move[0]), larger(abs(move[1]), abs(move[2]))))
+        jump = larger(jump, larger(abs(move[0]), larger(abs(move[1]), abs(move[2]))))
         square = norm2(times(minus(after, row(marked, atom)), matrix))
         largest, cubes = larger(largest, square), cubes + square * square * square
         fractional[atom, 0], fractional[atom, 1], fractional[atom, 2] = after
@@ -138,14 +138,14 @@ def follow_atoms(share: Share, state: State, tracked: Tracked, found: Array) -> 
         net, squares = net + charge, squares + charge * charge
     for n in range(3 * first, 3 * min(last, len(kept))):
         kept[0, n] = positions[0, n]
-    own = found[share.number]
-    own[LARGEST], own[CUBES], own[LOST], own[LEAPT] = largest, cubes, lost, leap > LEAP
+    own = found[chunk.number]
+    own[LARGEST], own[CUBES], own[LOST], own[HAS_JUMPED] = largest, cubes, lost, jump > JUMP
     own[CHARGES], own[CHARGES + 1] = net, squares
 
 
 @inline
 def drift_of(found: Array, atoms: int) -> tuple[float, float]:
-    """From the shares' rows: the largest move, beyond what the cell's strain explains, and the sixth
+    """From the chunks' rows: the largest move, beyond what the cell's strain explains, and the sixth
     root of the moves' mean sixth power, which a soft list's error follows."""
     largest = cubes = 0.0
     for each in found:

@@ -7,22 +7,22 @@ from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.checks import finite_array
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.runtime.triples import Triple, cross, dot, norm2, row, scaled
 from rbsog.settings import Settings
 
 _BINS = 512
 
 
-def gather_slab(positions: Array, cell: Cell, settings: Settings, team: Team) -> Array:
+def gather_slab(positions: Array, cell: Cell, settings: Settings, comm: Communicator) -> Array:
     """Move atoms by lattice vectors so that the widest gap lies outside the slab."""
     axis = settings.slab_axis
     normal, height = slab_normal(cell.given, axis)
     layer = np.einsum("ij,j->i", positions, normal / height)
     bins = np.floor(layer * _BINS).astype(int) % _BINS
-    occupied = np.flatnonzero(team.sum(np.bincount(bins, minlength=_BINS).astype(float)))
+    occupied = np.flatnonzero(comm.sum(np.bincount(bins, minlength=_BINS).astype(float)))
     if not len(occupied):
         return positions
     gaps = np.diff(occupied, append=occupied[0] + _BINS)
@@ -30,12 +30,14 @@ def gather_slab(positions: Array, cell: Cell, settings: Settings, team: Team) ->
     return positions - np.outer(np.ceil(layer - middle), cell.given[axis])
 
 
-def vacuum_warning(positions: Array, cell: Cell, settings: Settings, team: Team) -> str | None:
+def vacuum_warning(
+    positions: Array, cell: Cell, settings: Settings, comm: Communicator
+) -> str | None:
     """What to say if the slab, which is in one piece at these positions, is too near its images."""
     axis = settings.slab_axis
     normal, height = slab_normal(cell.given, axis)
     z = np.einsum("ij,j->i", positions, normal)
-    ends = team.gather(np.array([z.min(initial=math.inf), z.max(initial=-math.inf)]))
+    ends = comm.gather(np.array([z.min(initial=math.inf), z.max(initial=-math.inf)]))
     gap = abs(height) - (ends[:, 1].max() - ends[:, 0].min())
     if gap >= (enough := _vacuum_for(1e-2, cell.given, settings)):
         return None

@@ -4,5 +4,5 @@
   engine asks of either.
 - `printed` and `formulas` turn named forms and expressions into potentials by type.
 - `smearing` is the term of Gaussian charges, and `pairs` those of excluded and special pairs.
-- `endings` are the ways to reach the cutoff. `tail` and `dispersion` add what lies beyond it.
+- `modifiers` are the ways to reach the cutoff. `tail` and `dispersion` add what lies beyond it.
 """

@@ -64,7 +64,7 @@ class LennardJones:
             sigma=sizes,
             epsilon=depths,
             mixing=mixing,
-            **check_ending(switch, shift, tail, boolean("dispersion", dispersion), count),
+            **check_modifier(switch, shift, tail, boolean("dispersion", dispersion), count),
             dispersion=bool(dispersion),
         )
 
@@ -73,7 +73,7 @@ class LennardJones:
         return LennardJones(**(vars(self) | changes))
 
 
-def check_ending(switch: Any, shift: Any, tail: Any, lattice: bool, count: int) -> dict[str, Any]:
+def check_modifier(switch: Any, shift: Any, tail: Any, lattice: bool, count: int) -> dict[str, Any]:
     """The checked keywords that say how a potential of so many atoms ends at the cutoff."""
     if switch is not None and shift:
         raise ValueError("a switched potential is zero at the cutoff: drop shift or switch")

@@ -10,7 +10,7 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.interactions.lennard_jones import check_ending
+from rbsog.interactions.lennard_jones import check_modifier
 from rbsog.runtime.checks import boolean, check_choice, finite_array
 from rbsog.runtime.memory import Array
 
@@ -115,9 +115,9 @@ class PairPotentials:
             else boolean("dispersion", dispersion)
         )
         shifts = _check_shift(shift, count)
-        ending = check_ending(switch, np.any(shifts), tail, lattice is not False, len(kinds))
+        modifier = check_modifier(switch, np.any(shifts), tail, lattice is not False, len(kinds))
         self._freeze(
-            ending,
+            modifier,
             shift=shifts,
             cutoffs=None if cutoffs is None else _check_cutoffs(cutoffs, count, switch or 0),
             breaks=_check_breaks({} if breaks is None else breaks, by_pair),
@@ -176,8 +176,10 @@ class PairPotentials:
                 f"there is a type {kinds.max()}, but parameters only for 0 to {len(self.c6) - 1}"
             )
         tail = self.tail if tail is None else tail
-        ending = check_ending(self.switch, False, tail, self.dispersion is not False, len(kinds))
-        other._freeze(vars(self), types=kinds, tail=ending["tail"])
+        modifier = check_modifier(
+            self.switch, False, tail, self.dispersion is not False, len(kinds)
+        )
+        other._freeze(vars(self), types=kinds, tail=modifier["tail"])
         return other
 
     def energy(self, a: int, b: int, r: Array) -> Array:

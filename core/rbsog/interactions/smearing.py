@@ -1,8 +1,8 @@
 """Gaussian charges, as a short-range correction to point charges.
 
-Two clouds with the standard deviations a and b interact as erf(r / s) / r, s^2 = 2 (a^2 + b^2). That
+Two Gaussians with the standard deviations a and b interact as erf(r / s) / r, s^2 = 2 (a^2 + b^2). That
 is 1/r beyond a few s, the pair's reach R. Within it, it is smooth in r^2: one polynomial in
-(r / R)^2 serves all widths. It meets 1/r in value and slope, so nothing is truncated. A cloud's
+(r / R)^2 serves all widths. It meets 1/r in value and slope, so nothing is truncated. A Gaussian's
 energy in its own field is left out, and so zero widths give point charges.
 """
 
@@ -37,7 +37,7 @@ class Smearing(NamedTuple):
         return 2 * (self.extent * widths) ** 2
 
     def reach(self, widths: Array) -> float:
-        """The distance from which all these clouds interact as points do."""
+        """The distance from which all these Gaussians interact as points do."""
         return 2 * self.extent * float(widths.max(initial=0))
 
 

@@ -7,12 +7,12 @@ import math
 import numpy as np
 import scipy
 
-from rbsog.interactions.endings import ended_energy
 from rbsog.interactions.lennard_jones import LennardJones
+from rbsog.interactions.modifiers import modified_energy
 from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
 from rbsog.interactions.short_range import ShortRange
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.sums import Sums
 
 _IDENTITY = np.eye(3)
@@ -24,14 +24,14 @@ def add_tail(sums: Sums, shares: Array, volume: float) -> None:
     sums.add(energy, energy * _IDENTITY)
 
 
-def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:
+def tail_of(short_range: ShortRange, cutoff: float, comm: Communicator) -> Array | None:
     """Each atom's share of (tail energy x volume) in eV angstrom^3, if there is a tail."""
     shares = [term.tail for term in short_range.terms if isinstance(term.tail, np.ndarray)]
     lennard_jones, potentials = short_range
     if lennard_jones and lennard_jones.tail is True:
-        shares.append(_tail_shares(lennard_jones, cutoff, team))
+        shares.append(_tail_shares(lennard_jones, cutoff, comm))
     if potentials and potentials.tail is True:
-        counts = team.sum(np.bincount(potentials.types, minlength=len(potentials.c6)).astype(float))
+        counts = comm.sum(np.bincount(potentials.types, minlength=len(potentials.c6)).astype(float))
         shares.append((missing_by_type(potentials, cutoff) @ counts)[potentials.types])
     return np.sum(shares, axis=0) if shares else None
 
@@ -40,8 +40,8 @@ def tail_of(short_range: ShortRange, cutoff: float, team: Team) -> Array | None:
 def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
     """For each pair of types, half the volume integral of the energy that is left out."""
     if len(potentials.c6) > 2 and not (potentials.curves or potentials.ends_by_pair):
-        ending = potentials.switch, potentials.switch_form, bool(potentials.shift)
-        repulsion, attraction = _missing_powers(cutoff, *ending)
+        modifier = potentials.switch, potentials.switch_form, bool(potentials.shift)
+        repulsion, attraction = _missing_powers(cutoff, *modifier)
         return repulsion * potentials.c12 + attraction * potentials.c6
     integrals = np.empty(potentials.c6.shape)
     for a, b in itertools.combinations_with_replacement(range(len(integrals)), 2):
@@ -50,7 +50,7 @@ def missing_by_type(potentials: PairPotentials, cutoff: float) -> Array:
         breaks = [r for r in potentials.breaks.get((a, b), ()) if r > start]
         r, volumes = shells(tuple(sorted({float(start), float(end), *breaks})))
         missing, within = potentials.energy(a, b, r), r < end
-        missing[within] -= ended_energy(potentials, a, b, r[within], cutoff)
+        missing[within] -= modified_energy(potentials, a, b, r[within], cutoff)
         parts = missing * volumes
         if not abs(parts[r.argmax()]) <= 1e-3 * abs(parts).sum():
             raise ValueError(
@@ -82,7 +82,7 @@ def _gauss_rule(order: int) -> tuple[Array, Array]:
 
 @functools.lru_cache(maxsize=32)
 def _missing_powers(cutoff: float, switch: float | None, form: str, shift: bool) -> Array:
-    """`missing_by_type` for r^-12 and for -r^-6, with this ending."""
+    """`missing_by_type` for r^-12 and for -r^-6, with this modifier."""
     powers = np.diag([1, 0]), np.diag([0, 1])
     units = PairPotentials(
         [], c12=powers[0], c6=powers[1], switch=switch, switch_form=form, shift=shift
@@ -90,12 +90,12 @@ def _missing_powers(cutoff: float, switch: float | None, form: str, shift: bool)
     return missing_by_type(units, cutoff).diagonal()
 
 
-def _tail_shares(lennard_jones: LennardJones, cutoff: float, team: Team) -> Array:
+def _tail_shares(lennard_jones: LennardJones, cutoff: float, comm: Communicator) -> Array:
     """Both mixing rules make a power of the mixed sigma a polynomial in the atoms' own, so the
     sum over pairs takes O(N)."""
     sigma, epsilon = lennard_jones.sigma, lennard_jones.epsilon
     own = np.sqrt(epsilon) * np.vander(sigma, 13, increasing=True).T
-    moments = team.sum(own.sum(axis=1))
+    moments = comm.sum(own.sum(axis=1))
     shares = np.zeros(own.shape[1])
     for power, integral in _missing_integrals(lennard_jones, cutoff).items():
         if lennard_jones.mixing == "geometric":
@@ -111,7 +111,9 @@ def tail_shares_with_self_pairs(lennard_jones: LennardJones, cutoff: float) -> A
     sigma, epsilon = lennard_jones.sigma, lennard_jones.epsilon
     integrals = _missing_integrals(lennard_jones, cutoff)
     own = sum(integral * epsilon * sigma**power for power, integral in integrals.items())
-    return (_tail_shares(lennard_jones, cutoff, Team()) + own) * len(sigma) / (len(sigma) + 1)
+    return (
+        (_tail_shares(lennard_jones, cutoff, Communicator()) + own) * len(sigma) / (len(sigma) + 1)
+    )
 
 
 def _missing_integrals(lennard_jones: LennardJones, cutoff: float) -> dict[int, float]:

@@ -8,9 +8,9 @@ import numpy as np
 from mpi4py import MPI
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
-from rbsog.runtime.crew.machine import call_c
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
+from rbsog.runtime.threads.machine import call_c
 
 # What a rank has done within steps.
 COLLECTIVES, COLLECTED_BYTES, MESSAGES, MESSAGE_BYTES = range(4)
@@ -49,7 +49,7 @@ class Library(NamedTuple):
 
 @task
 def start_messages(
-    share: Share, mpi: Library, table: Array, requests: Array, traffic: Array
+    chunk: Chunk, mpi: Library, table: Array, requests: Array, traffic: Array
 ) -> None:
     """A row of the table has a buffer's address, its bytes, the other rank, and 1 if it is sent."""
     for n, (address, size, rank, sent) in enumerate(table):
@@ -61,13 +61,13 @@ def start_messages(
 
 
 @task
-def wait_for_messages(share: Share, mpi: Library, requests: Array, statuses: Array) -> None:
+def wait_for_messages(chunk: Chunk, mpi: Library, requests: Array, statuses: Array) -> None:
     """End the messages that `start_messages` began."""
     _check(call_c(mpi.waitall, (len(requests), requests.ctypes.data, statuses.ctypes.data)))
 
 
 @task
-def sum_over_ranks(share: Share, mpi: Library, values: Array, count: Array, traffic: Array) -> None:
+def sum_over_ranks(chunk: Chunk, mpi: Library, values: Array, count: Array, traffic: Array) -> None:
     """Sum the first ``count[0]`` doubles, in place."""
     _check(
         call_c(
@@ -81,7 +81,7 @@ def sum_over_ranks(share: Share, mpi: Library, values: Array, count: Array, traf
 
 @task
 def gather_from_ranks(
-    share: Share, mpi: Library, own: Array, everyone: Array, counts: Array, traffic: Array
+    chunk: Chunk, mpi: Library, own: Array, everyone: Array, counts: Array, traffic: Array
 ) -> None:
     """Collect every rank's doubles. `counts` (2, ranks) has their numbers and starts, as C ints."""
     places = everyone.ctypes.data, counts[0].ctypes.data, counts[1].ctypes.data

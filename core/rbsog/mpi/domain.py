@@ -14,14 +14,14 @@ from rbsog.interactions.pairs import SpecialPairs, merge_pairs
 from rbsog.interactions.potentials import PairPotentials
 from rbsog.interactions.short_range import ShortRange
 from rbsog.interactions.smearing import check_widths
-from rbsog.mpi.shares import Migrating
-from rbsog.mpi.team import MPITeam
+from rbsog.mpi.communicator import MPICommunicator
+from rbsog.mpi.partitions import Migrating
 from rbsog.near.kernels.forms import check_short_range
 from rbsog.result import Request, Result
 from rbsog.runtime.checks import check_step, finite_array
 from rbsog.settings import Keywords, shared_keywords
 from rbsog.step.driver import Driver
-from rbsog.step.share import Call, clouds_of
+from rbsog.step.partition import Call, gaussian_charges_of
 from rbsog.summary import Summary
 
 
@@ -58,7 +58,7 @@ class Domain:
         widths: ArrayLike | None = None,
         **keywords: Unpack[Keywords[float]],
     ) -> None:
-        self._team = team = MPITeam(comm)
+        self._comm = comm = MPICommunicator(comm)
         own = (
             "arrays",
             "exclusions",
@@ -67,9 +67,9 @@ class Domain:
             "pair_potentials",
             "widths",
         )
-        settings = team.agree_on_settings(keywords, own)
-        self._driver = Driver(settings, team)
-        with team.together():
+        settings = comm.agree_on_settings(keywords, own)
+        self._driver = Driver(settings, comm)
+        with comm.together():
             numbers = finite_array("ids", ids, (None,))
             if ((numbers % 1 != 0) | (numbers < 0) | (numbers >= 2**31)).any():
                 raise ValueError("ids must be integers from 0 to 2^31 - 1")
@@ -84,16 +84,16 @@ class Domain:
             check_short_range(short_range, settings)
             short_range.check_count(len(numbers))
             sized = check_widths(0.0 if widths is None else widths, len(numbers))
-        widest = team.gather(np.array([sized.max(initial=0)])).max()
-        clouds = clouds_of(widest, settings.tolerance)
+        widest = comm.gather(np.array([sized.max(initial=0)])).max()
+        smeared = gaussian_charges_of(widest, settings.tolerance)
         interactions = (
             special,
             short_range,
             settings.cutoff,
-            clouds and clouds._replace(widths=sized),
+            smeared and smeared._replace(widths=sized),
         )
-        self._share = Migrating(team, weakref.proxy(self), *interactions)
-        self._driver.take(self._share)
+        self._partition = Migrating(comm, weakref.proxy(self), *interactions)
+        self._driver.take(self._partition)
 
     @property
     def seed(self) -> int:
@@ -117,7 +117,7 @@ class Domain:
 
         def read() -> Call:
             request = Request(self._driver.next_step if step is None else check_step(step), *wanted)
-            self._check_atoms(self._share.atoms)
+            self._check_atoms(self._partition.atoms)
             cell = Cell.of(self.cell, self._driver.cell)
             return Call(self.positions, cell, self.charges, request, self._layout())
 
@@ -130,7 +130,7 @@ class Domain:
 
     def _layout(self) -> tuple[Any, ...]:
         """The name, type and shape of a row of each array that migrates. None for one that is wrong."""
-        rows = (self._share.atoms,)
+        rows = (self._partition.atoms,)
         return tuple(
             (name, a.dtype.str, a.shape[1:])
             if type(a) is np.ndarray and a.shape[:1] == rows

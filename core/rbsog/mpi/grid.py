@@ -5,17 +5,17 @@ import math
 import numpy as np
 
 from rbsog.geometry.cell import Cell
-from rbsog.mpi.team import MPITeam
+from rbsog.mpi.communicator import MPICommunicator
 from rbsog.runtime.memory import Array
 
 _BINS = 1024
 
 
 class Grid:
-    def __init__(self, team: MPITeam, fractional: Array, cell: Cell, radius: float) -> None:
-        self.shape = best_shape(team.size, radius / cell.heights)
+    def __init__(self, comm: MPICommunicator, fractional: Array, cell: Cell, radius: float) -> None:
+        self.shape = best_shape(comm.size, radius / cell.heights)
         bins = (fractional * _BINS).astype(int).clip(0, _BINS - 1)
-        counts = team.sum(np.array([np.bincount(b, minlength=_BINS) for b in bins.T], float))
+        counts = comm.sum(np.array([np.bincount(b, minlength=_BINS) for b in bins.T], float))
         self._cuts = []
         for parts, histogram in zip(self.shape, counts, strict=True):
             shares = histogram.sum() * np.arange(1, parts) / parts

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.geometry.tracking import Tracked
-from rbsog.mpi.team import MPITeam
-from rbsog.near.region import Halo
-from rbsog.runtime.crew import Job, Share, task
+from rbsog.mpi.communicator import MPICommunicator
+from rbsog.near.local_atoms import Halo
+from rbsog.runtime.communicator import Exchange, Messages, rows_by_rank
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Exchange, Messages, rows_by_rank
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.triples import plus, row
 
 
@@ -31,14 +31,18 @@ class MPIHalo(Halo):
     """
 
     def __init__(
-        self, team: MPITeam, copies: GhostCopies, properties: Array, partners: list[int] | None
+        self,
+        comm: MPICommunicator,
+        copies: GhostCopies,
+        properties: Array,
+        partners: list[int] | None,
     ) -> None:
         atoms, ranks, shifts, clustered = copies
-        self._team, self._atoms = team, atoms[np.argsort(ranks, kind="stable")]
+        self._comm, self._atoms = comm, atoms[np.argsort(ranks, kind="stable")]
         rows = np.column_stack(
             [shifts, np.arange(len(atoms)) < clustered, properties.take(atoms, 0)]
         )
-        senders, rows = team.swap(ranks, rows, partners)
+        senders, rows = comm.swap(ranks, rows, partners)
         self._outgoing, self._incoming = rows_by_rank(ranks), rows_by_rank(senders)
         self._shifts, first = rows[:, :3].copy(), rows[:, 3] > 0
         self.clustered = len(properties) + int(first.sum())
@@ -63,7 +67,7 @@ class MPIHalo(Halo):
         sent, received = (
             np.empty((len(x), values.shape[1]), dtype) for x in (self._ghosts, self._atoms)
         )
-        start, wait = self._team.exchanging(
+        start, wait = self._comm.exchanging(
             Messages(sent, self._incoming), Messages(received, self._outgoing)
         )
         return [
@@ -75,7 +79,7 @@ class MPIHalo(Halo):
 
     def _copying(self, points: Array, charges: Array, shifts: Array) -> Exchange:
         sent, received = np.empty((len(self._atoms), 4)), np.empty((len(self._ghosts), 4))
-        start, wait = self._team.exchanging(
+        start, wait = self._comm.exchanging(
             Messages(sent, self._outgoing), Messages(received, self._incoming)
         )
         packing = _pack(points, charges, self._atoms, sent)
@@ -85,7 +89,7 @@ class MPIHalo(Halo):
 
 
 @task
-def _pack(share: Share, points: Array, charges: Array, atoms: Array, packed: Array) -> None:
+def _pack(chunk: Chunk, points: Array, charges: Array, atoms: Array, packed: Array) -> None:
     for n in range(np.uint64(len(atoms))):
         packed[n, 0], packed[n, 1], packed[n, 2] = row(points, atoms[n])
         packed[n, 3] = charges[np.uint64(atoms[n])]
@@ -93,7 +97,7 @@ def _pack(share: Share, points: Array, charges: Array, atoms: Array, packed: Arr
 
 @task
 def _unpack(
-    share: Share, packed: Array, ghosts: Array, shifts: Array, points: Array, charges: Array
+    chunk: Chunk, packed: Array, ghosts: Array, shifts: Array, points: Array, charges: Array
 ) -> None:
     for n in range(np.uint64(len(ghosts))):
         at = np.uint64(ghosts[n])
@@ -102,14 +106,14 @@ def _unpack(
 
 
 @task
-def _take_rows(share: Share, values: Array, indices: Array, rows: Array) -> None:
+def _take_rows(chunk: Chunk, values: Array, indices: Array, rows: Array) -> None:
     for column in range(np.uint64(rows.shape[1])):
         for n in range(np.uint64(len(rows))):
             rows[n, column] = values[np.uint64(indices[n]), column]
 
 
 @task
-def _add_rows(share: Share, rows: Array, indices: Array, total: Array) -> None:
+def _add_rows(chunk: Chunk, rows: Array, indices: Array, total: Array) -> None:
     for column in range(np.uint64(rows.shape[1])):
         for n in range(np.uint64(len(rows))):
             total[np.uint64(indices[n]), column] += rows[n, column]

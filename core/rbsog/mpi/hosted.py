@@ -10,11 +10,12 @@ import numpy as np
 from rbsog.far.ewald_terms import background_energies, self_energies, slab_energies
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.vacuum import pad_slab
-from rbsog.host import HOST_STEP, HostAtoms, Model, Order, Totals
+from rbsog.host import HOST_STEP, HostAtoms, Model, StepRequest, Totals
 from rbsog.interactions.short_range import ShortRange
+from rbsog.mpi.communicator import MPICommunicator
 from rbsog.mpi.hostio import Conventions, read_host, write_host
 from rbsog.mpi.links import Links
-from rbsog.mpi.shares import Resident
+from rbsog.mpi.partitions import Resident
 from rbsog.mpi.sites import (
     SiteMap,
     add_to_atoms,
@@ -24,15 +25,14 @@ from rbsog.mpi.sites import (
     site_names,
     site_types,
 )
-from rbsog.mpi.team import MPITeam
 from rbsog.result import Request
 from rbsog.runtime.checks import check_step, finite_array
-from rbsog.runtime.crew import Job, run
 from rbsog.runtime.memory import Array, address_of
+from rbsog.runtime.threads import Job, run
 from rbsog.state import MODULUS, NET, Record, State
 from rbsog.step.driver import Driver
+from rbsog.step.partition import Call
 from rbsog.step.recording import RecordedStep
-from rbsog.step.share import Call
 from rbsog.summary import Summary
 from rbsog.units import COULOMB
 
@@ -63,10 +63,10 @@ class HostedEngine:
     """
 
     def __init__(self, comm: Any, keywords: Mapping[str, Any], model: Model) -> None:
-        self._team, self.model = MPITeam(comm), model
-        self.settings = self._team.agree_on_settings(keywords, ())
+        self._comm, self.model = MPICommunicator(comm), model
+        self.settings = self._comm.agree_on_settings(keywords, ())
         screening = None if model.near else model.screening / model.length
-        self._driver = Driver(self.settings, self._team, screening, in_lockstep=True)
+        self._driver = Driver(self.settings, self._comm, screening, in_lockstep=True)
         self._host = np.zeros(1, HOST_STEP)[0]
         self.record_address = address_of(self._host.base)  # of the `HOST_STEP`
         self._entry: tuple[RecordedStep, Job] | None = None
@@ -74,7 +74,7 @@ class HostedEngine:
         self._padded: Array | None = None
         self._padding = np.zeros(3)
 
-    def compute(self, order: Order) -> Totals:
+    def compute(self, order: StepRequest) -> Totals:
         """Add to the atoms' forces. Return the system's totals, which hold if the order wants them."""
         host, self._order = self._host, order
         stopped, host["entry"], host["stopped"] = bool(host["stopped"]), 0, False
@@ -92,7 +92,7 @@ class HostedEngine:
     def summary(self) -> Summary:
         return self._driver.summary()
 
-    def _note(self, order: Order) -> None:
+    def _note(self, order: StepRequest) -> None:
         """Write an order to the record that the compiled step reads."""
         atoms, host = order.atoms, self._host
         for name in ("ids", "types", "charges", "positions", "forces", "counts", "partners"):
@@ -127,10 +127,10 @@ class HostedEngine:
 
     def _renew(self, rebuilding: bool) -> None:
         """Take the atoms that the host owns now, unless ours still serve."""
-        state, team = self._driver.state, self._team
-        if self._atoms and not (rebuilding and team.size > 1):
+        state, comm = self._driver.state, self._comm
+        if self._atoms and not (rebuilding and comm.size > 1):
             self._read_sites()
-            changed, checksum = team.sum(
+            changed, checksum = comm.sum(
                 np.array([state["reasons"], state["checksum"] % MODULUS], float)
             )
             if not (changed or checksum % MODULUS):
@@ -140,13 +140,13 @@ class HostedEngine:
         self._driver.take(self._atoms, exchanged=True)
 
     def _enrol(self, atoms: HostAtoms) -> _HostsAtoms:
-        model, team, oxygen, spare = self.model, self._team, None, 0
-        with team.together() if model.water else contextlib.nullcontext():  # nothing else can fail
+        model, comm, oxygen, spare = self.model, self._comm, None, 0
+        with comm.together() if model.water else contextlib.nullcontext():  # nothing else can fail
             sites = map_sites(atoms, model.water, cores=model.potentials is not None)
         if model.water and model.potentials:
             oxygen, spare = (
                 model.water.oxygen,
-                int(team.gather(np.array([atoms.ids.max(initial=0)])).max()),
+                int(comm.gather(np.array([atoms.ids.max(initial=0)])).max()),
             )
         factors = np.zeros((3, 8))
         factors[:, 0], factors[:, 1] = model.special_coulomb, model.special_scale
@@ -158,7 +158,7 @@ class HostedEngine:
         )
         links = Links(ends, partners, factors.take(kinds, 0))
         enrolled = _HostsAtoms(
-            team, site_names(sites, spare), links, short_range, self.settings.cutoff
+            comm, site_names(sites, spare), links, short_range, self.settings.cutoff
         )
         enrolled.host, enrolled.sites, enrolled.padding = self._host, sites, self._padding
         enrolled.rules = Conventions(
@@ -169,7 +169,7 @@ class HostedEngine:
             may_stray=bool(model.near and model.ghost_forces),
             with_bonds=bool(model.near),
             digest=digest_bonds(atoms.ids, atoms.counts, atoms.partners) if model.near else 0,
-            sites=float(enrolled.makeup(0).atoms),
+            sites=float(enrolled.composition(0).atoms),
             like_ids=np.empty(0, atoms.ids.dtype),
         )
         return enrolled
@@ -193,9 +193,9 @@ class HostedEngine:
         )
 
     def _per_atom(self, recorded: RecordedStep) -> dict[str, Array]:
-        return recorded.assembly.per_atom_results(recorded.rebuild.region.owned)
+        return recorded.assembly.per_atom_results(recorded.rebuild.local.owned)
 
-    def _add_per_atom(self, order: Order, energies: Array, virials: Array) -> None:
+    def _add_per_atom(self, order: StepRequest, energies: Array, virials: Array) -> None:
         """As the host books them. It does not share some energies with a water's hydrogens, and leaves
         out the virials of a charged cell's background and of a slab's dipole."""
         assert self._atoms is not None
@@ -208,7 +208,7 @@ class HostedEngine:
         )
         background = background_energies(charges, net_charge, edges.prod(), g)
         if model.slab_factor:
-            slab = slab_energies(charges, sites.positions[:, 2], edges, self._team)
+            slab = slab_energies(charges, sites.positions[:, 2], edges, self._comm)
 
         def add(values: Array, total: Array, shared: bool = True) -> None:
             rows = np.ascontiguousarray(values).reshape(len(charges), total.shape[1])

@@ -7,9 +7,9 @@ import numpy as np
 
 from rbsog.far.ewald_terms import omitted_energies
 from rbsog.mpi.sites import SiteMap, add_to_atoms, digest_bonds, find_sites, read_sites
-from rbsog.runtime.crew import Share, task
-from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
+from rbsog.runtime.threads.machine import array_at
 from rbsog.state import (
     DIPOLE,
     ENERGY,
@@ -43,7 +43,7 @@ class Conventions(NamedTuple):
 
 @task
 def read_host(
-    share: Share, state: State, host: Record, sites: SiteMap, rules: Conventions, padding: Array
+    chunk: Chunk, state: State, host: Record, sites: SiteMap, rules: Conventions, padding: Array
 ) -> None:
     """Point the state at the sites, or say that the host has other atoms. `padding` is the third
     lattice vector of a slab."""
@@ -88,7 +88,7 @@ def read_host(
 
 @task
 def write_host(
-    share: Share,
+    chunk: Chunk,
     state: State,
     host: Record,
     sites: SiteMap,

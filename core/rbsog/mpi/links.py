@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.interactions.pairs import SpecialPairs, pair_keys
+from rbsog.mpi.communicator import MPICommunicator
 from rbsog.mpi.names import Names
-from rbsog.mpi.team import MPITeam
 from rbsog.runtime.memory import Array
 
 
@@ -18,7 +18,7 @@ class Links(NamedTuple):
     terms: Array  # as `SpecialPairs.terms` gives them
 
 
-def hand_out(team: MPITeam, special: SpecialPairs, ids: Array) -> Links:
+def hand_out(comm: MPICommunicator, special: SpecialPairs, ids: Array) -> Links:
     """The links of the atoms `ids`, from pairs that were given on any rank, or on several.
 
     Rank ``id % size`` learns where an atom is and what its pairs are. This happens once.
@@ -27,23 +27,23 @@ def hand_out(team: MPITeam, special: SpecialPairs, ids: Array) -> Links:
         np.vstack([special.pairs, special.pairs[:, ::-1]]),
         np.tile(special.terms(), (2, 1)),
     )
-    ends, terms = team.deliver(ends[:, 0] % team.size, ends, terms)
+    ends, terms = comm.deliver(ends[:, 0] % comm.size, ends, terms)
     active_first = np.argsort(~terms.any(axis=1), kind="stable")
     kept = active_first[np.unique(pair_keys(ends[active_first]), return_index=True)[1]]
     ends, terms = ends[kept], terms[kept]
 
-    known, homes = team.deliver(ids % team.size, ids, np.full(len(ids), team.rank))
+    known, homes = comm.deliver(ids % comm.size, ids, np.full(len(ids), comm.rank))
     names = Names(known)
     found = names.first(ends[:, 0])
-    with team.together():
+    with comm.together():
         if (repeated := known[names.first(known) != np.arange(len(known))]).size:
             raise ValueError(f"two atoms have the id {repeated.min()}: give each atom to one rank")
         check_found(ends[:, 0], found)
-    return Links(*team.deliver(homes[found], ends[:, 0], ends[:, 1], terms))
+    return Links(*comm.deliver(homes[found], ends[:, 0], ends[:, 1], terms))
 
 
 def owners_of(
-    team: MPITeam, wanted: Array, offered: Array, neighbours: list[int]
+    comm: MPICommunicator, wanted: Array, offered: Array, neighbours: list[int]
 ) -> tuple[Array, bool]:
     """The ranks that own the `wanted` ids, which are among those that other ranks have `offered`; and
     whether every rank has found all among its neighbours.
@@ -54,15 +54,15 @@ def owners_of(
         np.repeat(np.array(neighbours, int), len(offered)),
         np.tile(offered, len(neighbours)),
     )
-    homes, rows = team.swap(ranks, copies[:, None].astype(float), neighbours)
+    homes, rows = comm.swap(ranks, copies[:, None].astype(float), neighbours)
     found = Names(heard := rows.ravel().astype(np.int64)).first(wanted)
-    if near := not team.sum(np.array([(found < 0).sum()], float))[0]:
+    if near := not comm.sum(np.array([(found < 0).sum()], float))[0]:
         return homes[found], near
-    missing = np.concatenate(team.comm.allgather(wanted[found < 0]))
-    answers = team.comm.allgather(offered[np.isin(offered, missing)])
-    homes = np.append(homes, np.repeat(np.arange(team.size), [len(a) for a in answers]))
+    missing = np.concatenate(comm.mpi.allgather(wanted[found < 0]))
+    answers = comm.mpi.allgather(offered[np.isin(offered, missing)])
+    homes = np.append(homes, np.repeat(np.arange(comm.size), [len(a) for a in answers]))
     found = Names(np.concatenate([heard, *answers])).first(wanted)
-    with team.together():
+    with comm.together():
         check_found(wanted, found)
     return homes[found], near
 

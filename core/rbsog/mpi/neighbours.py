@@ -4,9 +4,9 @@ import numpy as np
 
 from rbsog.geometry.boxes import box_around, overlapping
 from rbsog.geometry.cell import Cell
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.runtime.triples import larger
 
 _SPANNING = 0.75  # of the cell. Where the ranks' boxes are longer, the axis is not cut.
@@ -20,17 +20,22 @@ class Neighbours:
     """
 
     def __init__(
-        self, team: Team, fractional: Array, cell: Cell, reach: float, periodic: Array | None = None
+        self,
+        comm: Communicator,
+        fractional: Array,
+        cell: Cell,
+        reach: float,
+        periodic: Array | None = None,
     ) -> None:
-        self._rank, self._cell, margins = team.rank, cell, reach / cell.heights
-        gathered = team.gather(np.vstack([box_around(fractional), np.full(3, len(fractional))]))
+        self._rank, self._cell, margins = comm.rank, cell, reach / cell.heights
+        gathered = comm.gather(np.vstack([box_around(fractional), np.full(3, len(fractional))]))
         self._boxes, atoms = gathered[:, :2], gathered[:, 2]
         if periodic is None:
             lengths = (atoms * np.maximum(self._boxes[:, 1] - self._boxes[:, 0], 0)).sum(axis=0)
-            periodic = (lengths >= _SPANNING * atoms.sum(axis=0)) | (margins > 1) | (team.size == 1)
+            periodic = (lengths >= _SPANNING * atoms.sum(axis=0)) | (margins > 1) | (comm.size == 1)
         self.periodic = periodic
-        self._ranks, self._shifts = overlapping(self._boxes, team.rank, margins, periodic)
-        self.ranks = sorted(set(self._ranks.tolist()) - {team.rank})
+        self._ranks, self._shifts = overlapping(self._boxes, comm.rank, margins, periodic)
+        self.ranks = sorted(set(self._ranks.tolist()) - {comm.rank})
 
     def ghosts(self, fractional: Array, reaches: Array) -> tuple[Array, Array, Array]:
         """Copies to make of this rank's atoms, each of which interacts as far as its reach: which

@@ -11,7 +11,7 @@ from typing import Any
 
 from mpi4py import MPI
 
-from rbsog.mpi.team import MPITeam
+from rbsog.mpi.communicator import MPICommunicator
 from rbsog.result import Result
 from rbsog.summary import Summary
 
@@ -21,7 +21,7 @@ class Workers:
 
     def __init__(self, comm: Any, make_engine: Callable[..., Any]) -> None:
         self._make_engine = make_engine
-        self.comm, self._orders = comm, MPITeam(comm).comm
+        self.comm, self._orders = comm, MPICommunicator(comm).mpi
         self._engines: dict[int, Any] = {}
         self._numbers = itertools.count()
         self._dropped: list[int] = []

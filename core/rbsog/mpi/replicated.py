@@ -10,18 +10,18 @@ import numpy as np
 from rbsog.geometry.tracking import Tracker, join_molecules
 from rbsog.interactions.pairs import SpecialPairs, pairs_from_terms
 from rbsog.interactions.short_range import ShortRange
-from rbsog.mpi.shares import Migrating
-from rbsog.mpi.team import MPITeam
-from rbsog.near.region import Clouds, Region
+from rbsog.mpi.communicator import MPICommunicator
+from rbsog.mpi.partitions import Migrating
+from rbsog.near.local_atoms import GaussianCharges, LocalAtoms
 from rbsog.result import Result
 from rbsog.runtime.compiler import kernel
-from rbsog.runtime.crew import Job, Share, task
-from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array, address_of
+from rbsog.runtime.threads import Chunk, Job, task
+from rbsog.runtime.threads.machine import array_at
 from rbsog.runtime.triples import row
 from rbsog.state import State
 from rbsog.step.driver import Driver, Read, Wanted
-from rbsog.step.share import Call, Reach
+from rbsog.step.partition import Call, Reach
 
 _DRIFTED = (
     "the ranks hold different positions, cells or charges, so they have drifted apart. Run the "
@@ -39,9 +39,11 @@ class _Part(Migrating):
     def starting_positions(self, call: Call) -> Array:
         return join_molecules(self.whole.positions, self.pairs, call.cell)[self._ids]
 
-    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
-        arranged = super().arrange(call, tracker, reach)
-        everyone = self._team.comm.allgather(self._ids)
+    def rebuild(
+        self, call: Call, tracker: Tracker, reach: Reach
+    ) -> tuple[Call, Tracker, LocalAtoms]:
+        rebuilt = super().rebuild(call, tracker, reach)
+        everyone = self._comm.mpi.allgather(self._ids)
         self._counts, self.given_atoms = (
             np.array([len(ids) for ids in everyone]),
             len(self.whole.charges),
@@ -49,7 +51,7 @@ class _Part(Migrating):
         self._places = np.empty(self.given_atoms, np.int64)
         self._places[np.concatenate(everyone)] = np.arange(self.given_atoms)
         self._gathered = np.empty((self.given_atoms, 3))
-        return arranged
+        return rebuilt
 
     def point_at(self, state: State, positions: Array, charges: Array) -> None:
         self.addresses[:] = address_of(positions), address_of(charges)
@@ -60,7 +62,7 @@ class _Part(Migrating):
 
     def writing(self, state: State, forces: Array | None) -> list[Job]:
         assert forces is not None
-        return self._team.gathering(forces[: len(self._ids)], self._gathered, 3 * self._counts)
+        return self._comm.gathering(forces[: len(self._ids)], self._gathered, 3 * self._counts)
 
     def forces_of(self, forces: Array) -> Array:
         return self._gathered.take(self._places, 0)
@@ -69,37 +71,41 @@ class _Part(Migrating):
         """Every atom's row, from each rank's rows of its own atoms."""
         whole = np.empty((self.given_atoms, *values.shape[1:]))
         counts = self._counts * int(np.prod(values.shape[1:]))
-        self._team.comm.Allgatherv(np.ascontiguousarray(values), [whole, counts])
+        self._comm.mpi.Allgatherv(np.ascontiguousarray(values), [whole, counts])
         return whole.take(self._places, 0)
 
 
 class ReplicatedDriver(Driver):
     """Takes the whole system's input, steps this rank's part, and gathers the whole result."""
 
-    team: MPITeam
+    comm: MPICommunicator
 
     def __init__(self, comm: Any, keywords: Mapping[str, Any], also: tuple[str, ...]) -> None:
-        team = MPITeam(comm)
-        super().__init__(team.agree_on_settings(keywords, also), team)
+        comm = MPICommunicator(comm)
+        super().__init__(comm.agree_on_settings(keywords, also), comm)
         self._own = SimpleNamespace(ids=np.empty(0, np.int64), arrays={})
         self._atoms, self._rejoined = -1, False
         self._addresses = np.zeros(2, np.int64)
 
     def divide(
-        self, special: SpecialPairs, short_range: ShortRange, clouds: Clouds | None, rejoined: bool
+        self,
+        special: SpecialPairs,
+        short_range: ShortRange,
+        smeared: GaussianCharges | None,
+        rejoined: bool,
     ) -> None:
         """Take the whole system's interactions. They are divided at the next step."""
         given = [
             special.pairs,
             special.terms(),
             *short_range.columns(),
-            clouds.widths if clouds else 0,
+            smeared.widths if smeared else 0,
             *(t.tail for t in short_range.terms),
         ]
         prints = [special.periodic, *(_fingerprint(np.array(x, float)) for x in given)]
         complaint = "the ranks have different exclusions or Lennard-Jones parameters or widths"
-        self.team.sum_if_agreed(np.empty(0), prints, complaint)
-        self._special, self._short_range, self._clouds = special, short_range, clouds
+        self.comm.sum_if_agreed(np.empty(0), prints, complaint)
+        self._special, self._short_range, self._smeared = special, short_range, smeared
         self._part: _Part | None = None
         self._recorded, self._rejoined = {}, self._rejoined or rejoined
 
@@ -123,18 +129,18 @@ class ReplicatedDriver(Driver):
 
     def _own_input(self, read: Read) -> Read:
         """Check that the ranks hold one system, divide it if need be, and read this rank's part."""
-        prints, team, own = None, self.team, self._own
-        with team.deferring():
+        prints, comm, own = None, self.comm, self._own
+        with comm.deferring():
             whole = read()
             prints = [
                 _fingerprint(array) for array in (whole.positions, whole.cell.given, whole.charges)
             ]
-        team.sum_if_agreed(np.empty(0), prints, _DRIFTED)
+        comm.sum_if_agreed(np.empty(0), prints, _DRIFTED)
         if self._atoms != len(whole.charges):
-            own.ids = np.array_split(np.arange(len(whole.charges)), team.size)[team.rank]
+            own.ids = np.array_split(np.arange(len(whole.charges)), comm.size)[comm.rank]
             self._atoms, self._part, self._tracker = len(whole.charges), None, None
         if self._part is None:
-            self._part = self._share_of(own.ids)
+            self._part = self._part_of(own.ids)
             self.take(self._part, rejoined=self._rejoined)
             self._part.pairs, self._part.addresses, self._rejoined = (
                 self._special.pairs,
@@ -147,15 +153,15 @@ class ReplicatedDriver(Driver):
             positions=whole.positions.take(own.ids, 0), charges=whole.charges.take(own.ids)
         )
 
-    def _survey(self, read: Read) -> Any:
-        return super()._survey(self._own_input(read))
+    def _check_input(self, read: Read) -> Any:
+        return super()._check_input(self._own_input(read))
 
-    def _share_of(self, ids: Array) -> _Part:
-        special, rows = self._special, slice(self.team.rank, None, self.team.size)
+    def _part_of(self, ids: Array) -> _Part:
+        special, rows = self._special, slice(self.comm.rank, None, self.comm.size)
         own = pairs_from_terms(special.pairs[rows], special.terms()[rows], special.periodic)
-        short_range, clouds = self._short_range.sized(self._atoms).take(ids), self._clouds
-        clouds = clouds and clouds._replace(widths=clouds.sized(self._atoms).widths[ids])
-        return _Part(self.team, self._own, own, short_range, self.settings.cutoff, clouds)
+        short_range, smeared = self._short_range.sized(self._atoms).take(ids), self._smeared
+        smeared = smeared and smeared._replace(widths=smeared.sized(self._atoms).widths[ids])
+        return _Part(self.comm, self._own, own, short_range, self.settings.cutoff, smeared)
 
 
 def _fingerprint(array: Array) -> tuple[int, int]:
@@ -173,7 +179,7 @@ def _weighted_sum(words: Array) -> int:
 
 @task
 def _take_own(
-    share: Share,
+    chunk: Chunk,
     state: State,
     addresses: Array,
     atoms: int,

@@ -14,9 +14,9 @@ from rbsog.interactions.potentials import PairPotentials
 from rbsog.interactions.short_range import Term
 from rbsog.near.kernels.forms import Form, Tabulated, needs_table
 from rbsog.near.kernels.splines import Splines, splines_of
-from rbsog.near.region import Region
-from rbsog.runtime.crew import Job, Share, task
+from rbsog.near.local_atoms import LocalAtoms
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.triples import larger
 from rbsog.settings import Settings
 from rbsog.state import BARRIERS_MOVED, State
@@ -58,12 +58,12 @@ class Barriers:
         """The atoms that were guarded are gone."""
         self._types = None
 
-    def watching(self, state: State, charges: Array) -> list[Job]:
+    def monitoring(self, state: State, charges: Array) -> list[Job]:
         """The serial job that stops a step if the table must `move`. Ghosts' charges count too."""
         return (
             []
             if self._types is None
-            else [_watch(state, self._types, charges, self._extremes, self._products)]
+            else [_monitor(state, self._types, charges, self._extremes, self._products)]
         )
 
     def move(self) -> None:
@@ -73,9 +73,9 @@ class Barriers:
                 self._table[:] = self._splines.table(COULOMB / self._cutoff, found + _MARGIN)
             self._products[1], self._rows = found, rows
 
-    def check_inner_limits(self, forces: Array, region: Region, frame: Frame) -> None:
+    def check_inner_limits(self, forces: Array, local: LocalAtoms, frame: Frame) -> None:
         """Name a pair that is too close. A table has given NaN to both its atoms."""
-        potentials = region.short_range.potentials
+        potentials = local.short_range.potentials
         if potentials is None or not needs_table(potentials):
             return
         splines = splines_of(potentials, self._cutoff, self._tolerance)
@@ -84,19 +84,17 @@ class Barriers:
             splines.limits(self._products[1] + _MARGIN) if splines is self._splines else uncharged
         )
         suspects = np.flatnonzero(np.isnan(forces).any(axis=1))
-        hidden = pair_keys(np.sort(region.hidden, axis=1))
-        scaled = pair_keys(
-            np.sort(region.special.pairs[region.special.terms[:, SCALE] != 0], axis=1)
-        )
+        excluded = pair_keys(np.sort(local.excluded, axis=1))
+        scaled = pair_keys(np.sort(local.special.pairs[local.special.terms[:, SCALE] != 0], axis=1))
         for i in suspects[:100]:
             pairs = np.column_stack([np.full(len(suspects), i), suspects])[suspects > i]
             keys, (a, b) = pair_keys(pairs), potentials.types[pairs.T]
             limits = np.where(
-                np.isin(keys, scaled), uncharged[a, b], charged[a, b] * ~np.isin(keys, hidden)
+                np.isin(keys, scaled), uncharged[a, b], charged[a, b] * ~np.isin(keys, excluded)
             )
             apart = nearest_images(frame.fractional, pairs, frame.cell)[1]
             for n in np.flatnonzero(apart < limits * (1 + 1e-5))[:1]:
-                first, second = region.names[pairs[n]]
+                first, second = local.names[pairs[n]]
                 raise ValueError(
                     f"atoms {first} and {second} are {apart[n]:.3g} A apart, and the potential of "
                     f"{potentials.pair_name(a[n], b[n])} holds only from {limits[n]:.3g} A: "
@@ -106,8 +104,8 @@ class Barriers:
 
 
 @task
-def _watch(
-    share: Share, state: State, types: Array, charges: Array, extremes: Array, products: Array
+def _monitor(
+    chunk: Chunk, state: State, types: Array, charges: Array, extremes: Array, products: Array
 ) -> None:
     """`extremes` has each type's least and greatest charge: now, and when the table last served."""
     now, served, same = extremes[0], extremes[1], True

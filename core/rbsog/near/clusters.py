@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array, Buffer
+from rbsog.runtime.threads import Chunk, run, task
 from rbsog.runtime.triples import minus, row, times
 from rbsog.runtime.vector import load_row, store, where
 
@@ -61,7 +61,7 @@ def build_tree(
 
 
 def _grow(tree: Tree, records: Array, root: int, width: int, threads: int) -> None:
-    """Split the top levels one at a time, until every share has a few subtrees to finish."""
+    """Split the top levels one at a time, until every chunk has a few subtrees to finish."""
     level = np.array([root])
     while threads > 1 and len(level) < 4 * threads and np.diff(tree.spans[level]).min() > 1:
         run([_split(records, width, level, False, tree)], threads)
@@ -71,8 +71,8 @@ def _grow(tree: Tree, records: Array, root: int, width: int, threads: int) -> No
 
 
 @task
-def _fill(share: Share, fractional: Array, matrix: Array, atoms: Array, records: Array) -> None:
-    first, last = share.of(len(atoms))
+def _fill(chunk: Chunk, fractional: Array, matrix: Array, atoms: Array, records: Array) -> None:
+    first, last = chunk.of(len(atoms))
     for n in range(first, last):
         position = times(minus(row(fractional, atoms[n]), (0.5, 0.5, 0.5)), matrix)
         records[n, 0], records[n, 1], records[n, 2] = position
@@ -80,9 +80,9 @@ def _fill(share: Share, fractional: Array, matrix: Array, atoms: Array, records:
 
 
 @task
-def _split(share: Share, records: Array, width: int, nodes: Array, whole: bool, tree: Tree) -> None:
+def _split(chunk: Chunk, records: Array, width: int, nodes: Array, whole: bool, tree: Tree) -> None:
     """These nodes alone, or the `whole` subtrees that they head."""
-    for node in nodes[share.number :: share.total]:
+    for node in nodes[chunk.number :: chunk.total]:
         count = 2 * (tree.spans[node, 1] - tree.spans[node, 0]) - 1 if whole else 1
         _bisect(records, width, node, node + count, tree)
 

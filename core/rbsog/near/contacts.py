@@ -25,7 +25,7 @@ from rbsog.interactions.short_range import active_atoms
 from rbsog.interactions.smearing import Smearing, fit_smearing, smeared
 from rbsog.near.clusters import Tree
 from rbsog.near.kernels.listed import Found, listed_terms
-from rbsog.near.region import Region
+from rbsog.near.local_atoms import LocalAtoms
 from rbsog.runtime.compiler import method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import inverses, max_lanes, zeros
@@ -57,42 +57,42 @@ class BareCoulomb(NamedTuple):
         return product * shape, 0.0, product * COULOMB * max_lanes(f), shape
 
 
-def find_contacts(region: Region, frame: Frame, atoms: Array, distance: float) -> Array:
+def find_contacts(local: LocalAtoms, frame: Frame, atoms: Array, distance: float) -> Array:
     """The pairs (n, 2) of these atoms that the pair loop would find within a distance."""
-    pairs = _close_pairs(region, frame, atoms[atoms < region.clustered], distance)[0]
-    return pairs[~np.isin(pair_keys(pairs), _keys(region.hidden))]
+    pairs = _close_pairs(local, frame, atoms[atoms < local.clustered], distance)[0]
+    return pairs[~np.isin(pair_keys(pairs), _keys(local.excluded))]
 
 
 def contact_terms(
-    contacts: Array, region: Region, split: Split, settings: Settings
+    contacts: Array, local: LocalAtoms, split: Split, settings: Settings
 ) -> tuple[PairTable, Iterator[tuple[Any, Array]]]:
     """The table and the terms of a `SpecialSum` that gives the contacts their near Coulomb term."""
     table = PairTable(contacts, np.zeros((len(contacts), 5)), True, None)
     smearing, every = fit_smearing(settings.tolerance), np.ones(len(contacts), bool)
-    shares = smearing.shares(region.clouds.widths[contacts]) if region.clouds else 0.0 * contacts
-    far_part = next(listed_terms(replace(region, special=table), split, settings))
+    shares = smearing.shares(local.smeared.widths[contacts]) if local.smeared else 0.0 * contacts
+    far_part = next(listed_terms(replace(local, special=table), split, settings))
     return table, iter([far_part, (BareCoulomb(smearing, shares.sum(axis=1)), every)])
 
 
 def check_same_sites(
-    region: Region, frame: Frame, atoms: Array, potentials: bool, finite: bool
+    local: LocalAtoms, frame: Frame, atoms: Array, potentials: bool, finite: bool
 ) -> None:
     """Raise if two of these atoms are in one place, and that makes a force or a potential infinite.
 
     Some short-range terms are not, so those are to blame only if the results were not `finite`.
     """
-    pairs, apart = _close_pairs(region, frame, atoms, _SAME_SITE)
+    pairs, apart = _close_pairs(local, frame, atoms, _SAME_SITE)
     charged = frame.charges[pairs] != 0
     infinite = charged.any(axis=1) if potentials else charged.all(axis=1)
-    if region.clouds:
-        infinite &= ~region.clouds.widths[pairs].any(axis=1)
-    for term in region.short_range.terms:
+    if local.smeared:
+        infinite &= ~local.smeared.widths[pairs].any(axis=1)
+    for term in local.short_range.terms:
         infinite |= active_atoms(term)[pairs].all(axis=1) & (not finite)
-    active = region.special.terms[:, [COULOMB_SCALE, CHARGE_PRODUCT, EPSILON, SCALE]].any(axis=1)
-    infinite &= ~np.isin(pair_keys(pairs), _keys(region.hidden))
-    infinite |= np.isin(pair_keys(pairs), _keys(region.special.pairs[active]))
+    active = local.special.terms[:, [COULOMB_SCALE, CHARGE_PRODUCT, EPSILON, SCALE]].any(axis=1)
+    infinite &= ~np.isin(pair_keys(pairs), _keys(local.excluded))
+    infinite |= np.isin(pair_keys(pairs), _keys(local.special.pairs[active]))
     for n in np.flatnonzero(infinite)[:1]:
-        i, j = sorted(region.names[pairs[n]])
+        i, j = sorted(local.names[pairs[n]])
         raise ValueError(
             f"atoms {i} and {j} overlap: they, or their periodic images, are {apart[n]:.1g} A "
             "apart. Remove the duplicate or move it, or list the pair in exclusions."
@@ -111,14 +111,14 @@ def check_crowding(tree: Tree, charges: Array, width: int) -> None:
 
 
 def _close_pairs(
-    region: Region, frame: Frame, atoms: Array, distance: float
+    local: LocalAtoms, frame: Frame, atoms: Array, distance: float
 ) -> tuple[Array, Array]:
     """Of these atoms, the pairs within a distance that have an owned one first; and how far apart."""
     points, cell = frame.fractional[atoms], frame.cell
-    points = np.where(region.periodic, points % 1 % 1, points)  # -1e-20 % 1 is 1
-    tree = scipy.spatial.KDTree(points, boxsize=region.periodic.astype(float))
+    points = np.where(local.periodic, points % 1 % 1, points)  # -1e-20 % 1 is 1
+    tree = scipy.spatial.KDTree(points, boxsize=local.periodic.astype(float))
     pairs = atoms[tree.query_pairs(distance / cell.heights.min(), output_type="ndarray")]
-    pairs = np.ascontiguousarray(pairs[pairs[:, 0] < region.owned], np.int64)
+    pairs = np.ascontiguousarray(pairs[pairs[:, 0] < local.owned], np.int64)
     apart = nearest_images(frame.fractional, pairs, cell)[1]
     return pairs[apart < distance], apart[apart < distance]
 

@@ -1,8 +1,8 @@
-"""Dividing the outer list among the shares.
+"""Dividing the outer list among the chunks.
 
-A share owns a run of clusters. Any other cluster that it meets, and any periodic image, becomes a
+A chunk owns a run of clusters. Any other cluster that it meets, and any periodic image, becomes a
 copy of its own, numbered after the real clusters. So the pair loop knows nothing of periodicity or
-of other threads, and the copies grow with the shares' surface and not with their number.
+of other threads, and the copies grow with the chunks' surface and not with their number.
 """
 
 import itertools
@@ -12,8 +12,8 @@ import numpy as np
 
 from rbsog.near.search import Found
 from rbsog.runtime.compiler import inline, kernel
-from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import Chunk, run, task
 
 _OVERHEAD = 25  # what a cluster's own rows cost, counted in partners
 
@@ -23,11 +23,11 @@ class ClusterPairs(NamedTuple):
 
     starts: Array
     partners: Array
-    edges: Array  # (shares + 1,): where each share's clusters start
+    edges: Array  # (chunks + 1,): where each chunk's clusters start
 
 
 class Copies(NamedTuple):
-    edges: Array  # (shares + 1,): where each share's copies start. Its last is a dummy, far away.
+    edges: Array  # (chunks + 1,): where each chunk's copies start. Its last is a dummy, far away.
     origins: Array  # (sites,): the code of each one's cluster and shift, as in `Found`, or -1
     shifts: Array
     starts: Array  # the copies of cluster i are the sites ``listed[starts[i]:starts[i + 1]]``
@@ -35,17 +35,17 @@ class Copies(NamedTuple):
 
 
 def divide(
-    found: Found, clusters: int, shares: int, workspace: Workspace
+    found: Found, clusters: int, chunks: int, workspace: Workspace
 ) -> tuple[ClusterPairs, Copies]:
-    """Into shares of equal work. `clusters` counts the ghosts' too."""
+    """Into chunks of equal work. `clusters` counts the ghosts' too."""
     work, shifts = found.starts + _OVERHEAD * np.arange(len(found.starts)), len(found.shifts)
-    edges = work.searchsorted([n * work.item(-1) / shares for n in range(shares + 1)])
+    edges = work.searchsorted([n * work.item(-1) / chunks for n in range(chunks + 1)])
     partners = workspace.array("partners", np.int32, int(found.starts[-1]))
-    pairs, counts = ClusterPairs(found.starts, partners, edges), np.full(shares, -1)
-    size = 1 << (4 * clusters // shares + 1000).bit_length()
+    pairs, counts = ClusterPairs(found.starts, partners, edges), np.full(chunks, -1)
+    size = 1 << (4 * clusters // chunks + 1000).bit_length()
     while min(counts.tolist()) < 0:
-        tables, met = np.empty((shares, size, 2), np.int32), np.empty((shares, size // 2), np.int32)
-        run([_number_copies(found, pairs, tables, met, counts)], shares)
+        tables, met = np.empty((chunks, size, 2), np.int32), np.empty((chunks, size // 2), np.int32)
+        run([_number_copies(found, pairs, tables, met, counts)], chunks)
         size *= 4
     real = np.arange(clusters, dtype=np.int32) * shifts + shifts // 2
     origins = np.concatenate([real, *(row[:count] for row, count in zip(met, counts, strict=True))])
@@ -57,23 +57,23 @@ def divide(
         np.empty(len(origins) - clusters, np.int32),
     )
     _list_copies(copies)
-    run([_renumber(pairs, copies.edges)], shares)
+    run([_renumber(pairs, copies.edges)], chunks)
     return pairs, copies
 
 
 @inline
-def own_range(share: Share, edges: Array) -> tuple[int, int]:
-    return edges[share.number], edges[share.number + 1]
+def own_range(chunk: Chunk, edges: Array) -> tuple[int, int]:
+    return edges[chunk.number], edges[chunk.number + 1]
 
 
 @task
 def _number_copies(
-    share: Share, found: Found, pairs: ClusterPairs, tables: Array, met: Array, counts: Array
+    chunk: Chunk, found: Found, pairs: ClusterPairs, tables: Array, met: Array, counts: Array
 ) -> None:
-    """A share's nth copy is the partner ~n for now, and its code is in `met`. The count stays
-    negative if the share's hash table, of codes and their n, gets half full."""
-    (first, last), shifts = own_range(share, pairs.edges), len(found.shifts)
-    table, count = tables[share.number], 0
+    """A chunk's nth copy is the partner ~n for now, and its code is in `met`. The count stays
+    negative if the chunk's hash table, of codes and their n, gets half full."""
+    (first, last), shifts = own_range(chunk, pairs.edges), len(found.shifts)
+    table, count = tables[chunk.number], 0
     for n in range(len(table)):
         table[n, 0] = -1
     for i in range(first, last):
@@ -87,16 +87,16 @@ def _number_copies(
                 if table[place, 0] < 0:
                     if count + 1 == met.shape[1]:
                         return
-                    table[place, 0], table[place, 1], met[share.number, count] = code, count, code
+                    table[place, 0], table[place, 1], met[chunk.number, count] = code, count, code
                     count += 1
                 partner = ~table[place, 1]
             pairs.partners[np.uint64(pairs.starts[i] + n)] = partner
-    met[share.number, count], counts[share.number] = -1, count + 1
+    met[chunk.number, count], counts[chunk.number] = -1, count + 1
 
 
 @task
-def _renumber(share: Share, pairs: ClusterPairs, edges: Array) -> None:
-    (first, last), start = own_range(share, pairs.edges), edges[share.number]
+def _renumber(chunk: Chunk, pairs: ClusterPairs, edges: Array) -> None:
+    (first, last), start = own_range(chunk, pairs.edges), edges[chunk.number]
     partners = pairs.partners[pairs.starts[first] : pairs.starts[last]]
     for n in range(len(partners)):
         partners[n] = partners[n] if partners[n] >= 0 else start + ~partners[n]

@@ -1,4 +1,4 @@
-"""The near field of one region, from positions to sums."""
+"""The near field of the local atoms, from positions to sums."""
 
 import collections
 from collections.abc import Iterator
@@ -12,20 +12,20 @@ from rbsog.interactions.pairs import pair_keys
 from rbsog.interactions.short_range import active_atoms
 from rbsog.interactions.smearing import fit_smearing
 from rbsog.near.barriers import Barriers
-from rbsog.near.buffers import OUTER_BUFFER, Slack, soft_slack
 from rbsog.near.contacts import NO_CONTACTS, TOUCHING, contact_terms, find_contacts
 from rbsog.near.kernels.core_shell import CoreShell, build_table
 from rbsog.near.kernels.forms import form_of
 from rbsog.near.kernels.listed import listed_terms
 from rbsog.near.kernels.polynomial import FittedKernel, fit_far_kernel
 from rbsog.near.lists import PairLists
+from rbsog.near.local_atoms import GaussianCharges, LocalAtoms
 from rbsog.near.pair_loop import Variant
 from rbsog.near.passes import PairPass, PassPlan
-from rbsog.near.region import Clouds, Region
 from rbsog.near.sites import FIELDS, SIZE
+from rbsog.near.skin import OUTER_SKIN, Slack, soft_slack
 from rbsog.near.special import SpecialSum
-from rbsog.runtime.crew import Stage, parallel, side_by_side, timed
 from rbsog.runtime.memory import Array, Buffer, Workspace
+from rbsog.runtime.threads import Stage, parallel, side_by_side, timed
 from rbsog.settings import Settings
 from rbsog.split import Split
 from rbsog.state import clock_of
@@ -33,7 +33,7 @@ from rbsog.units import COULOMB
 
 
 class NearField:
-    """The pair loop's passes and the special pairs, for the region of the last `rebuild`."""
+    """The pair loop's passes and the special pairs, for the local atoms of the last `rebuild`."""
 
     def __init__(self, settings: Settings, split: Split, fused: bool, dtype: DTypeLike) -> None:
         self._settings, self._split, self._fused, self._dtype = settings, split, fused, dtype
@@ -49,48 +49,48 @@ class NearField:
         self.barriers = Barriers(settings)
         self.careful = False  # whether the next rebuild looks for contacts
         self._contacts = NO_CONTACTS
-        self._planned_for: tuple[Region, int] | None = None
+        self._planned_for: tuple[LocalAtoms, int] | None = None
 
-    def rebuild(self, region: Region, frame: Frame) -> None:
-        """Search for the pairs of a region. The frame holds its ghosts too."""
-        self._region, cutoff, had_contacts = (
-            region,
+    def rebuild(self, local: LocalAtoms, frame: Frame) -> None:
+        """Search for the pairs of these atoms. The frame holds their ghosts too."""
+        self._local, cutoff, had_contacts = (
+            local,
             self._settings.longest_cutoff,
             len(self._contacts),
         )
         self._contacts = NO_CONTACTS
         if self.careful:
             self._contacts = find_contacts(
-                region, frame, np.arange(region.clustered), 2 * self._touching()
+                local, frame, np.arange(local.clustered), 2 * self._touching()
             )
         if (careful := len(self._contacts) > 0) or had_contacts:
             self._planned_for = None
         self.careful = careful
-        self._plan(region, frame.threads)
-        lists, buffer = [], OUTER_BUFFER * cutoff
+        self._plan(local, frame.threads)
+        lists, skin = [], OUTER_SKIN * cutoff
         for n, (cutoff, variant, members, _, slack) in enumerate(self._plans):
-            atoms = region, frame, members, NO_CONTACTS if variant.form else self._contacts
+            atoms = local, frame, members, NO_CONTACTS if variant.form else self._contacts
             memory = self._workspaces[n], self._spare
-            lists.append(PairLists(*atoms, cutoff, buffer, slack, self._dtype, *memory))
+            lists.append(PairLists(*atoms, cutoff, skin, slack, self._dtype, *memory))
         self._passes = self._passes_with(lists, frame)
 
-    def amend(self, region: Region, frame: Frame) -> bool:
+    def update_parameters(self, local: LocalAtoms, frame: Frame) -> bool:
         """Take the same atoms with other parameters, if the lists serve them too."""
-        before, passes = self._region, self._passes
+        before, passes = self._local, self._passes
         if self.careful or not all(
-            np.array_equal(getattr(region, name), getattr(before, name))
-            for name in ("hidden", "separations")
+            np.array_equal(getattr(local, name), getattr(before, name))
+            for name in ("excluded", "separations")
         ):
             return False
-        self._plan(region, frame.threads)
+        self._plan(local, frame.threads)
         if len(self._plans) != len(passes) or not all(
             (new.cutoff, new.slack) == (old.plan.cutoff, old.plan.slack)
             and (old.lists.slots[new.members] >= 0).all()
             for new, old in zip(self._plans, passes, strict=True)
         ):
             return False
-        self._region, self._passes = (
-            region,
+        self._local, self._passes = (
+            local,
             self._passes_with([each.lists for each in passes], frame),
         )
         return True
@@ -111,12 +111,12 @@ class NearField:
 
     def find_contacts(self, frame: Frame, suspects: Array) -> tuple[bool, bool]:
         """Whether any of these atoms touch, and whether any that do are not yet listed apart."""
-        found = pair_keys(find_contacts(self._region, frame, suspects, 1.5 * self._touching()))
+        found = pair_keys(find_contacts(self._local, frame, suspects, 1.5 * self._touching()))
         return len(found) > 0, not np.isin(found, pair_keys(self._contacts)).all()
 
     def _touching(self) -> float:
-        clouds = self._region.clouds
-        return TOUCHING * max(self._split.cutoff, clouds.reach if clouds else 0.0)
+        smeared = self._local.smeared
+        return TOUCHING * max(self._split.cutoff, smeared.reach if smeared else 0.0)
 
     def _passes_with(self, lists: list[PairLists], frame: Frame) -> list[PairPass]:
         return [
@@ -124,38 +124,40 @@ class NearField:
             for n, plan in enumerate(self._plans)
         ]
 
-    def _plan(self, region: Region, shares: int) -> None:
-        if self._planned_for == (region, shares):  # in one process, it seldom changes
+    def _plan(self, local: LocalAtoms, chunks: int) -> None:
+        if self._planned_for == (local, chunks):  # in one process, it seldom changes
             return
-        self._planned_for, system = None, (region, self._split, self._settings)
-        self._plans = list(self._plan_passes(region))
-        listed = [(region.special, listed_terms(*system))] if len(region.special.pairs) else []
+        self._planned_for, system = None, (local, self._split, self._settings)
+        self._plans = list(self._plan_passes(local))
+        listed = [(local.special, listed_terms(*system))] if len(local.special.pairs) else []
         if self.careful:
             listed.append(contact_terms(self._contacts, *system))
         self._special = [
-            SpecialSum(*each, len(region.names), shares, self._dtype) for each in listed
+            SpecialSum(*each, len(local.names), chunks, self._dtype) for each in listed
         ]
-        self._planned_for = region, shares
+        self._planned_for = local, chunks
 
-    def _plan_passes(self, region: Region) -> Iterator[PassPlan]:
+    def _plan_passes(self, local: LocalAtoms) -> Iterator[PassPlan]:
         cutoff, tolerance = self._settings.cutoff, self._settings.tolerance
-        fused = self._fused and not self.careful  # a contact is hidden from Coulomb's passes alone
-        everyone = np.arange(region.clustered)
+        fused = (
+            self._fused and not self.careful
+        )  # a contact is excluded from Coulomb's passes alone
+        everyone = np.arange(local.clustered)
         self.barriers.release()
         plain = PassPlan(
             self._split.cutoff, Variant(self._coulomb, None, None), everyone, None, self._slack
         )
-        if region.clouds and not fused and region.clouds.reach <= plain.cutoff:
-            yield self._smeared(plain, region.clouds)
+        if local.smeared and not fused and local.smeared.reach <= plain.cutoff:
+            yield self._smeared(plain, local.smeared)
         else:
             if not fused:
                 yield plain
-            if region.clouds:
+            if local.smeared:
                 apart = PassPlan(
-                    region.clouds.reach, Variant(None, None, None), everyone, None, Slack()
+                    local.smeared.reach, Variant(None, None, None), everyone, None, Slack()
                 )
-                yield self._smeared(apart, region.clouds)
-        for n, term in enumerate(region.short_range.terms):
+                yield self._smeared(apart, local.smeared)
+        for n, term in enumerate(local.short_range.terms):
             form, dispersion, traits = form_of(
                 term, cutoff, COULOMB / cutoff, tolerance, self._dtype
             )
@@ -164,11 +166,11 @@ class NearField:
                 yield PassPlan(
                     cutoff, Variant(self._coulomb, form, dispersion), everyone, traits, Slack()
                 )
-            elif len(members := np.flatnonzero(active_atoms(term)[: region.clustered])):
+            elif len(members := np.flatnonzero(active_atoms(term)[: local.clustered])):
                 yield PassPlan(cutoff, Variant(None, form, dispersion), members, traits, Slack())
 
-    def _smeared(self, plan: PassPlan, clouds: Clouds) -> PassPlan:
+    def _smeared(self, plan: PassPlan, smeared: GaussianCharges) -> PassPlan:
         smearing = fit_smearing(self._settings.tolerance)
-        traits = np.zeros((len(clouds.widths), FIELDS), self._dtype)
-        traits[:, SIZE] = smearing.shares(clouds.widths / plan.cutoff)
+        traits = np.zeros((len(smeared.widths), FIELDS), self._dtype)
+        traits[:, SIZE] = smearing.shares(smeared.widths / plan.cutoff)
         return plan._replace(variant=plan.variant._replace(smearing=smearing), traits=traits)

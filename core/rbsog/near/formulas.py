@@ -7,7 +7,7 @@ import numpy as np
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
-from rbsog.interactions.formulas.program import of_pairs
+from rbsog.interactions.formulas.interpreter import of_pairs
 from rbsog.interactions.formulas.term import PairTerm, Values
 from rbsog.interactions.pairs import listed_pair, pair_keys
 from rbsog.result import FROM_VOIGT
@@ -16,7 +16,7 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import larger, minus, norm2, plus, row, times
 from rbsog.sums import Sums
 
-_BUFFER = 0.25  # of the cutoff
+_SKIN = 0.25  # of the cutoff
 _BLOCK = 8192  # pairs, whose intermediate values stay in the cache
 
 
@@ -25,7 +25,7 @@ class GroupPairs:
 
     def __init__(self, term: PairTerm, kinds: Array | None = None) -> None:
         kinds = np.ones(term.kinds.shape[1], bool) if kinds is None else kinds
-        self._term, self._reach = term, (1 + _BUFFER) * term.cutoff
+        self._term, self._reach = term, (1 + _SKIN) * term.cutoff
         self._kind_of = term.among(kinds)
         covering = term.cover(kinds)
         self._central = covering[term.types]
@@ -48,8 +48,8 @@ class GroupPairs:
             rows, apart, r = _within(positions, pairs, shifts, cell.matrix, term.cutoff)
             constants = of_pairs(self._constants, self._kinds[block].take(rows))
             energies, slopes = term.program.energy_and_slope(constants, r)
-            ending = term.switch or term.cutoff, term.cutoff
-            _add(sums, pairs, rows, apart, r, energies, slopes, *ending)
+            modifier = term.switch or term.cutoff, term.cutoff
+            _add(sums, pairs, rows, apart, r, energies, slopes, *modifier)
 
     def _expired(self, positions: Array, cell: Cell) -> bool:
         if self._listed_at is None:
@@ -118,9 +118,9 @@ def _add(
     r: Array,
     energies: Array,
     slopes: Array,
-    *ending: float,
+    *modifier: float,
 ) -> None:
-    totals = _push(pairs, rows, apart, r, energies, slopes, sums.forces, *ending)
+    totals = _push(pairs, rows, apart, r, energies, slopes, sums.forces, *modifier)
     if not math.isfinite(sum(totals)):
         n = np.nan_to_num(abs(energies) + abs(slopes), nan=math.inf).argmax()
         i, j = pairs[rows[n]]

@@ -26,7 +26,7 @@ _NEGLIGIBLE = 2e4  # nanoseconds of a mesh
 LATTICE_BASE = 1.37
 
 
-class Makeup(NamedTuple):
+class Composition(NamedTuple):
     """Counts over the whole system."""
 
     atoms: float
@@ -40,9 +40,9 @@ class Layout(NamedTuple):
     base: float  # of the Gaussians
 
 
-def choose_layout(settings: Settings, makeup: Makeup) -> Layout:
-    density = _MOLECULAR if makeup.pairs >= _BONDED * makeup.atoms > 0 else _ATOMIC
-    cutoff, fraction = settings.cutoff, makeup.active / max(1, makeup.atoms)
+def choose_layout(settings: Settings, composition: Composition) -> Layout:
+    density = _MOLECULAR if composition.pairs >= _BONDED * composition.atoms > 0 else _ATOMIC
+    cutoff, fraction = settings.cutoff, composition.active / max(1, composition.atoms)
     radii = [settings.coulomb_cutoff or cutoff]
     if settings.coulomb_cutoff is None and _may_stop_short(settings):
         least = max(cutoff / 2, _SPACINGS * density ** (-1 / 3))

@@ -10,18 +10,18 @@ from rbsog.geometry.cell import stretches
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_images
 from rbsog.geometry.tracking import drift_of
-from rbsog.near.buffers import INNER_BUFFER, ROUNDING, SOFT_INNER_RADIUS, Slack
 from rbsog.near.clusters import build_tree
 from rbsog.near.contacts import check_crowding
 from rbsog.near.copies import divide
+from rbsog.near.local_atoms import LocalAtoms
 from rbsog.near.masks import mask_pairs
 from rbsog.near.prune import SLACK, allocate_rows, prune
-from rbsog.near.region import Region
 from rbsog.near.search import search
 from rbsog.near.sites import FAR_AWAY, FIELDS, copy_sites, place, remember
-from rbsog.runtime.crew import Share, task
+from rbsog.near.skin import INNER_SKIN, ROUNDING, SOFT_INNER_RADIUS, Slack
 from rbsog.runtime.memory import Array, Buffer, Workspace
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import row, times
 from rbsog.state import State
 
@@ -35,7 +35,7 @@ class _Pruned(NamedTuple):
 
 
 class PairLists:
-    """The lists of the atoms `members`, which may move by half the `buffer` before a rebuild.
+    """The lists of the atoms `members`, which may move by half the `skin` before a rebuild.
 
     A step runs its jobs in this order: `scaling` and `deciding` are serial, and `placing` and
     `refreshing`, which copies the clusters and prunes if need be, come after each.
@@ -43,38 +43,38 @@ class PairLists:
 
     def __init__(
         self,
-        region: Region,
+        local: LocalAtoms,
         frame: Frame,
         members: Array,
         contacts: Array,
         cutoff: float,
-        buffer: float,
+        skin: float,
         slack: Slack,
         dtype: DTypeLike,
         workspace: Workspace,
         spare: Buffer,
     ) -> None:
-        """They leave out the region's hidden pairs, and the pairs `contacts` (n, 2).
+        """They leave out the local excluded pairs, and the pairs `contacts` (n, 2).
 
         The lists stay in the `workspace`. The steps that build them use `spare`, in turn.
         """
         self._cutoff, self._slack = cutoff, slack
-        self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_BUFFER
-        self._radius = max(self._inner_radius, 1 - slack.worst + buffer / cutoff)
+        self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_SKIN
+        self._radius = max(self._inner_radius, 1 - slack.worst + skin / cutoff)
         width, threads, matrix = lane_count(dtype), frame.threads, frame.cell.matrix / cutoff
-        owned = int(members.searchsorted(region.owned))
+        owned = int(members.searchsorted(local.owned))
         tree = build_tree(frame.fractional, matrix, members, owned, width, threads, spare)
         check_crowding(tree, frame.charges, width)
-        reach = np.ceil(self._radius * cutoff / frame.cell.heights).astype(int) * region.periodic
-        self.atoms, self.slots, self.shares = tree.atoms, tree.slots, threads
+        reach = np.ceil(self._radius * cutoff / frame.cell.heights).astype(int) * local.periodic
+        self.atoms, self.slots, self.chunks = tree.atoms, tree.slots, threads
         clusters = len(tree.atoms) // width
         found = search(tree, matrix, reach, self._radius, threads, spare)
         self.pairs, self.copies = pairs, copies = divide(found, clusters, threads, workspace)
-        hidden = region.hidden, self._hidden_images(region, frame)
+        excluded = local.excluded, self._excluded_images(local, frame)
         if len(contacts):
             shifts = nearest_images(frame.fractional, contacts, frame.cell)[0]
-            hidden = np.vstack([hidden[0], contacts]), np.vstack([hidden[1], shifts])
-        masks = mask_pairs(tree, pairs, copies, *hidden, reach, width, workspace, spare)
+            excluded = np.vstack([excluded[0], contacts]), np.vstack([excluded[1], shifts])
+        masks = mask_pairs(tree, pairs, copies, *excluded, reach, width, workspace, spare)
 
         self.rows = allocate_rows(pairs, width, workspace)
         self.sites = sites = workspace.array("sites", dtype, len(copies.origins), FIELDS, width)
@@ -104,23 +104,23 @@ class PairLists:
         `Slack`. A list that serves one configuration alone has no radius."""
         return self._cutoff, 0.0 if self._fleeting else self._radius, *self._slack
 
-    def _hidden_images(self, region: Region, frame: Frame) -> Array:
-        """A mask hides one image of a pair. If another could become the nearest while it matters,
+    def _excluded_images(self, local: LocalAtoms, frame: Frame) -> Array:
+        """A mask excludes one image of a pair. If another could become the nearest while it matters,
         which takes a small cell, the lists serve for this configuration alone."""
-        if not len(region.hidden):
+        if not len(local.excluded):
             self._fleeting = False
             return np.empty((0, 3), np.int64)
         cell, reach = frame.cell, (self._radius + self._slack.worst) * self._cutoff
-        pairs = region.hidden, cell, region.separations, frame.threads
+        pairs = local.excluded, cell, local.separations, frame.threads
         shifts, distances = nearest_images(frame.fractional, *pairs)
         turning = cell.safe - (reach - self._cutoff)
-        farthest = reach if region.separations is None else math.inf
+        farthest = reach if local.separations is None else math.inf
         self._fleeting = bool(((distances > turning) & (distances < farthest)).any())
         return shifts
 
 
 @task
-def _scale(share: Share, state: State, cutoff: float, matrix: Array, pruned: _Pruned) -> None:
+def _scale(chunk: Chunk, state: State, cutoff: float, matrix: Array, pruned: _Pruned) -> None:
     """Write the cell in units of the cutoff, and the strain that leads back to the last pruning."""
     for a in range(3):
         back = times(row(state.inverse, a), pruned.cell[0])
@@ -130,7 +130,7 @@ def _scale(share: Share, state: State, cutoff: float, matrix: Array, pruned: _Pr
 
 @task
 def _decide(
-    share: Share,
+    chunk: Chunk,
     state: State,
     radius: float,
     slack: Slack,

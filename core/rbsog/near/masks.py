@@ -1,4 +1,4 @@
-"""Hiding pairs from the pair loop: excluded ones, and each cluster's lower triangle with itself."""
+"""Excluding pairs from the pair loop: excluded ones, and each cluster's lower triangle with itself."""
 
 from typing import NamedTuple
 
@@ -7,12 +7,12 @@ import numpy as np
 from rbsog.near.clusters import Tree
 from rbsog.near.copies import ClusterPairs, Copies
 from rbsog.runtime.compiler import kernel
-from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array, Buffer, Workspace
+from rbsog.runtime.threads import Chunk, run, task
 
 
 class Masks(NamedTuple):
-    rows: Array  # for each pair of clusters, its row of `bits`; row 0 hides nothing
+    rows: Array  # for each pair of clusters, its row of `bits`; row 0 excludes nothing
     bits: Array  # (rows, width): for each atom of the first, a bit for each lane that it sees
 
 
@@ -20,51 +20,51 @@ def mask_pairs(
     tree: Tree,
     listed: ClusterPairs,
     copies: Copies,
-    hidden: Array,
+    excluded: Array,
     shifts: Array,
     reach: Array,
     width: int,
     workspace: Workspace,
     spare: Buffer,
 ) -> Masks:
-    """`hidden` holds pairs of atoms (n, 2), and `shifts` (n, 3) the image of the second."""
-    places = spare.array(np.int64, len(hidden), 2)
+    """`excluded` holds pairs of atoms (n, 2), and `shifts` (n, 3) the image of the second."""
+    places = spare.array(np.int64, len(excluded), 2)
     rows = workspace.array("mask rows", np.int32, len(listed.partners))
-    jobs = [_hide_nothing(rows)]
-    if len(hidden):
-        jobs.append(_locate(tree.slots, listed, copies, hidden, shifts, reach, width, places))
+    jobs = [_exclude_nothing(rows)]
+    if len(excluded):
+        jobs.append(_locate(tree.slots, listed, copies, excluded, shifts, reach, width, places))
     run(jobs, len(listed.edges) - 1)
     masks = Masks(
-        rows, workspace.array("masks", np.uint16, len(listed.starts) + len(hidden), width)
+        rows, workspace.array("masks", np.uint16, len(listed.starts) + len(excluded), width)
     )
-    _hide(listed.starts, places, masks)
+    _exclude(listed.starts, places, masks)
     return masks
 
 
 @task
-def _hide_nothing(share: Share, rows: Array) -> None:
-    first, last = share.of(len(rows))
+def _exclude_nothing(chunk: Chunk, rows: Array) -> None:
+    first, last = chunk.of(len(rows))
     for n in range(np.uint64(first), np.uint64(last)):
         rows[n] = 0
 
 
 @task
 def _locate(
-    share: Share,
+    chunk: Chunk,
     slots: Array,
     listed: ClusterPairs,
     copies: Copies,
-    hidden: Array,
+    excluded: Array,
     shifts: Array,
     reach: Array,
     width: int,
     places: Array,
 ) -> None:
-    """For each hidden pair, the pair of clusters that holds it, or -1, and its two lanes."""
+    """For each excluded pair, the pair of clusters that holds it, or -1, and its two lanes."""
     owned, unshifted = (len(listed.starts) - 1) * width, len(copies.shifts) // 2
-    first, last = share.of(len(hidden))
+    first, last = chunk.of(len(excluded))
     for n in range(first, last):
-        a, b, shift, reached = slots[hidden[n, 0]], slots[hidden[n, 1]], 0, True
+        a, b, shift, reached = slots[excluded[n, 0]], slots[excluded[n, 1]], 0, True
         for d in range(3):
             shift = shift * (2 * reach[d] + 1) + shifts[n, d] + reach[d]
             reached &= abs(shifts[n, d]) <= reach[d]
@@ -81,7 +81,7 @@ def _locate(
 
 
 @kernel
-def _hide(starts: Array, places: Array, masks: Masks) -> None:
+def _exclude(starts: Array, places: Array, masks: Masks) -> None:
     rows, bits = masks
     width, used = bits.shape[1], len(starts)
     everything = (1 << width) - 1

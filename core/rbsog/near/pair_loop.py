@@ -17,9 +17,9 @@ from rbsog.near.kernels.polynomial import FittedKernel
 from rbsog.near.prune import Rows
 from rbsog.near.sites import CHARGE, DISPERSION, POTENTIAL, SIZE, X, Y, Z, read
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import VECTOR_BYTES
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.vector import (
     Vector,
     add_to,
@@ -63,7 +63,7 @@ class Variant(NamedTuple):
 
 @task
 def sum_pairs(
-    share: Share,
+    chunk: Chunk,
     rows: Rows,
     edges: Array,
     sites: Array,
@@ -79,12 +79,12 @@ def sum_pairs(
     tallies: Array | None,
     totals: Array,
 ) -> None:
-    """Sum the rows of the atoms in the share's clusters, and write their energies to its `totals`.
+    """Sum the rows of the atoms in the chunk's clusters, and write their energies to its `totals`.
 
     Adds the forces and any `potentials` to `reactions`, and per-atom energies and virials to the two
     like arrays `tallies`. Scratch is (BATCH + the longest row, STAGED, width) and (width, 4).
     """
-    (first, last), staged, own = own_range(share, edges), stages[share.number], owns[share.number]
+    (first, last), staged, own = own_range(chunk, edges), stages[chunk.number], owns[chunk.number]
     width, electric, short_range = lanes(sites), 0.0, 0.0
     terms = coulomb, form, dispersion, smearing
     for i in range(np.uint64(first), np.uint64(last)):
@@ -104,8 +104,8 @@ def sum_pairs(
         for lane in range(width):
             for field in range(3 if potentials is None else 4):
                 reactions[i, field, lane] += own[lane, field]
-    totals[share.number, ENERGY] = electric + short_range
-    totals[share.number, SHORT_RANGE] = short_range
+    totals[chunk.number, ENERGY] = electric + short_range
+    totals[chunk.number, SHORT_RANGE] = short_range
 
 
 @inline
@@ -121,7 +121,7 @@ def _measure(
     staged: Array,
     at: int,
 ) -> int:
-    """Stage a row's squared distances and parameters. A pair that is hidden or too far gets r = 1."""
+    """Stage a row's squared distances and parameters. A pair that is excluded or too far gets r = 1."""
     width, (masks, start, stop) = lanes(sites), _bounds(rows, atom, sites)
     position, own = _fields(sites, atom), _fields(traits, atom)
     for entry in range(start, stop, 2):
@@ -175,8 +175,11 @@ def _evaluate(
         if coulomb is not None:  # which ends at zero by itself
             near, push = coulomb.coulomb(r2, inverse_r, inverse_r2)
         if smearing is not None:  # and so does this
-            clouds = correction(smearing, _take(staged, at, _FIRST), r2, inverse_r, inverse_r2)
-            near, push = near + clouds[0], where(r2 < _TOUCHING, nothing + np.nan, push + clouds[1])
+            smeared = correction(smearing, _take(staged, at, _FIRST), r2, inverse_r, inverse_r2)
+            near, push = (
+                near + smeared[0],
+                where(r2 < _TOUCHING, nothing + np.nan, push + smeared[1]),
+            )
         if coulomb is not None or smearing is not None:
             charges = _take(staged, at, _CHARGES)
             electric, u = fma(charges, near, electric), u + charges * near

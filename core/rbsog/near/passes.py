@@ -5,12 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.assembly import TOTALS, Assembly
-from rbsog.near.buffers import Slack
 from rbsog.near.lists import PairLists
 from rbsog.near.pair_loop import BATCH, STAGED, Variant, sum_pairs
 from rbsog.near.sites import clear, collect, copy_sites, place_traits, sum_virial
-from rbsog.runtime.crew import Stage, parallel, run, serial
+from rbsog.near.skin import Slack
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import Stage, parallel, run, serial
 from rbsog.state import State, word_of
 from rbsog.units import COULOMB
 
@@ -32,12 +32,12 @@ class PairPass:
         self._wants_totals = word_of(state, "wants_totals")
         self.plan, self.lists, self._workspace = plan, lists, workspace
         self._unit = COULOMB / plan.cutoff  # of energy
-        self._traits, self._totals = lists.sites, np.zeros((lists.shares, TOTALS))
+        self._traits, self._totals = lists.sites, np.zeros((lists.chunks, TOTALS))
         self._stages: dict[tuple[bool, bool], list[Stage]] = {}
         if plan.traits is not None:
             self._traits = self._like_sites("traits")
-            run([place_traits(plan.traits, lists.atoms, self._traits)], lists.shares)
-            run([copy_sites(lists.copies, np.zeros((3, 3)), 0.0, self._traits)], lists.shares)
+            run([place_traits(plan.traits, lists.atoms, self._traits)], lists.chunks)
+            run([copy_sites(lists.copies, np.zeros((3, 3)), 0.0, self._traits)], lists.chunks)
         self._rows = [self._rows_named(0)]
 
     def record(self, assembly: Assembly) -> list[Stage]:
@@ -54,7 +54,7 @@ class PairPass:
 
     def _bind(self, potentials: bool, per_atom: bool) -> list[Stage]:
         lists, unit, dtype = self.lists, self._unit, self.lists.sites.dtype
-        shares, width = lists.shares, lists.sites.shape[2]
+        chunks, width = lists.chunks, lists.sites.shape[2]
         reactions = self._like_sites("reactions")
         outputs = [(reactions, (unit / self.plan.cutoff, unit))]
         tallies = None
@@ -64,9 +64,9 @@ class PairPass:
             self._rows[1:] = self._rows_named(1), self._rows_named(2)
         scratch = (
             self._workspace.array(
-                "staged", dtype, shares, BATCH + lists.longest + 1, STAGED, width
+                "staged", dtype, chunks, BATCH + lists.longest + 1, STAGED, width
             ),
-            self._workspace.array("own", dtype, shares, 64, 4),
+            self._workspace.array("own", dtype, chunks, 64, 4),
         )
         edges = lists.pairs.edges, lists.copies.edges
         inputs = lists.rows, edges[0], lists.sites, self._traits, *self.plan.variant

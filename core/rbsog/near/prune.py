@@ -8,8 +8,8 @@ from rbsog.near.copies import ClusterPairs, own_range
 from rbsog.near.masks import Masks
 from rbsog.near.sites import FIELDS, X, Y, Z
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.vector import Vector, append_flagged, bits_of, lanes, load, store, where, zeros
 
 SLACK = 16  # entries that a vector store may spoil beyond the end
@@ -19,7 +19,7 @@ class Rows(NamedTuple):
     """The atom in a slot has ``bounds[slot] = (masks, start, stop)`` in `entries`.
 
     From `start` to `stop` are the offsets of an even number of clusters. From `masks` to `start`
-    are the lane masks of the first few of those, and two that hide nothing, for all the others.
+    are the lane masks of the first few of those, and two that exclude nothing, for all the others.
     """
 
     bounds: Array
@@ -38,7 +38,7 @@ def allocate_rows(pairs: ClusterPairs, width: int, workspace: Workspace) -> Rows
 
 @task
 def prune(
-    share: Share,
+    chunk: Chunk,
     pairs: ClusterPairs,
     masks: Masks,
     copied: Array,
@@ -48,14 +48,14 @@ def prune(
     scratch: tuple[Array, Array],
     rows: Rows,
 ) -> None:
-    """Fill the rows of the share's clusters. `copied` has the edges of the shares' copies.
+    """Fill the rows of the chunk's clusters. `copied` has the edges of the chunks' copies.
 
-    Each share's `scratch` is (5, longest outer row + SLACK) and (that many, 4, width).
+    Each chunk's `scratch` is (5, longest outer row + SLACK) and (that many, 4, width).
     """
-    (first, last), dummy = own_range(share, pairs.edges), copied[share.number + 1] - 1
-    lists, centred = scratch[0][share.number], scratch[1][share.number]
+    (first, last), dummy = own_range(chunk, pairs.edges), copied[chunk.number + 1] - 1
+    lists, centred = scratch[0][chunk.number], scratch[1][chunk.number]
     width, size, entries = lanes(sites), FIELDS * lanes(sites), rows.entries
-    offsets, reached = lists[0], lists[1]  # of the partners in which nothing is hidden
+    offsets, reached = lists[0], lists[1]  # of the partners in which nothing is excluded
     end = 2 * width * pairs.starts[first] + first * (3 * width + SLACK)
     for i in range(first, last):
         plain = masked = np.uint64(0)

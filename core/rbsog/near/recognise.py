@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.interactions.endings import ended_energy
+from rbsog.interactions.modifiers import modified_energy
 from rbsog.interactions.potentials import PairPotentials
 from rbsog.runtime.memory import Array
 
@@ -86,14 +86,17 @@ class Curves:
         c12, c6, _ = np.linalg.solve(basis, self._energies(inner).T)
         c12, c6 = c12 * self.cutoff**12, c6 * self.cutoff**6
         sizes = np.outer(abs(c12), r**-12) + np.outer(abs(c6), r**-6)
-        for ending in self._endings(c12, c6):
-            repulsion, attraction = self._ended(1, 0, ending, r), self._ended(0, 1, ending, r)
+        for modifier in self._modifiers(c12, c6):
+            repulsion, attraction = (
+                self._modified(1, 0, modifier, r),
+                self._modified(0, 1, modifier, r),
+            )
             errors = np.outer(c12, repulsion) + np.outer(c6, attraction) - self._samples
             if (abs(errors) <= _MATCH * sizes).all():
-                return PairPotentials([], c12=self._matrix(c12), c6=self._matrix(c6), **ending)
+                return PairPotentials([], c12=self._matrix(c12), c6=self._matrix(c6), **modifier)
         return None
 
-    def _endings(self, c12: Array, c6: Array) -> Iterator[dict[str, Any]]:
+    def _modifiers(self, c12: Array, c6: Array) -> Iterator[dict[str, Any]]:
         """The cutoff modifiers to try, as keywords of `PairPotentials`.
 
         A switch starts where that gives the most attractive pair its energy near the cutoff.
@@ -105,16 +108,16 @@ class Curves:
         wanted = self._energies(edge)[n, 0]
 
         def excess(start: float, form: str) -> float:
-            ending = {"switch": start, "switch_form": form}
-            return self._ended(c12[n], c6[n], ending, edge)[0] - wanted
+            modifier = {"switch": start, "switch_form": form}
+            return self._modified(c12[n], c6[n], modifier, edge)[0] - wanted
 
         for form in ("charmm", "force"):
             with contextlib.suppress(ValueError):  # no start does
                 start = brentq(excess, self.cutoff * _INNER[-1], edge[0], (form,))
                 yield {"switch": round(start, 7), "switch_form": form}
 
-    def _ended(self, c12: float, c6: float, ending: dict[str, Any], r: Array) -> Array:
-        return ended_energy(PairPotentials([], c12=c12, c6=c6, **ending), 0, 0, r, self.cutoff)
+    def _modified(self, c12: float, c6: float, modifier: dict[str, Any], r: Array) -> Array:
+        return modified_energy(PairPotentials([], c12=c12, c6=c6, **modifier), 0, 0, r, self.cutoff)
 
     def _energies(self, r: Array, terms: Sequence[Term] = ()) -> Array:
         """Of every pair of types at the distances `r`, with the shape (pairs, distances)."""

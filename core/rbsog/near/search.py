@@ -9,8 +9,8 @@ from numba.cpython.unsafe.numbers import trailing_zeros
 from rbsog.near.clusters import TWIG, Tree
 from rbsog.near.limits import check_clump
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, run, task
 from rbsog.runtime.memory import Array, Buffer
+from rbsog.runtime.threads import Chunk, run, task
 from rbsog.runtime.triples import Triple, larger, minus, row
 from rbsog.runtime.vector import bits_of, lanes, load, where, zeros
 
@@ -66,7 +66,7 @@ def _estimate(tree: Tree, offsets: Array, radius: float) -> float:
 
 @task
 def _walk(
-    share: Share,
+    chunk: Chunk,
     tree: Tree,
     offsets: Array,
     radius: float,
@@ -75,7 +75,7 @@ def _walk(
     rows: Array,
     codes: Array,
 ) -> None:
-    """Walk the tree for each cluster and shift, and fill the share's part of `codes`. A count is
+    """Walk the tree for each cluster and shift, and fill the chunk's part of `codes`. A count is
     -1 if that is full. If `codes` is empty, the partners are only counted.
 
     Two owned clusters meet once: at the later of two opposite shifts or, unshifted, in the row of
@@ -83,7 +83,7 @@ def _walk(
     """
     spans, boxes, leaves = tree.spans, tree.boxes, tree.leaves
     unshifted, first_ghost = len(offsets) // 2, max(0, 2 * tree.owned_clusters - 1)
-    (first_cluster, last_cluster), (end, full) = share.of(len(counts)), share.of(len(codes))
+    (first_cluster, last_cluster), (end, full) = chunk.of(len(counts)), chunk.of(len(codes))
     for i in range(first_cluster + stride // 2, last_cluster, stride):
         rows[i] = end
         for turn in range(len(offsets) if first_ghost < len(spans) else unshifted + 1):

@@ -8,8 +8,8 @@ import numpy as np
 
 from rbsog.near.copies import Copies, own_range
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import minus, norm2, plus, row, times
 from rbsog.runtime.vector import (
     Vector,
@@ -41,7 +41,7 @@ def read(array: Array, offset: int, field: int) -> Vector:
 
 @task
 def place(
-    share: Share,
+    chunk: Chunk,
     fractional: Array,
     charges: Array,
     matrix: Array,
@@ -53,10 +53,10 @@ def place(
 ) -> None:
     """Write the real clusters, about the middle of the cell to save a bit.
 
-    The share's `moves` are the largest square of a move since the sites `before`, and the sum of
+    The chunk's `moves` are the largest square of a move since the sites `before`, and the sum of
     their cubes. `strain` takes positions back into the cell of that time.
     """
-    (first, last), width, size = share.of(len(before)), lanes(sites), FIELDS * lanes(sites)
+    (first, last), width, size = chunk.of(len(before)), lanes(sites), FIELDS * lanes(sites)
     for cluster in range(np.uint64(first), np.uint64(last)):
         for lane in range(width):
             atom = atoms[np.int64(cluster) * width + lane]
@@ -78,21 +78,21 @@ def place(
         square = where(position[0] < FAR_AWAY / 2, square, 0)
         largest = where(largest < square, square, largest)
         cubes += sum_lanes(square * square * square)
-    moves[share.number, 0], moves[share.number, 1] = max_lanes(largest), cubes
+    moves[chunk.number, 0], moves[chunk.number, 1] = max_lanes(largest), cubes
 
 
 @task
-def remember(share: Share, sites: Array, before: Array) -> None:
-    (first, last), size = share.of(len(before)), FIELDS * lanes(sites)
+def remember(chunk: Chunk, sites: Array, before: Array) -> None:
+    (first, last), size = chunk.of(len(before)), FIELDS * lanes(sites)
     for at in range(first * size, last * size, lanes(sites)):
         store(before, at, load(sites, at))
 
 
 @task
-def place_traits(share: Share, values: Array, atoms: Array, traits: Array) -> None:
+def place_traits(chunk: Chunk, values: Array, atoms: Array, traits: Array) -> None:
     """Write the real clusters, from the atoms' `values` (atoms, FIELDS)."""
     width = lanes(traits)
-    first, last = share.of(len(atoms) // width)
+    first, last = chunk.of(len(atoms) // width)
     for cluster in range(first, last):
         for lane in range(width):
             atom = atoms[cluster * width + lane]
@@ -101,9 +101,9 @@ def place_traits(share: Share, values: Array, atoms: Array, traits: Array) -> No
 
 
 @task
-def copy_sites(share: Share, copies: Copies, matrix: Array, vacant: float, sites: Array) -> None:
-    """Write the share's copies, shifted by the rows of `matrix`. Its dummy sits at `vacant`."""
-    (first, last), width = own_range(share, copies.edges), lanes(sites)
+def copy_sites(chunk: Chunk, copies: Copies, matrix: Array, vacant: float, sites: Array) -> None:
+    """Write the chunk's copies, shifted by the rows of `matrix`. Its dummy sits at `vacant`."""
+    (first, last), width = own_range(chunk, copies.edges), lanes(sites)
     shifts, size = np.uint32(len(copies.shifts)), FIELDS * width
     for site in range(first, last - 1):
         origin = np.uint32(copies.origins[site])
@@ -117,17 +117,17 @@ def copy_sites(share: Share, copies: Copies, matrix: Array, vacant: float, sites
 
 
 @task
-def clear(share: Share, owned: Array, copied: Array, reactions: Array) -> None:
-    """Zero what the share will add to. `owned` and `copied` are the edges of its sites."""
+def clear(chunk: Chunk, owned: Array, copied: Array, reactions: Array) -> None:
+    """Zero what the chunk will add to. `owned` and `copied` are the edges of its sites."""
     size = FIELDS * lanes(reactions)
-    for first, last in (own_range(share, owned), own_range(share, copied)):
+    for first, last in (own_range(chunk, owned), own_range(chunk, copied)):
         for at in range(first * size, last * size, lanes(reactions)):
             store(reactions, at, zeros(reactions))
 
 
 @task
 def sum_virial(
-    share: Share,
+    chunk: Chunk,
     owned: Array,
     copied: Array,
     sites: Array,
@@ -135,12 +135,12 @@ def sum_virial(
     unit: float,
     totals: Array,
 ) -> None:
-    """Images are explicit, so it is the sum of r f. It completes the share's `totals`, and puts
+    """Images are explicit, so it is the sum of r f. It completes the chunk's `totals`, and puts
     them in eV."""
-    size, nothing, virial = FIELDS * lanes(sites), zeros(sites), totals[share.number]
+    size, nothing, virial = FIELDS * lanes(sites), zeros(sites), totals[chunk.number]
     for n in range(6):
         virial[n] = 0
-    for first, last in (own_range(share, owned), own_range(share, copied)):
+    for first, last in (own_range(chunk, owned), own_range(chunk, copied)):
         for start in range(first, last, _CHUNK):
             straight = crossed = (nothing, nothing, nothing)
             for at in range(start * size, min(start + _CHUNK, last) * size, size):
@@ -154,7 +154,7 @@ def sum_virial(
 
 @task
 def collect(
-    share: Share,
+    chunk: Chunk,
     copies: Copies,
     owned: int,
     reactions: Array,
@@ -163,7 +163,7 @@ def collect(
 ) -> None:
     """Add up the reactions of each cluster and its copies, as a row for each slot. Only the first
     `owned` clusters have any of their own. The `units` are of the first three fields and the last."""
-    (first, last), nothing = share.of(len(copies.starts) - 1), zeros(reactions)
+    (first, last), nothing = chunk.of(len(copies.starts) - 1), zeros(reactions)
     size = FIELDS * lanes(reactions)
     for cluster in range(first, last):
         force, potential = (nothing, nothing, nothing), nothing

@@ -12,8 +12,8 @@ from rbsog.geometry.images import nearest_shift
 from rbsog.interactions.pairs import PairTable
 from rbsog.near.copies import own_range
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.triples import minus, norm2, plus, row, times
 from rbsog.runtime.vector import (
     Vector,
@@ -34,7 +34,7 @@ from rbsog.state import State
 _NO_SEPARATIONS = np.empty((0, 3))
 _BLOCK = 64  # pairs, which go through one short loop after another, mostly in vectors
 # The fields of a block: the separation, its square, the two charges, 1 if the pair counts in this
-# share's totals, and what `of_pair` returns.
+# chunk's totals, and what `of_pair` returns.
 _FIELDS = 11
 _X, _Y, _Z, _R2, _FIRST, _SECOND, _COUNTED, _COULOMB, _OTHER, _FORCE, _SHAPE = range(_FIELDS)
 _ROW = (0, 1, 2, 3)
@@ -48,18 +48,18 @@ class SpecialSum:
         table: PairTable,
         terms: Iterable[tuple[Any, Array]],
         atoms: int,
-        shares: int,
+        chunks: int,
         dtype: DTypeLike,
     ) -> None:
         self._table = table
         self._walks = [
-            (term, *_divide(table.pairs, np.flatnonzero(rows), atoms, shares))
+            (term, *_divide(table.pairs, np.flatnonzero(rows), atoms, chunks))
             for term, rows in terms
             if rows.any()
         ]
         atoms *= bool(self._walks)
         self._values, self._slots = np.empty((atoms, 4), dtype), np.arange(atoms, dtype=np.int32)
-        self._scratch = np.empty((shares, _FIELDS, _BLOCK)), np.empty((shares, 2, _BLOCK, 4), dtype)
+        self._scratch = np.empty((chunks, _FIELDS, _BLOCK)), np.empty((chunks, 2, _BLOCK, 4), dtype)
 
     def record(self, assembly: Assembly, frame: Frame) -> list[Job]:
         """The jobs of one parallel stage. The frame holds the ghosts too."""
@@ -78,30 +78,30 @@ class SpecialSum:
         return jobs
 
 
-def _divide(pairs: Array, chosen: Array, atoms: int, shares: int) -> tuple[Array, Array]:
-    """The `chosen` rows in order of share, and where each share's start.
+def _divide(pairs: Array, chosen: Array, atoms: int, chunks: int) -> tuple[Array, Array]:
+    """The `chosen` rows in order of chunk, and where each chunk's start.
 
-    A share has its range of the atoms, and takes the pairs that touch it. So a pair across two
+    A chunk has its range of the atoms, and takes the pairs that touch it. So a pair across two
     ranges is computed twice, and no two threads write to one atom.
     """
-    if shares == 1:
+    if chunks == 1:
         return chosen, np.array([0, len(chosen)])
-    first, second = ((pairs[chosen].T + 1) * shares - 1) // atoms
+    first, second = ((pairs[chosen].T + 1) * chunks - 1) // atoms
     owners = np.concatenate([first, second[first != second]]).astype(np.uint16)
     listed = np.concatenate([chosen, chosen[first != second]])[np.argsort(owners, kind="stable")]
-    return listed, np.append(0, np.cumsum(np.bincount(owners, minlength=shares)))
+    return listed, np.append(0, np.cumsum(np.bincount(owners, minlength=chunks)))
 
 
 @task
-def _clear(share: Share, values: Array) -> None:
-    first, last = share.of(len(values))
+def _clear(chunk: Chunk, values: Array) -> None:
+    first, last = chunk.of(len(values))
     for n in range(np.uint64(4 * first), np.uint64(4 * last)):
         values[0, n] = 0
 
 
 @task
 def _walk(
-    share: Share,
+    chunk: Chunk,
     state: State,
     periodic: bool,
     points: Array,
@@ -117,14 +117,14 @@ def _walk(
     tallies: Array,
     totals: Array,
 ) -> None:
-    """Add to the rows of `values` and any `tallies` of the share's atoms, and write its `totals`.
+    """Add to the rows of `values` and any `tallies` of the chunk's atoms, and write its `totals`.
 
     If the pairs are `periodic`, the `points` are fractional and the nearest image is taken, or that
     nearest to any `separations`. Otherwise they are positions, and are taken as they are.
     """
     safe = periodic * min(state.sizes[1, 0], state.sizes[1, 1], state.sizes[1, 2]) / 2
-    own, (begin, end) = share.of(len(values)), own_range(share, edges)
-    block, pushed, total = blocks[share.number], pushes[share.number], totals[share.number]
+    own, (begin, end) = chunk.of(len(values)), own_range(chunk, edges)
+    block, pushed, total = blocks[chunk.number], pushes[chunk.number], totals[chunk.number]
     for n in range(TOTALS):
         total[n] = 0
     for start in range(begin, end, _BLOCK):

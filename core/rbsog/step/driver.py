@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from rbsog.geometry.cell import Cell
-from rbsog.geometry.frame import Census, Frame
-from rbsog.geometry.tracking import FOUND, LEAPT, LOST, Tracker, check_extent, follow_atoms
+from rbsog.geometry.frame import ChargeTotals, Frame
+from rbsog.geometry.tracking import FOUND, HAS_JUMPED, LOST, Tracker, check_extent, follow_atoms
 from rbsog.geometry.vacuum import gather_slab, vacuum_warning
 from rbsog.near.layout import Layout, choose_layout, for_empty_space
 from rbsog.result import Request, Result
+from rbsog.runtime.communicator import Communicator, Exchange
 from rbsog.runtime.cpus import default_threads, useful_threads
-from rbsog.runtime.crew import Program, rest, serial, wake
 from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.moments import moments
-from rbsog.runtime.team import Exchange, Team
+from rbsog.runtime.threads import Program, rest, serial, wake
 from rbsog.screening import screened_split
 from rbsog.settings import Settings
 from rbsog.split import Split, solve_split
@@ -36,8 +36,8 @@ from rbsog.state import (
 )
 from rbsog.step.expiry import MOST_SQUARE_CHARGE, abstention, status_in
 from rbsog.step.fields import Fields
+from rbsog.step.partition import Call, Partition
 from rbsog.step.recording import Rebuild, RecordedStep, beginning, with_ghosts
-from rbsog.step.share import Call, Partition
 from rbsog.step.suspects import Verdict, examine
 from rbsog.summary import Summary
 from rbsog.units import NEUTRAL
@@ -57,7 +57,7 @@ class Driver:
     def __init__(
         self,
         settings: Settings,
-        team: Team,
+        comm: Communicator,
         screening: float | None = None,
         in_lockstep: bool = False,
     ) -> None:
@@ -65,13 +65,13 @@ class Driver:
 
         Ranks that are `in_lockstep` are known to ask for the same steps, which saves a reduction.
         """
-        self.in_lockstep = in_lockstep and team.size > 1
+        self.in_lockstep = in_lockstep and comm.size > 1
         self.settings = dataclasses.replace(settings, part="far") if screening else settings
-        self.team, self.state, self._screening = team, new_state(), screening
+        self.comm, self.state, self._screening = comm, new_state(), screening
         self.state["wants_totals"] = True
         self.cell: Cell | None = None  # the last that Python has seen, whose basis is kept
         self.next_step, self.forces = 0, np.empty((0, 3))
-        self._most_threads = settings.threads or (default_threads() if team.size == 1 else 1)
+        self._most_threads = settings.threads or (default_threads() if comm.size == 1 else 1)
         self._threads, self._has_batches = 1, isinstance(settings.P, int)
         self._fields: Fields | None = None
         self._laid_out_for = 0.0  # the volume
@@ -79,14 +79,14 @@ class Driver:
         self._rebuild: Rebuild | None = None
         self._recorded: dict[Wanted, RecordedStep] = {}
         self._last: tuple[RecordedStep, Fields] | None = None
-        self._exchanged = self._amended = self._vacuum_is_thin = self._overflowed = False
+        self._exchanged = self._has_new_parameters = self._vacuum_is_thin = self._overflowed = False
 
     def take(
         self, partition: Partition, *, exchanged: bool = False, rejoined: bool = False
     ) -> None:
         """Take on new interactions. They may be for other atoms of the same configuration, which have
         been `exchanged` among the ranks, or link other molecules, which must be `rejoined`."""
-        self._partition, self._amended, self._recorded = partition, True, {}
+        self._partition, self._has_new_parameters, self._recorded = partition, True, {}
         if exchanged or rejoined:
             self._tracker, self._rebuild, self._exchanged = None, None, True
 
@@ -169,16 +169,16 @@ class Driver:
             )
         (recorded, fields), settings, state = self._last, self.settings, self.state
         return Summary(
-            atoms=recorded.frame.census.atoms,
+            atoms=recorded.frame.charge_totals.atoms,
             net_charge=float(state["moments"][0]),
             boundary=settings.boundary,
             cutoff=settings.cutoff,
             tolerance=settings.tolerance,
-            lennard_jones=str(recorded.rebuild.region.short_range),
+            lennard_jones=str(recorded.rebuild.local.short_range),
             acceptance=recorded.sampling().acceptance,
             seed=settings.seed,
             threads=recorded.frame.threads,
-            ranks=self.team.size,
+            ranks=self.comm.size,
             evaluations=int(state["evaluations"]),
             seconds=dict(zip(CLOCKS, (1e-9 * state["nanoseconds"]).tolist(), strict=True)),
             **fields.describe(recorded.far.coulomb),
@@ -208,9 +208,9 @@ class Driver:
 
     def _abstain(self) -> int:
         """Join the first reduction of a step that this rank cannot run, and so stop the others."""
-        if self.team.size == 1 or self.in_lockstep:
+        if self.comm.size == 1 or self.in_lockstep:
             return UNCHECKED
-        Program([serial(*self.team.summing(header := abstention()))], 1).run()
+        Program([serial(*self.comm.summing(header := abstention()))], 1).run()
         return status_in(header)
 
     # A step that has stopped. All of this is collective.
@@ -236,13 +236,13 @@ class Driver:
             self._expire(status)
             if renew:
                 renew(self._rebuild is None)
-            call, census = self._survey(read)
+            call, charge_totals = self._check_input(read)
             try:
-                call, recorded = self._prepare(call, census, wanted)
+                call, recorded = self._prepare(call, charge_totals, wanted)
             except BaseException as error:
                 self._expire(LISTS_EXPIRED | GRID_EXPIRED | PLAN_EXPIRED)  # they may be half made
                 if isinstance(error, MemoryError):
-                    error.add_note(_advice_on_memory(census.atoms, call.cell))
+                    error.add_note(_advice_on_memory(charge_totals.atoms, call.cell))
                 raise
             self.state["nanoseconds"][0] += time.perf_counter_ns() - started
             number = call.request.step
@@ -265,25 +265,25 @@ class Driver:
             if status & BARRIERS_MOVED and self._fields.near:
                 self._fields.near.barriers.move()
 
-    def _survey(self, read: Read) -> tuple[Call, Census]:
+    def _check_input(self, read: Read) -> tuple[Call, ChargeTotals]:
         """Check the input as Python sees it, and follow the atoms."""
-        own, shared, team = np.zeros(4), None, self.team
-        with team.deferring():
+        own, shared, comm = np.zeros(4), None, self.comm
+        with comm.deferring():
             call = read()
             check_extent(call.positions, call.cell)
             lost = self._tracker is None or len(self._tracker.fractional) != len(call.charges)
             own[:] = len(call.charges), *moments(call.charges), lost
             shared = call.cell.given.tobytes(), call.request, call.layout
-        atoms, net, square, lost = team.sum_if_agreed(own, shared, _DISAGREE).tolist()
-        _check_charges(census := Census(int(atoms), net, square), self.settings)
+        atoms, net, square, lost = comm.sum_if_agreed(own, shared, _DISAGREE).tolist()
+        _check_charges(charge_totals := ChargeTotals(int(atoms), net, square), self.settings)
         self.cell, tracker = call.cell, self._tracker
         if tracker and not lost:
             if tracker.adopt(call.cell):
                 self._expire(LISTS_EXPIRED)
-            lost = bool(team.sum(self._read(call, tracker)[0, [LOST, LEAPT]]).any())
+            lost = bool(comm.sum(self._read(call, tracker)[0, [LOST, HAS_JUMPED]]).any())
         if lost and not self._exchanged:
             self._expire(JUMPED)
-        return call, census
+        return call, charge_totals
 
     def _read(self, call: Call, tracker: Tracker, ghosts: Exchange = _NO_GHOSTS) -> Array:
         """Take the first stages of a step, so that Python can plan with the atoms where they are."""
@@ -297,58 +297,67 @@ class Driver:
         Program([serial(*reading, *ghosts.start, *ghosts.wait)], 1).run()
         return found
 
-    def _prepare(self, call: Call, census: Census, wanted: Wanted) -> tuple[Call, RecordedStep]:
+    def _prepare(
+        self, call: Call, charge_totals: ChargeTotals, wanted: Wanted
+    ) -> tuple[Call, RecordedStep]:
         """Make whatever is missing for this step."""
-        if self._amended and not self._amend(call, census):
+        if self._has_new_parameters and not self._update_parameters(call, charge_totals):
             self._expire(LISTS_EXPIRED)
         if searching := self._rebuild is None:
-            call = self._rebuild_for(call, census)
-        fields, rebuild, self._amended = self._fields, self._rebuild, False
+            call = self._rebuild_for(call, charge_totals)
+        fields, rebuild, self._has_new_parameters = self._fields, self._rebuild, False
         assert fields is not None
         assert rebuild is not None
         if wanted not in self._recorded:
-            frame, request = self._frame(call.cell, census), Request(call.request.step, *wanted)
+            frame, request = (
+                self._frame(call.cell, charge_totals),
+                Request(call.request.step, *wanted),
+            )
             new_step = self.state["number"] != self.state["last_number"]
-            far = fields.far_terms(rebuild.region, frame, request.exact, new_step)
+            far = fields.far_terms(rebuild.local, frame, request.exact, new_step)
             parts = fields, far, rebuild, frame, self._partition
-            with self.team.together():
+            with self.comm.together():
                 if fields.near and searching:
-                    fields.near.rebuild(rebuild.region, with_ghosts(frame, rebuild.tracked))
-                recorded = RecordedStep(request, *parts, self.team, self.in_lockstep)
+                    fields.near.rebuild(rebuild.local, with_ghosts(frame, rebuild.tracked))
+                recorded = RecordedStep(request, *parts, self.comm, self.in_lockstep)
             self._recorded[wanted] = recorded
         if coulomb := self._recorded[wanted].far.coulomb:
             coulomb.draw_ahead(call.request.step)
         return call, self._recorded[wanted]
 
-    def _amend(self, call: Call, census: Census) -> bool:
+    def _update_parameters(self, call: Call, charge_totals: ChargeTotals) -> bool:
         """Whether new interactions can do without a rebuild."""
         fields, rebuild = self._fields, self._rebuild
-        if not (fields and rebuild and fields.layout == self._layout(census.atoms, call.cell)):
+        if not (
+            fields and rebuild and fields.layout == self._layout(charge_totals.atoms, call.cell)
+        ):
             return False
-        region = self._partition.in_place()
-        if not region or rebuild.tracked.with_positions == region.special.periodic:
+        local = self._partition.in_place()
+        if not local or rebuild.tracked.with_positions == local.special.periodic:
             return False
-        self._rebuild = rebuild._replace(region=region)
-        return fields.amend(region, with_ghosts(self._frame(call.cell, census), rebuild.tracked))
+        self._rebuild = rebuild._replace(local=local)
+        return fields.update_parameters(
+            local, with_ghosts(self._frame(call.cell, charge_totals), rebuild.tracked)
+        )
 
-    def _rebuild_for(self, call: Call, census: Census) -> Call:
+    def _rebuild_for(self, call: Call, charge_totals: ChargeTotals) -> Call:
         """Let the atoms migrate, and find their ghosts. Return this rank's new input."""
-        partition, fields = self._partition, self._fields_for(census.atoms, call.cell)
-        reach = fields.reach(partition.cloud_reach)
-        fields.check_workload(census.atoms, call.cell, reach)
+        partition, fields = self._partition, self._fields_for(charge_totals.atoms, call.cell)
+        reach = fields.reach(partition.smearing_reach)
+        fields.check_workload(charge_totals.atoms, call.cell, reach)
         self._fields = fields  # only now, so that a refused cell changes nothing
         tracker, self._tracker = self._tracker or self._restart(call), None
-        call, tracker, region = partition.arrange(call, tracker, reach)
-        tracker.mark(len(region.names) - region.owned, with_positions=not region.special.periodic)
+        call, tracker, local = partition.rebuild(call, tracker, reach)
+        tracker.mark(len(local.names) - local.owned, with_positions=not local.special.periodic)
         self._tracker, self._exchanged = tracker, False
-        self._threads = useful_threads(self._most_threads, region.owned)
-        self._read(call, tracker, region.halo.filling(tracker.tracked))
-        frame = self._frame(call.cell, census)
-        fields.rebuild(region)
+        self._threads = useful_threads(self._most_threads, local.owned)
+        self._read(call, tracker, local.halo.filling(tracker.tracked))
+        frame = self._frame(call.cell, charge_totals)
+        fields.rebuild(local)
         if self.settings.boundary == "slab":
             self._check_vacuum(frame)
-        forces = np.zeros((len(region.names), 3)) if partition.keeps_forces else None
-        self._rebuild = Rebuild(region, tracker.tracked, call.cell.inverse, forces)
+        forces = np.zeros((len(local.names), 3)) if partition.keeps_forces else None
+        self._rebuild = Rebuild(local, tracker.tracked, call.cell.inverse, forces)
         self.state["rebuilt"] = True
         return call
 
@@ -365,13 +374,13 @@ class Driver:
             and fields.resolves(cell)
         ):
             return fields
-        return Fields(settings, layout, self._split(layout), cell, self.team)
+        return Fields(settings, layout, self._split(layout), cell, self.comm)
 
     def _layout(self, atoms: int, cell: Cell) -> Layout:
         """The volume counts once it has changed twofold, so no barostat's trial moves the split."""
         if not 0.5 * self._laid_out_for < cell.volume < 2 * self._laid_out_for:
             self._laid_out_for, self._least_height = cell.volume, float(cell.heights.min())
-        layout = choose_layout(self.settings, self._partition.makeup(atoms))
+        layout = choose_layout(self.settings, self._partition.composition(atoms))
         return for_empty_space(layout, self.settings, atoms, self._laid_out_for, self._least_height)
 
     def _split(self, layout: Layout) -> Split:
@@ -383,38 +392,44 @@ class Driver:
         """Return the status with which to repeat a suspicious step, or zero if its results stand."""
         assert self._fields is not None
         frame = recorded.frame._replace(cell=Cell.of(self.state["given"], self.cell))
-        verdict = examine(recorded, self._fields, frame, self.forces, self.team)
+        verdict = examine(recorded, self._fields, frame, self.forces, self.comm)
         self._overflowed |= verdict is Verdict.OVERFLOW
         return 0 if verdict is Verdict.STANDS else LISTS_EXPIRED
 
     def _check_vacuum(self, frame: Frame) -> None:
         """Warn when it gets too thin, and not again while it stays so."""
-        message = vacuum_warning(frame.unwrapped(), frame.cell, self.settings, self.team)
+        message = vacuum_warning(frame.unwrapped(), frame.cell, self.settings, self.comm)
         fresh, self._vacuum_is_thin = not self._vacuum_is_thin, message is not None
         if message and fresh:
-            self.team.warn(message)
+            self.comm.warn(message)
 
     def _restart(self, call: Call) -> Tracker:
         start = self._partition.starting_positions(call)
         if self.settings.boundary == "slab":
-            start = gather_slab(start, call.cell, self.settings, self.team)
+            start = gather_slab(start, call.cell, self.settings, self.comm)
         return Tracker.start(start, call.cell)
 
-    def _frame(self, cell: Cell, census: Census) -> Frame:
+    def _frame(self, cell: Cell, charge_totals: ChargeTotals) -> Frame:
         assert self._tracker is not None
         fractional, tracked = self._tracker.fractional, self._tracker.tracked
         own = tracked.positions[: len(fractional)], tracked.charges[: len(fractional)]
         return Frame(
-            fractional, self._tracker.winding, *own, cell, census, self._threads, self.state
+            fractional,
+            self._tracker.image_flags,
+            *own,
+            cell,
+            charge_totals,
+            self._threads,
+            self.state,
         )
 
 
-def _check_charges(census: Census, settings: Settings) -> None:
-    if not census.square_charge < MOST_SQUARE_CHARGE:
+def _check_charges(totals: ChargeTotals, settings: Settings) -> None:
+    if not totals.square_charge < MOST_SQUARE_CHARGE:
         raise ValueError("the charges are so large that the sums would overflow: give them in e")
-    if settings.boundary == "spherical" and abs(census.net_charge) > NEUTRAL:
+    if settings.boundary == "spherical" and abs(totals.net_charge) > NEUTRAL:
         raise ValueError(
-            f'boundary="spherical" needs a neutral cell: with a net charge of {census.net_charge:.4g} '
+            f'boundary="spherical" needs a neutral cell: with a net charge of {totals.net_charge:.4g} '
             'e the dipole depends on the origin. Add counter-ions or use boundary="tinfoil".'
         )
 

@@ -8,7 +8,7 @@ reason on the right when a row no longer holds. `Driver` then drops that row, an
 | `Fields`: split, precision, kernels | the keywords and the interactions | new interactions |
 | `Tracker`: continuous coordinates | a trajectory | `JUMPED` |
 | the far field's ways | the cell, and for a batch the charges | `GRID_EXPIRED`, `PLAN_EXPIRED` |
-| `Region`: ghosts, pair lists, patches | one rebuild | `LISTS_EXPIRED`, `NEW_ATOMS` |
+| `LocalAtoms`: ghosts, pair lists, patches | one rebuild | `LISTS_EXPIRED`, `NEW_ATOMS` |
 | `RecordedStep` | all of these, and what is asked for | any of these |
 | the `State` | the step | the next step |
 
@@ -20,11 +20,11 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.geometry.cell import describe_cell, stretches
-from rbsog.geometry.tracking import CHARGES, LEAPT, LOST, drift_of
-from rbsog.near.buffers import Slack
+from rbsog.geometry.tracking import CHARGES, HAS_JUMPED, LOST, drift_of
+from rbsog.near.skin import Slack
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import dot, row
 from rbsog.state import (
     DIPOLE,
@@ -76,7 +76,7 @@ def status_in(header: Array) -> int:
 
 
 @task
-def begin_step(share: Share, state: State, weight: int, basis: Array, matrices: Array) -> None:
+def begin_step(chunk: Chunk, state: State, weight: int, basis: Array, matrices: Array) -> None:
     """Describe the cell, if it is a new one. The last two arguments are scratch.
 
     The ranks' `weight`s add up to zero. So will their checksums, if they agree on the step.
@@ -109,7 +109,7 @@ def begin_step(share: Share, state: State, weight: int, basis: Array, matrices: 
 
 @task
 def post_reasons(
-    share: Share,
+    chunk: Chunk,
     state: State,
     limits: Limits,
     found: Array,
@@ -118,7 +118,7 @@ def post_reasons(
     message: Array,
     length: Array,
 ) -> None:
-    """Write this rank's header of the `message`, from the shares' rows of `found` and of `moments`.
+    """Write this rank's header of the `message`, from the chunks' rows of `found` and of `moments`.
 
     Its `length` is that of all but the last way's room, plus what that has `used`.
     """
@@ -126,7 +126,7 @@ def post_reasons(
     for n in range(MOMENTS):
         message[n] = state.owed[n - OWED] if n >= OWED else 0
     for n, each in enumerate(found):
-        reasons |= UNCHECKED * (each[LOST] != 0) | JUMPED * (each[LEAPT] != 0)
+        reasons |= UNCHECKED * (each[LOST] != 0) | JUMPED * (each[HAS_JUMPED] != 0)
         message[NET], message[SQUARE] = (
             message[NET] + each[CHARGES],
             message[SQUARE] + each[CHARGES + 1],
@@ -140,7 +140,7 @@ def post_reasons(
 
 
 @task
-def heed_reasons(share: Share, state: State, limits: Limits, message: Array) -> None:
+def heed_reasons(chunk: Chunk, state: State, limits: Limits, message: Array) -> None:
     """From the header that all ranks have summed, take the moments, and stop if there is a reason."""
     status = NEW_ATOMS * (int(message[_CHECKSUM]) % MODULUS != 0)
     for n in range(REASONS):
@@ -156,7 +156,7 @@ def heed_reasons(share: Share, state: State, limits: Limits, message: Array) -> 
 
 
 @task
-def judge_results(share: Share, state: State) -> None:
+def judge_results(chunk: Chunk, state: State) -> None:
     """Stop for Python to look at results that are not finite or, if all ranks know of it, huge."""
     results, total = state.results, 0.0
     for n in range(TAIL * state.wants_totals):
@@ -166,7 +166,7 @@ def judge_results(share: Share, state: State) -> None:
 
 
 @task
-def finish_step(share: Share, state: State) -> None:
+def finish_step(chunk: Chunk, state: State) -> None:
     """Count the step as completed."""
     state.last_number, state.rebuilt = state.number, False
     state.evaluations += 1

@@ -13,17 +13,17 @@ from rbsog.far.way import VALIDITY, Way
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
 from rbsog.interactions.short_range import dispersion_strengths
-from rbsog.near.buffers import OUTER_BUFFER
 from rbsog.near.field import NearField
 from rbsog.near.layout import Layout
 from rbsog.near.limits import check_workload
-from rbsog.near.region import Region
+from rbsog.near.local_atoms import LocalAtoms
+from rbsog.near.skin import OUTER_SKIN
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import INSTRUCTION_SET, lane_count
-from rbsog.runtime.team import Team
 from rbsog.settings import SINGLE_PRECISION_LIMIT, Settings
 from rbsog.split import Split, base_for, solve_split
-from rbsog.step.share import Reach
+from rbsog.step.partition import Reach
 from rbsog.units import COULOMB
 
 _NONE = np.empty(0)
@@ -49,12 +49,12 @@ class _Dispersion(NamedTuple):
 
 
 class Fields:
-    """It takes a region at each rebuild, and serves while it `resolves` the cell."""
+    """It takes the local atoms at each rebuild, and serves while it `resolves` the cell."""
 
     def __init__(
-        self, settings: Settings, layout: Layout, split: Split, cell: Cell, team: Team
+        self, settings: Settings, layout: Layout, split: Split, cell: Cell, comm: Communicator
     ) -> None:
-        self.settings, self.layout, self._split, self._team = settings, layout, split, team
+        self.settings, self.layout, self._split, self._comm = settings, layout, split, comm
         single = settings.precision == "single" or cell.lengths.max() < _resolved_edge(settings)
         self.dtype = dtype = np.float32 if single else np.float64
         self.longest_edge = (
@@ -66,20 +66,20 @@ class Fields:
         self._coulomb: FarField | None = None
         if settings.part != "near":
             gaussians = coulomb_gaussians(split, settings.tolerance)
-            self._coulomb = FarField(gaussians, settings, dtype, team, split.cutoff)
+            self._coulomb = FarField(gaussians, settings, dtype, comm, split.cutoff)
         self._dispersion: list[_Dispersion] = []
 
     def resolves(self, cell: Cell) -> bool:
         """Whether the precision is still enough."""
         return bool(cell.lengths.max() <= self.longest_edge)
 
-    def reach(self, of_clouds: float) -> Reach:
+    def reach(self, smearing_reach: float) -> Reach:
         """Of the pair lists, given the distance from which Gaussian charges act as points."""
         if not self.near:
             return Reach(0.0, 0.0)
-        longest = max(self.settings.longest_cutoff, of_clouds)
-        skin = OUTER_BUFFER * longest
-        return Reach(max(self._split.cutoff, of_clouds) + skin, longest + skin)
+        longest = max(self.settings.longest_cutoff, smearing_reach)
+        skin = OUTER_SKIN * longest
+        return Reach(max(self._split.cutoff, smearing_reach) + skin, longest + skin)
 
     def check_workload(self, atoms: int, cell: Cell, reach: Reach) -> None:
         """Refuse absurd sizes before any work is done.
@@ -89,7 +89,7 @@ class Fields:
         settings = self.settings
         if self.near:
             check_workload(
-                atoms, self._team.size, cell, reach.longest / (1 + OUTER_BUFFER), reach.longest
+                atoms, self._comm.size, cell, reach.longest / (1 + OUTER_SKIN), reach.longest
             )
         if self._coulomb:
             radius = min(settings.longest_cutoff, 2 * self._split.cutoff)
@@ -97,30 +97,30 @@ class Fields:
                 solve_split(radius, base_for(settings.tolerance)), settings.tolerance
             )
             listed = isinstance(settings.P, int) or settings.far_sum == "direct"
-            check_mode_count(cell, asked.limit, 1 if listed else self._team.size)
+            check_mode_count(cell, asked.limit, 1 if listed else self._comm.size)
 
     def expire(self, status: int) -> None:
         """Forget the far field's choices that a step has stopped for."""
         for field in filter(None, (self._coulomb, *(each.field for each in self._dispersion))):
             field.expire(status)
 
-    def rebuild(self, region: Region) -> None:
-        """Take on a new region. The near field searches it apart, since that is not collective."""
+    def rebuild(self, local: LocalAtoms) -> None:
+        """Take on new local atoms. The near field searches them apart, which is not collective."""
         if self._coulomb:
             self._coulomb.forget_atoms()
-        self._take_dispersion(region)
+        self._take_dispersion(local)
 
-    def amend(self, region: Region, frame: Frame) -> bool:
+    def update_parameters(self, local: LocalAtoms, frame: Frame) -> bool:
         """Take on other parameters for the atoms as they are, if the lists allow it."""
-        if self.near and not self.near.amend(region, frame):
+        if self.near and not self.near.update_parameters(local, frame):
             return False
-        self._take_dispersion(region)
+        self._take_dispersion(local)
         return True
 
-    def far_terms(self, region: Region, frame: Frame, exact: bool, new_step: bool) -> FarTerms:
+    def far_terms(self, local: LocalAtoms, frame: Frame, exact: bool, new_step: bool) -> FarTerms:
         """Choose and place the ways that a step needs. It is collective."""
-        settings, owned = self.settings, region.owned
-        tail = _NONE if region.tail_shares is None or not self.near else region.tail_shares
+        settings, owned = self.settings, local.owned
+        tail = _NONE if local.tail_shares is None or not self.near else local.tail_shares
         if self._coulomb is None:
             nothing = Surroundings(0.0, 0.0, False, -1, _NONE)
             return FarTerms(
@@ -133,12 +133,12 @@ class Fields:
             integral=-COULOMB * self._split.near_integral - coulomb.zero_mode,
             spherical=settings.boundary == "spherical",
             slab_axis=settings.slab_axis if slab else -1,
-            widths=region.clouds.widths[:owned].copy() if region.clouds and not slab else _NONE,
+            widths=local.smeared.widths[:owned].copy() if local.smeared and not slab else _NONE,
         )
         ways: list[Way] = []
         constant, by_volume = np.zeros((2, owned * bool(self._dispersion)))
         for _, field, strengths, total in self._dispersion:
-            check_mode_count(frame.cell, field.gaussians.limit / 2, self._team.size)
+            check_mode_count(frame.cell, field.gaussians.limit / 2, self._comm.size)
             way, valid = field.way_for(frame._replace(charges=strengths), True, new_step)
             ways, validity = [*ways, way], validity + valid
             constant -= field.gaussians.weights.sum() * strengths**2 / 2
@@ -163,8 +163,8 @@ class Fields:
         }
         return described | (self._coulomb.describe(last) if self._coulomb and last else {})
 
-    def _take_dispersion(self, region: Region) -> None:
-        terms, settings = region.short_range.terms if self._coulomb else (), self.settings
+    def _take_dispersion(self, local: LocalAtoms) -> None:
+        terms, settings = local.short_range.terms if self._coulomb else (), self.settings
         before, self._dispersion = self._dispersion, []
         for n, (sign, strengths) in enumerate(
             part for term in terms for part in dispersion_strengths(term)
@@ -174,10 +174,10 @@ class Fields:
                 field.forget_atoms()
             else:
                 gaussians = dispersion_gaussians(sign, settings.cutoff, settings.tolerance)
-                field = FarField(gaussians, settings, self.dtype, self._team)
-            own = strengths[: region.owned].copy()
+                field = FarField(gaussians, settings, self.dtype, self._comm)
+            own = strengths[: local.owned].copy()
             self._dispersion.append(
-                _Dispersion(sign, field, own, self._team.sum(own.sum(keepdims=True)).item())
+                _Dispersion(sign, field, own, self._comm.sum(own.sum(keepdims=True)).item())
             )
 
 

@@ -11,11 +11,11 @@ from rbsog.far.corrections import adding_uniform_terms, correcting, summing_mome
 from rbsog.far.way import FarStages, Sampling
 from rbsog.geometry.frame import Frame
 from rbsog.geometry.tracking import FOUND, Tracked, follow_atoms
-from rbsog.near.region import Region
+from rbsog.near.local_atoms import LocalAtoms
 from rbsog.result import FROM_VOIGT, Request, Result
-from rbsog.runtime.crew import Job, Program, Stage, parallel, serial, side_by_side, timed
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
+from rbsog.runtime.threads import Job, Program, Stage, parallel, serial, side_by_side, timed
 from rbsog.state import DIPOLE, ENERGY, MODULUS, SECOND, TAIL, State, clock_of, word_of
 from rbsog.step.expiry import (
     HEADER,
@@ -27,7 +27,7 @@ from rbsog.step.expiry import (
     post_reasons,
 )
 from rbsog.step.fields import FarTerms, Fields
-from rbsog.step.share import Partition
+from rbsog.step.partition import Partition
 from rbsog.units import NEUTRAL
 
 _INTO_THE_VACUUM = 2.0  # angstrom that a slab may spread before its vacuum is measured again
@@ -37,7 +37,7 @@ _NO_WORDS = np.zeros(1, np.int64)
 class Rebuild(NamedTuple):
     """What lasts from one rebuild to the next."""
 
-    region: Region
+    local: LocalAtoms
     tracked: Tracked
     inverse: Array  # of the cell then
     forces: Array | None  # of the owned atoms and the ghosts, if the partition keeps them
@@ -59,13 +59,13 @@ class RecordedStep:
         rebuild: Rebuild,
         frame: Frame,
         partition: Partition,
-        team: Team,
+        comm: Communicator,
         lockstep: bool,
     ) -> None:
         self.request, self.far, self.rebuild, self.frame = request, far, rebuild, frame
-        self._fields, self._team, state, region = fields, team, frame.state, rebuild.region
+        self._fields, self._comm, state, local = fields, comm, frame.state, rebuild.local
         self.assembly = assembly = Assembly(
-            state, len(region.names), request, frame.threads, fields.dtype
+            state, len(local.names), request, frame.threads, fields.dtype
         )
         ways = [*far.dispersion, *filter(None, [far.coulomb])]  # the last alone may vary in length
         self._message = np.zeros(HEADER + sum(way.room for way in ways))
@@ -85,24 +85,24 @@ class RecordedStep:
         near = (
             fields.near.record(assembly, with_ghosts(frame, rebuild.tracked)) if fields.near else []
         )
-        ghosts = region.halo.filling(rebuild.tracked)
-        watching = (
-            fields.near.barriers.watching(state, rebuild.tracked.charges) if fields.near else []
+        ghosts = local.halo.filling(rebuild.tracked)
+        monitoring = (
+            fields.near.barriers.monitoring(state, rebuild.tracked.charges) if fields.near else []
         )
         fixed, used = (start - ways[-1].room, ways[-1].used) if ways else (HEADER, _NO_WORDS)
 
         stages = [
             *timed(
-                self._reading(partition, 0 if lockstep else _weight_of(team)),
+                self._reading(partition, 0 if lockstep else _weight_of(comm)),
                 clock_of(state, "list"),
             ),
             # Ranks that might differ in what they ask for must agree before they send anything else.
             serial(*([] if lockstep else self._agreeing(HEADER, _NO_WORDS))),
             serial(*ghosts.start),
             *before,
-            serial(*ghosts.wait, *watching, *self._agreeing(fixed, used)),
+            serial(*ghosts.wait, *monitoring, *self._agreeing(fixed, used)),
             # Ranks do the far field first, while the reduction still has them in step.
-            *(side_by_side(after, near) if team.size == 1 else [*after, *near]),
+            *(side_by_side(after, near) if comm.size == 1 else [*after, *near]),
             *self._concluding(partition),
         ]
         self.program = Program(
@@ -114,12 +114,12 @@ class RecordedStep:
         return self.far.coulomb.sampling() if self.far.coulomb else Sampling()
 
     def result(self, step: int, forces: Array) -> Result:
-        """The result of the last run, given its forces. It shares no array with the next."""
+        """The result of the last run, given its forces. It chunks no array with the next."""
         results = self.frame.state["results"]
         energy, short_range, tail = results[ENERGY : TAIL + 1].tolist()
         dipole = self.frame.state["moments"][DIPOLE:SECOND].copy() if self.request.dipole else None
         noise, exact, modes, acceptance = self.sampling()
-        per_atom = self.assembly.per_atom_results(self.rebuild.region.owned)
+        per_atom = self.assembly.per_atom_results(self.rebuild.local.owned)
         head = energy, forces, results[FROM_VOIGT], noise, exact, step, modes, acceptance, dipole
         return Result(*head, **per_atom, short_range_energy=short_range, tail_energy=tail)
 
@@ -141,14 +141,14 @@ class RecordedStep:
         )
         return [
             post_reasons(state, limits, self._found, self._moments, used, message, length),
-            *self._team.summing(message, length),
+            *self._comm.summing(message, length),
             heed_reasons(state, limits, message),
         ]
 
     def _concluding(self, partition: Partition) -> list[Stage]:
-        assembly, far, state, team = self.assembly, self.far, self.frame.state, self._team
+        assembly, far, state, comm = self.assembly, self.far, self.frame.state, self._comm
         correction = correcting(assembly, self.frame, far.surroundings, far.fixed)
-        halo, forces, returning = self.rebuild.region.halo, self.rebuild.forces, []
+        halo, forces, returning = self.rebuild.local.halo, self.rebuild.forces, []
         if forces is not None:
             returning += halo.sending_home(forces, self._fields.dtype)
         if assembly.with_potentials:
@@ -156,9 +156,9 @@ class RecordedStep:
         if assembly.per_atom:
             returning += halo.sending_home(assembly.tallies, float)
         totals = [
-            job.when(word_of(state, "wants_totals")) for job in team.summing(state["results"])
+            job.when(word_of(state, "wants_totals")) for job in comm.summing(state["results"])
         ]
-        uniform = adding_uniform_terms(state, far.surroundings, far.fixed, team.size)
+        uniform = adding_uniform_terms(state, far.surroundings, far.fixed, comm.size)
         return [
             parallel(assembly.assembling(), *correction),
             serial(*returning, assembly.adding_up(), uniform, *totals, judge_results(state)),
@@ -168,7 +168,7 @@ class RecordedStep:
     def _limits_of(self, fields: Fields) -> Limits:
         boundary = fields.settings.boundary
         return Limits(
-            atoms=self.rebuild.region.owned,
+            atoms=self.rebuild.local.owned,
             inverse=self.rebuild.inverse,
             lists=np.array(fields.near.lifetimes() if fields.near else [], float).reshape(-1, 4),
             move=_INTO_THE_VACUUM if boundary == "slab" else math.inf,
@@ -185,7 +185,7 @@ def with_ghosts(frame: Frame, tracked: Tracked) -> Frame:
     )
 
 
-def _weight_of(team: Team) -> int:
+def _weight_of(comm: Communicator) -> int:
     """A random number for each rank, such that they add up to zero."""
-    own, following = (zlib.crc32(b"%d" % (rank % team.size)) for rank in (team.rank, team.rank + 1))
+    own, following = (zlib.crc32(b"%d" % (rank % comm.size)) for rank in (comm.rank, comm.rank + 1))
     return (own - following) % MODULUS

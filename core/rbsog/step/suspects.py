@@ -10,8 +10,8 @@ import numpy as np
 from rbsog.assembly import LARGE
 from rbsog.geometry.frame import Frame
 from rbsog.near.contacts import check_same_sites
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.state import NOT_FINITE, TAIL, UNCHECKED
 from rbsog.step.fields import Fields
 from rbsog.step.recording import RecordedStep, with_ghosts
@@ -24,37 +24,37 @@ class Verdict(enum.Enum):
 
 
 def examine(
-    recorded: RecordedStep, fields: Fields, frame: Frame, forces: Array, team: Team
+    recorded: RecordedStep, fields: Fields, frame: Frame, forces: Array, comm: Communicator
 ) -> Verdict:
     """It is collective, unless the step had no totals. Then the other ranks have gone on, and an error
     is held back until the next step's reduction."""
-    state, near, region = frame.state, fields.near, recorded.rebuild.region
+    state, near, local = frame.state, fields.near, recorded.rebuild.local
     frame, potentials = with_ghosts(frame, recorded.rebuild.tracked), recorded.assembly.potentials
     sound = (abs(forces) < LARGE / 10).all(axis=1)
     if len(potentials):
         sound &= abs(potentials) < LARGE / 10
     suspects, results = np.flatnonzero(~sound), state["results"]
     finite = not results[NOT_FINITE] and np.isfinite(results[:TAIL]).all()
-    alone, touching, unlisted = team.size > 1 and not state["wants_totals"], False, False
-    with team.deferring():
-        check_same_sites(region, frame, suspects, len(potentials) > 0, finite)
+    alone, touching, unlisted = comm.size > 1 and not state["wants_totals"], False, False
+    with comm.deferring():
+        check_same_sites(local, frame, suspects, len(potentials) > 0, finite)
         if near:
             touching, unlisted = near.find_contacts(frame, suspects)
             if not (finite or unlisted):
-                near.barriers.check_inner_limits(forces, region, frame)
+                near.barriers.check_inner_limits(forces, local, frame)
     if not alone:
-        touching, unlisted = team.sum(np.array([touching, unlisted], float)) > 0
+        touching, unlisted = comm.sum(np.array([touching, unlisted], float)) > 0
         if near and (unlisted or (touching and not finite and fields.dtype is np.float32)):
             near.careful = True
             return Verdict.CONTACTS if unlisted else Verdict.OVERFLOW
         if finite:
             return Verdict.STANDS
-    with team.deferring() if alone else team.together():
+    with comm.deferring() if alone else comm.together():
         if (wrong := np.flatnonzero(~np.isfinite(forces).all(axis=1))).size or not results[
             NOT_FINITE
         ]:
             raise ValueError(
-                f"the forces overflow, first on atom {region.names[wrong[:1]].tolist()}. Check the "
+                f"the forces overflow, first on atom {local.names[wrong[:1]].tolist()}. Check the "
                 "units of the charges and Lennard-Jones parameters, and look for atoms that clash."
             )
     if not alone:

@@ -11,10 +11,10 @@ import numpy as np
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.vacuum import gather_slab, vacuum_warning
 from rbsog.near.limits import MAX_PAIRS
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.cpus import default_threads
-from rbsog.runtime.crew import rest, run
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.team import Team
+from rbsog.runtime.threads import rest, run
 from rbsog.settings import Settings
 from rbsog.structures.corrections import add_corrections
 from rbsog.structures.groups import StructureGroup
@@ -139,8 +139,8 @@ class PeriodicGroup(CompiledGroup):
         self._images = np.zeros_like(self.positions)
         for n in np.flatnonzero(self.periodic.all(axis=1)):
             atoms, cell = slice(*self.starts[n : n + 2]), Cell.of(self.cells[n])
-            whole = gather_slab(self.positions[atoms], cell, settings, Team())
-            if message := vacuum_warning(whole, cell, settings, Team()):
+            whole = gather_slab(self.positions[atoms], cell, settings, Communicator())
+            if message := vacuum_warning(whole, cell, settings, Communicator()):
                 warnings.warn(message, stacklevel=2)
             moves = np.linalg.solve(cell.given.T, (whole - self.positions[atoms]).T).T
             self._images[atoms], self._open[n, settings.slab_axis] = np.rint(moves), True

@@ -8,8 +8,8 @@ import math
 import numpy as np
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import norm2, row
 from rbsog.structures.sorting import MOMENTS, VARIANCE, SortedAtoms, slots_of
 from rbsog.structures.splits import UnitSplit
@@ -17,7 +17,7 @@ from rbsog.structures.splits import UnitSplit
 
 @task
 def add_corrections(
-    share: Share,
+    chunk: Chunk,
     order: Array,
     atoms: SortedAtoms,
     positions: Array,
@@ -34,7 +34,7 @@ def add_corrections(
     `across` is (structures, 3): a slab's normal over its cell's height, and zero for a crystal. In the
     `positions`, which are in the atoms' own order, a slab is in one piece.
     """
-    for n in order[share.number :: share.total]:
+    for n in order[chunk.number :: chunk.total]:
         slots, cutoff, slab = slots_of(atoms, n), cutoffs[n], norm2(row(across, n)) > 0
         own = split.at_zero / cutoff, split.curvature / cutoff**3
         zero_mode = -split.near_integral * cutoff**2 / volumes[n]

@@ -14,17 +14,10 @@ import scipy
 from numpy.polynomial import Polynomial
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, rest, run, task
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import Chunk, rest, run, task
 from rbsog.runtime.triples import norm2, times
-from rbsog.runtime.vector import (
-    Vector,
-    add_to,
-    load_row,
-    row_length,
-    store,
-    sum_lanes,
-)
+from rbsog.runtime.vector import Vector, add_to, load_row, row_length, store, sum_lanes
 from rbsog.structures.sorting import MOMENTS, SortedAtoms
 from rbsog.structures.splits import UnitSplit, far_transform
 from rbsog.structures.values import INVERSE, LENGTHS, RECIPROCAL, Lattices
@@ -115,7 +108,7 @@ def _make_spline(order: int) -> Spline:
 
 @task
 def _fill_green(
-    share: Share,
+    chunk: Chunk,
     split: UnitSplit,
     cutoff: float,
     reciprocal: Array,
@@ -125,7 +118,7 @@ def _fill_green(
 ) -> None:
     """F(k) / V with the window divided out, and the like for its derivative by k^2."""
     _, na, nb, half = green.shape
-    for a in range(*share.of(na)):
+    for a in range(*chunk.of(na)):
         for b, c in np.ndindex(nb, half):
             k2 = norm2(times((_signed(a, na), _signed(b, nb), c), reciprocal))
             value = slope = 0.0
@@ -137,11 +130,11 @@ def _fill_green(
 
 @task
 def _convolve(
-    share: Share, green: Array, reciprocal: Array, weight: float, spectrum: Array, virials: Array
+    chunk: Chunk, green: Array, reciprocal: Array, weight: float, spectrum: Array, virials: Array
 ) -> None:
     """Turn the charges' `spectrum` into the potential's, and add to this thread's virial."""
-    (na, nb, half), virial = spectrum.shape, virials[share.number]
-    for a in range(*share.of(na)):
+    (na, nb, half), virial = spectrum.shape, virials[chunk.number]
+    for a in range(*chunk.of(na)):
         for b in range(nb):
             energy = zeroth = first = second = 0.0  # the last three are moments of the index c
             for c in range(np.uint64(half)):
@@ -160,7 +153,7 @@ def _convolve(
 
 @task
 def _spread(
-    share: Share,
+    chunk: Chunk,
     atoms: SortedAtoms,
     line: int,
     spline: Spline,
@@ -170,11 +163,11 @@ def _spread(
     """Put the moments that start at this `line` on the grid. A thread writes only its own planes."""
     points, w, values, order = (
         grid.points,
-        grid.weights[share.number],
+        grid.weights[chunk.number],
         atoms.values,
         len(spline.span),
     )
-    (na, nb, length), (first, last) = points.shape, share.of(len(points))
+    (na, nb, length), (first, last) = points.shape, chunk.of(len(points))
     for a, b in np.ndindex(last - first, nb):
         for c in range(np.uint64(length)):
             points[first + a, b, c] = 0
@@ -205,7 +198,7 @@ def _spread(
 
 @task
 def _gather(
-    share: Share,
+    chunk: Chunk,
     atoms: SortedAtoms,
     line: int,
     weight: float,
@@ -215,8 +208,8 @@ def _gather(
     sums: Array,
 ) -> None:
     """Add the grid's potential at the atoms to the `sums` from this `line` on, and its forces."""
-    points, w, values = grid.points, grid.weights[share.number], atoms.values
-    (na, nb, length), (first, last) = points.shape, share.of(atoms.starts[1])
+    points, w, values = grid.points, grid.weights[chunk.number], atoms.values
+    (na, nb, length), (first, last) = points.shape, chunk.of(atoms.starts[1])
     for slot in range(np.uint64(first), np.uint64(last)):
         a0, b0, c0 = _weigh(atoms.fractional, slot, spline, points.shape, w)
         z, dz, ddz = _row(w, 2, 0, spline), _row(w, 2, 1, spline), _row(w, 2, 2, spline)

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import norm2, times
 from rbsog.runtime.vector import Vector, add_to, horner, lanes, load, store, sum_each, zeros
 from rbsog.structures.sorting import MOMENTS, SortedAtoms, integers, slots_of
@@ -65,7 +65,7 @@ class ModeWork(NamedTuple):
 
 @task
 def sum_modes(
-    share: Share,
+    chunk: Chunk,
     order: Array,
     work: ModeWork,
     atoms: SortedAtoms,
@@ -79,9 +79,9 @@ def sum_modes(
 
     Threads take whole structures, in this `order`. `weights` are (structures, channels).
     """
-    harmonics, waves = work.harmonics[share.number], work.waves[share.number]
-    modes, factors = work.modes[share.number], work.factors[share.number]
-    for n in order[share.number :: share.total]:
+    harmonics, waves = work.harmonics[chunk.number], work.waves[chunk.number]
+    modes, factors = work.modes[chunk.number], work.factors[chunk.number]
+    for n in order[chunk.number :: chunk.total]:
         slots, reciprocal = slots_of(atoms, n), lattices.matrices[n, RECIPROCAL]
         highest = integers(work.highest, n)
         _fill_harmonics(atoms.fractional, slots, highest, harmonics)

@@ -17,9 +17,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import minus, norm2, plus, times
 from rbsog.runtime.vector import (
     Vector,
@@ -105,7 +105,7 @@ class PairWork(NamedTuple):
 
 @task
 def sum_pairs(
-    share: Share,
+    chunk: Chunk,
     work: PairWork,
     atoms: SortedAtoms,
     lattices: Lattices,
@@ -121,11 +121,11 @@ def sum_pairs(
     Threads that share a structure need a copy each. `weights` are (structures, channels). `gaussian`
     and `dipolar` are True, or None to compile the feature away.
     """
-    thread, copy, values = share.number, share.number % len(sums), atoms.values
+    thread, copy, values = chunk.number, chunk.number % len(sums), atoms.values
     runs, staged, neighbours = work.runs[thread], work.staged[thread], work.neighbours[thread]
     weighted, own, total = work.own[thread, 0], work.own[thread, 1], sums[copy]
     nothing = zeros(values), zeros(values), zeros(values)
-    for piece in range(thread, len(work.pieces), share.total):
+    for piece in range(thread, len(work.pieces), chunk.total):
         n, first, last = integers(work.pieces, piece)
         matrix, reach = lattices.matrices[n, MATRIX], work.reaches[n]
         shape = bin_shape(matrix, integers(atoms.bins, n))

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from rbsog.engine import Engine
-from rbsog.near.layout import Makeup, choose_layout
+from rbsog.near.layout import Composition, choose_layout
 from rbsog.runtime.checks import finite_array
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.settings import Settings
@@ -224,7 +224,7 @@ def _splits(
     usual = settings.part == "both" and settings.near_kernel == "polynomial"
     free = usual and settings.far_sum in ("auto", "direct") and not isinstance(settings.P, int)
     if free and points:
-        layout = choose_layout(settings, Makeup(atoms=1, pairs=0, active=0))
+        layout = choose_layout(settings, Composition(atoms=1, pairs=0, active=0))
         yield series_split(layout.base, settings.tolerance), layout.coulomb_cutoff
     if beyond_engines or (free and (not points or sizes.channels > 1)):
         yield limit_split(settings.tolerance, sizes.dipoles), settings.coulomb_cutoff

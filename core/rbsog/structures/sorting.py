@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.runtime.compiler import inline, kernel
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import minus, norm2, row, times
 from rbsog.structures.values import HEIGHTS, INVERSE, LENGTHS, MATRIX, Fields, Lattices, Variables
 from rbsog.units import COULOMB
@@ -101,7 +101,7 @@ def slots_of(atoms: SortedAtoms, n: int) -> tuple[int, int]:
 
 @task
 def sort_atoms(
-    share: Share,
+    chunk: Chunk,
     order: Array,
     given: Variables,
     lattices: Lattices,
@@ -109,7 +109,7 @@ def sort_atoms(
     sums: Array,
 ) -> None:
     """Fill `atoms`, and clear the (copies, rows, slots) `sums`. Threads take structures in `order`."""
-    for n in order[share.number :: share.total]:
+    for n in order[chunk.number :: chunk.total]:
         (first, last), end = slots_of(atoms, n), atoms.firsts[n + 1]
         matrices, bins = lattices.matrices[n], integers(atoms.bins, n)
         edges = atoms.edges[2 * first : 2 * first + bins[0] * bins[1] * bins[2] + 1]
@@ -139,7 +139,7 @@ def sort_atoms(
 
 @task
 def collect(
-    share: Share,
+    chunk: Chunk,
     order: Array,
     atoms: SortedAtoms,
     sums: Array,
@@ -149,7 +149,7 @@ def collect(
 ) -> None:
     """Add up the copies of `sums` and `virials` into `fields`, in eV and in the atoms' own order."""
     total = sums[0]
-    for n in order[share.number :: share.total]:
+    for n in order[chunk.number :: chunk.total]:
         first, last = slots_of(atoms, n)
         for copy, a, b in np.ndindex(len(virials), 3, 3):
             fields.virials[n, a, b] += COULOMB * virials[copy, n, a, b]

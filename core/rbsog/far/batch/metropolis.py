@@ -8,9 +8,9 @@ import scipy
 from rbsog.far.batch.sampler import Sampler, place_among
 from rbsog.far.modes import SIGNS, Batch, Selection
 from rbsog.geometry.cell import Cell
-from rbsog.runtime.crew import Job, Share, task
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.state import State
 
 _MOST_AHEAD, _MOST_VISITS = 256, 2**18  # steps that are drawn at once, and visits in them
@@ -31,10 +31,10 @@ class Metropolis(Sampler):
         first_width: float,
         length: int,
         seed: int,
-        team: Team,
+        comm: Communicator,
     ) -> None:
         super().__init__(modes, min(length, len(modes.families)))
-        self._length, self._seed, self._team = length, seed, team
+        self._length, self._seed, self._comm = length, seed, comm
         self._chains = np.empty((min(_MOST_AHEAD, max(1, _MOST_VISITS // length)), length + 1))
         self._accepted = np.zeros(1)
         weights = (modes.weights * spectrum).ravel()
@@ -68,12 +68,12 @@ class Metropolis(Sampler):
 
     def _draw_from(self, step: int, used: int) -> range:
         """The ranks take the steps in turns, as in section 3.4. A longer run is drawn further ahead."""
-        team, chains = self._team, self._chains[: max(1, 4 * used)]
+        comm, chains = self._comm, self._chains[: max(1, 4 * used)]
         chains[:] = 0
-        for n in range(team.rank, len(chains), team.size):
+        for n in range(comm.rank, len(chains), comm.size):
             chains[n] = self.chain(step + n)
             chains[n, :-1].sort()
-        chains[:] = team.sum(chains)
+        chains[:] = comm.sum(chains)
         return range(step, step + len(chains))
 
     def chain(self, step: int) -> Array:
@@ -101,7 +101,7 @@ class Metropolis(Sampler):
 
 @task
 def _draw(
-    share: Share,
+    chunk: Chunk,
     state: State,
     ready: Array,
     chains: Array,

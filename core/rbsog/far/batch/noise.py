@@ -1,12 +1,12 @@
-"""Watching the noise that the batches really make, to report it and to know when a plan is spent."""
+"""Monitoring the noise that the batches really make, to report it and to know when a plan is spent."""
 
 import math
 
 import numpy as np
 
 from rbsog.far.modes import Selection
-from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.settings import Settings
 from rbsog.state import NOISY_BATCH, PLAN_EXPIRED, SQUARE, Record, State
 
@@ -49,7 +49,7 @@ class NoiseMonitor:
 
 
 @task
-def _observe(share: Share, state: State, seen: Record, products: Array, found: Array) -> None:
+def _observe(chunk: Chunk, state: State, seen: Record, products: Array, found: Array) -> None:
     """A step counts once, however often it is evaluated, and a plan only ends between steps."""
     quiet = seen.age > 64 * _MEMORY and seen.variance < seen.planned / 4
     astray = seen.age >= _MEMORY and (seen.variance > seen.most or quiet)

@@ -17,9 +17,9 @@ from rbsog.far.batch.stratified import Allocation, Stratified
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.modes import Batch, Spectrum, spectrum_of
 from rbsog.geometry.cell import Cell
-from rbsog.geometry.frame import Census, Frame
+from rbsog.geometry.frame import ChargeTotals, Frame
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Team
 from rbsog.settings import Settings
 
 # A crystal at rest has no long waves, but will have: assume |rho|^2 >= this x k^2 sum q^2, half of
@@ -40,12 +40,12 @@ class BatchPlan:
     quiet_batch_size: int | None = None  # the P that meets `noise`; None if only "all" does
 
 
-def force_powers(spectrum: Spectrum, rho2: Array, cell: Cell, census: Census) -> Array:
+def force_powers(spectrum: Spectrum, rho2: Array, cell: Cell, charge_totals: ChargeTotals) -> Array:
     """The mean square force that each mode exerts on an atom, given its |rho|^2.
 
     Different modes are nearly orthogonal over the atoms, so these add up.
     """
-    factor = 2 / cell.volume**2 * census.square_charge / max(1, census.atoms)
+    factor = 2 / cell.volume**2 * charge_totals.square_charge / max(1, charge_totals.atoms)
     return factor * spectrum.values**2 * spectrum.squares * rho2
 
 
@@ -56,16 +56,16 @@ def make_plan(
     modes: Batch,
     frame: Frame,
     measure: Callable[[], Array],
-    team: Team,
+    comm: Communicator,
 ) -> BatchPlan:
     """For batches of this `size` from the `modes`, whose structure factors `measure` returns."""
-    cell, census, total = frame.cell, frame.census, int(modes.weights.sum())
+    cell, charge_totals, total = frame.cell, frame.charge_totals, int(modes.weights.sum())
     stratified = settings.sampler == "stratified"
-    if (stratified and size >= total) or not total or not census.square_charge:
+    if (stratified and size >= total) or not total or not charge_totals.square_charge:
         return BatchPlan()
 
     spectrum = spectrum_of(modes.families, cell, gaussians)
-    expected, measured = _powers(modes, spectrum, abs(measure()) ** 2, cell, census)
+    expected, measured = _powers(modes, spectrum, abs(measure()) ** 2, cell, charge_totals)
     allocation = Allocation(modes.weights.sum(axis=1), expected.sum(axis=1))
     chain = functools.partial(Metropolis, modes, spectrum.values, cell, gaussians.widths[0])
 
@@ -75,7 +75,7 @@ def make_plan(
         def noise_at(size: int) -> float:
             return math.sqrt(((1 / allocation.probabilities(size) - 1) * by_family).sum())
     else:
-        variance = _chain_variance(chain(_PILOT_LENGTH, 0, Team()), measured)
+        variance = _chain_variance(chain(_PILOT_LENGTH, 0, Communicator()), measured)
 
         def noise_at(size: int) -> float:
             return math.sqrt(variance / size)
@@ -86,7 +86,7 @@ def make_plan(
     quiet = ladder[rung] if rung < len(ladder) else None
 
     seed, probabilities = settings.seed, allocation.probabilities(size)
-    sampler = Stratified(modes, probabilities, seed) if stratified else chain(size, seed, team)
+    sampler = Stratified(modes, probabilities, seed) if stratified else chain(size, seed, comm)
     return BatchPlan(sampler, noise_at(size), quiet)
 
 
@@ -101,18 +101,18 @@ def noise_warning(plan: BatchPlan, P: int, allowed: float) -> str:
 
 
 def _powers(
-    modes: Batch, spectrum: Spectrum, rho2: Array, cell: Cell, census: Census
+    modes: Batch, spectrum: Spectrum, rho2: Array, cell: Cell, charge_totals: ChargeTotals
 ) -> tuple[Array, Array]:
     """The force powers to sample by, and those to predict the noise from.
 
     In a liquid |rho|^2 goes as k^2, and one frame is a noisy sample of that. So the first follow
     k^2 except where a family stands out, as in a membrane or crystal; the second are as measured.
     """
-    smooth = modes.weights * force_powers(spectrum, spectrum.squares, cell, census)
-    measured = modes.weights * force_powers(spectrum, rho2, cell, census)
+    smooth = modes.weights * force_powers(spectrum, spectrum.squares, cell, charge_totals)
+    measured = modes.weights * force_powers(spectrum, rho2, cell, charge_totals)
     ratios = measured.sum(axis=1) / smooth.sum(axis=1)
     strong = smooth.sum(axis=1) >= np.median(smooth.sum(axis=1))
-    usual, floor = float(np.median(ratios[strong])), _THERMAL_FLOOR * census.square_charge
+    usual, floor = float(np.median(ratios[strong])), _THERMAL_FLOOR * charge_totals.square_charge
     if usual < floor:
         usual, measured = floor, np.maximum(measured, floor * smooth)
     outstanding = ratios > usual * np.where(strong, _OUTSTANDING, _OUTSTANDING_IF_WEAK)

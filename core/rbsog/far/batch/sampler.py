@@ -5,8 +5,8 @@ import numpy as np
 
 from rbsog.far.modes import Batch, empty_selection
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Job
 from rbsog.state import BATCHES_USED, State, step_word
 
 

@@ -11,8 +11,8 @@ import numpy as np
 
 from rbsog.far.batch.sampler import Sampler, place_among
 from rbsog.far.modes import Batch, Selection
-from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.state import State
 
 EPOCH = 500  # steps after which the phases are drawn again, so that no rhythm lasts
@@ -69,7 +69,7 @@ class Allocation:
 
 @task
 def _draw(
-    share: Share, state: State, ready: Array, listed: Batch, due: _Due, selection: Selection
+    chunk: Chunk, state: State, ready: Array, listed: Batch, due: _Due, selection: Selection
 ) -> None:
     """Take the families whose running sum of chances passes a whole number in this step."""
     place, count = place_among(ready, state), 0

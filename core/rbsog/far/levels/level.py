@@ -11,8 +11,8 @@ from rbsog.far.levels.bricks import Span
 from rbsog.far.levels.stencil import Stencil
 from rbsog.far.mesh.matrices import new_box
 from rbsog.far.mesh.window import window_weights
-from rbsog.runtime.crew import Stage
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Stage
 
 
 class Axis(NamedTuple):
@@ -72,7 +72,7 @@ class Level:
         )
 
     def convolving(self, threads: int) -> tuple[list[Stage], Array]:
-        """The stages that write the `potential` and, if the step wants them, the totals (shares, 8)."""
+        """The stages that write the `potential` and, if the step wants them, the totals (chunks, 8)."""
         raise NotImplementedError
 
     def strained(self, which: int) -> tuple[list[Stage], Array]:

@@ -27,9 +27,9 @@ from rbsog.far.mesh.matrices import AxisMatrix, in_turn
 from rbsog.far.mesh.window import Shape, points_for, width_for
 from rbsog.far.strain import POTENTIAL
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Stage, parallel, serial, side_by_side
+from rbsog.runtime.communicator import Communicator, Exchange
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Exchange, Team
+from rbsog.runtime.threads import Stage, parallel, serial, side_by_side
 
 
 class Levels:
@@ -45,9 +45,9 @@ class Levels:
         frame: Frame,
         tolerance: float,
         dtype: DTypeLike,
-        team: Team,
+        comm: Communicator,
     ) -> None:
-        self._grid, self._dtype, self._team, self._state = grid, dtype, team, frame.state
+        self._grid, self._dtype, self._comm, self._state = grid, dtype, comm, frame.state
         self._threads, width = frame.threads, width_for(tolerance)
         sizes = np.transpose([frame.cell.lengths, frame.cell.heights]).tolist()
         self._hierarchy: list[tuple[Gaussians, list[Axis]]] = []
@@ -65,8 +65,8 @@ class Levels:
 
     def connect(self, origin: Array, extent: Array, box: Array) -> None:
         """Serve the patch in this box, which starts at the grid's point `origin`. It is collective."""
-        team, grid, patch = self._team, self._grid, np.array([origin, extent])
-        patches = team.gather(patch)
+        comm, grid, patch = self._comm, self._grid, np.array([origin, extent])
+        patches = comm.gather(patch)
         if self._bricks is None:
             self._bricks = divide_grid(grid, patches[:, 0], patches[:, 1])
             self._build(self._bricks)
@@ -74,7 +74,7 @@ class Levels:
         self._of_patch = blocks_of(box, self._bricks.ranks.ravel()[bricks], corners, shapes)
         self._in_brick = overlaps(patches, _box_of(self._brick)[None], grid)
         brick = [level.charges for level in self._levels[:1]]
-        start, wait = transfer(team, self._of_patch, self._of_brick(brick), self._dtype)
+        start, wait = transfer(comm, self._of_patch, self._of_brick(brick), self._dtype)
         self.collecting = Exchange([erasing(brick, self._dtype), *start], wait)
 
     def convolving(self, assembly: Assembly, short_range: bool) -> list[Stage]:
@@ -93,7 +93,7 @@ class Levels:
             stages, brick = self._potential
         else:
             stages, brick = self._summing([level.strained(which) for level in self._levels])
-        return stages, transfer(self._team, self._of_brick(brick), self._of_patch, self._dtype)
+        return stages, transfer(self._comm, self._of_brick(brick), self._of_patch, self._dtype)
 
     def _of_brick(self, boxes: list[Array]) -> Array:
         """The blocks of the brick's box that lie in each patch. A rank without a brick has no box."""
@@ -106,7 +106,7 @@ class Levels:
         self._levels: list[Level] = []
         self._filling: list[Stage] = []
         self._prolongations: list[list[AxisMatrix]] = []
-        if (place := bricks.place_of(self._team.rank)) is not None:
+        if (place := bricks.place_of(self._comm.rank)) is not None:
             self._brick = brick = [
                 spans[layer] for spans, layer in zip(bricks.spans, place, strict=True)
             ]
@@ -170,7 +170,7 @@ class Levels:
                 pairs, _, corners, shapes = overlaps(along_row(theirs), our_halo, grid)
                 corners = corners + our_halo[0, 0] - origin
                 received.append(blocks_of(level.halo, row[others][pairs], corners, shapes))
-            start, wait = transfer(self._team, np.vstack(sent), np.vstack(received), self._dtype)
+            start, wait = transfer(self._comm, np.vstack(sent), np.vstack(received), self._dtype)
             stages.append(serial(*start, *wait))
         return stages
 

@@ -12,8 +12,8 @@ from rbsog.far.levels.level import Axis, Level
 from rbsog.far.levels.stencil import Stencil
 from rbsog.far.mesh.matrices import AxisMatrix, new_box
 from rbsog.far.strain import to_virial
-from rbsog.runtime.crew import Job, Share, Stage, parallel, serial, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Job, Stage, parallel, serial, task
 from rbsog.runtime.vector import add_to, lanes, load, sum_each, zeros
 from rbsog.state import State, word_of
 
@@ -79,7 +79,7 @@ class RectangularLevel(Level):
 
 @task
 def _fit(
-    share: Share,
+    chunk: Chunk,
     state: State,
     axis: int,
     points: int,
@@ -115,10 +115,10 @@ def _fit(
 
 
 @task
-def _sum_fields(share: Share, state: State, charges: Array, fields: Array, totals: Array) -> None:
-    """Write the share's energy and virial: of the `charges` in each of the seven `fields`."""
-    width, size, summed = lanes(charges), charges.size, totals[share.number]
-    (first, last), nothing = share.of(size // width), zeros(charges)
+def _sum_fields(chunk: Chunk, state: State, charges: Array, fields: Array, totals: Array) -> None:
+    """Write the chunk's energy and virial: of the `charges` in each of the seven `fields`."""
+    width, size, summed = lanes(charges), charges.size, totals[chunk.number]
+    (first, last), nothing = chunk.of(size // width), zeros(charges)
     for n in range(TOTALS):
         summed[n] = 0
     for start in range(first, last, _CHUNK):

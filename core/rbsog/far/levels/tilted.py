@@ -20,8 +20,8 @@ from rbsog.far.products import add_member, member_of
 from rbsog.far.strain import POTENTIAL, to_virial
 from rbsog.result import VOIGT
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job, Share, Stage, parallel, serial, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, Job, Stage, parallel, serial, task
 from rbsog.runtime.triples import norm2, times
 from rbsog.runtime.vector import Vector, lanes, load, store, zeros
 from rbsog.state import ENERGY, State, word_of
@@ -107,7 +107,7 @@ class TiltedLevel(Level):
 
 @task
 def _sample(
-    share: Share,
+    chunk: Chunk,
     state: State,
     gaussians: Gaussians,
     points: int,
@@ -133,10 +133,10 @@ def _sample(
 
 @task
 def _split(
-    share: Share, indices: tuple[Array, ...], transform: Array, which: int, samples: Array
+    chunk: Chunk, indices: tuple[Array, ...], transform: Array, which: int, samples: Array
 ) -> None:
     """Write the even parts of one field's kernel, from its value at each member."""
-    first, last = share.of(len(transform))
+    first, last = chunk.of(len(transform))
     for a in range(first, last):
         for b in range(len(indices[1])):
             for c in range(len(indices[2])):
@@ -150,7 +150,7 @@ def _split(
 
 @task
 def _sum_samples(
-    share: Share,
+    chunk: Chunk,
     state: State,
     indices: tuple[Array, ...],
     transform: Array,
@@ -180,9 +180,9 @@ def _sum_samples(
 
 
 @task
-def _multiply(share: Share, waves: Array, kernel: Array, product: Array) -> None:
+def _multiply(chunk: Chunk, waves: Array, kernel: Array, product: Array) -> None:
     """Multiply each member of each family of `waves` by the kernel there."""
-    (first, last), nothing = share.of(len(waves) // 2), zeros(waves)
+    (first, last), nothing = chunk.of(len(waves) // 2), zeros(waves)
     for a in range(first, last):
         for b in range(waves.shape[1] // 2):
             for c in range(0, waves.shape[2] // 2, lanes(waves)):
@@ -198,9 +198,9 @@ def _multiply(share: Share, waves: Array, kernel: Array, product: Array) -> None
 
 
 @task
-def _correlate(share: Share, own: Array, every: Array, powers: Array) -> None:
+def _correlate(chunk: Chunk, own: Array, every: Array, powers: Array) -> None:
     """Write the even parts of the real product of two boxes of waves, and zeros for the odd ones."""
-    (first, last), nothing = share.of(len(own) // 2), zeros(own)
+    (first, last), nothing = chunk.of(len(own) // 2), zeros(own)
     for a in range(first, last):
         for b in range(own.shape[1] // 2):
             for c in range(0, own.shape[2] // 2, lanes(own)):

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.far.mesh.blocks import add_run
+from rbsog.runtime.communicator import Communicator, Exchange, Messages, rows_by_rank
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job, Share, task
-from rbsog.runtime.crew.machine import array_at
 from rbsog.runtime.memory import Array, address_of
-from rbsog.runtime.team import Exchange, Messages, Team, rows_by_rank
+from rbsog.runtime.threads import Chunk, Job, task
+from rbsog.runtime.threads.machine import array_at
 from rbsog.runtime.vector import load_row, store
 
 # A table of blocks has a row for each: another rank, or this one; the block's shape; and its layout,
@@ -28,7 +28,7 @@ def blocks_of(box: Array, ranks: Array, corners: Array, shapes: Array) -> Array:
     return table
 
 
-def transfer(team: Team, sent: Array, received: Array, dtype: DTypeLike) -> Exchange:
+def transfer(comm: Communicator, sent: Array, received: Array, dtype: DTypeLike) -> Exchange:
     """The jobs that add the blocks `sent` to those `received`. Two ranks list theirs in one order.
 
     The sent blocks are read when it starts, and the received ones are written when it ends.
@@ -38,10 +38,10 @@ def transfer(team: Team, sent: Array, received: Array, dtype: DTypeLike) -> Exch
         _pack(received, dtype),
     )
     # What a rank sends itself stays where it was packed.
-    arrived[received[:, RANK] == team.rank] = packed[sent[:, RANK] == team.rank]
+    arrived[received[:, RANK] == comm.rank] = packed[sent[:, RANK] == comm.rank]
     for messages in (outgoing, incoming):
-        messages.rows.pop(team.rank, None)
-    start, wait = team.exchanging(outgoing, incoming)
+        messages.rows.pop(comm.rank, None)
+    start, wait = comm.exchanging(outgoing, incoming)
     packing = _move(np.hstack([sent[:, 1:], packed]), False, outgoing.buffer)
     unpacking = _move(
         np.hstack([received[:, SHAPE], arrived, received[:, LAYOUT]]), True, incoming.buffer
@@ -78,7 +78,7 @@ def _pack(blocks: Array, dtype: DTypeLike) -> tuple[Messages, Array, Array]:
 
 
 @task
-def _move(share: Share, table: Array, add: bool, like: Array) -> None:
+def _move(chunk: Chunk, table: Array, add: bool, like: Array) -> None:
     """Copy blocks, or add them. A row has a shape, and the layouts of the source and of the target."""
     for row in table:
         nx, ny, nz = row[0], row[1], row[2]
@@ -110,9 +110,9 @@ def _copy_line(source: Array, target: Array) -> None:
 
 
 @task
-def _erase(share: Share, table: Array, like: Array) -> None:
+def _erase(chunk: Chunk, table: Array, like: Array) -> None:
     """A row of the table has an array's address and its size."""
     for row in table:
-        (first, last), values = share.of(row[1]), array_at(row[0], (row[1],), like)
+        (first, last), values = chunk.of(row[1]), array_at(row[0], (row[1],), like)
         for n in range(np.uint64(first), np.uint64(last)):
             values[n] = 0

@@ -8,27 +8,27 @@ from typing import NamedTuple
 import numpy as np
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.vector import add_to, load_row
 
 _RUN, _HALF, _ONE = tuple(range(8)), tuple(range(4)), (0,)
 
 
 class Slabs(NamedTuple):
-    """Each share has sheets of its own, for just the planes of x that its atoms can reach."""
+    """Each chunk has sheets of its own, for just the planes of x that its atoms can reach."""
 
     sheets: Array  # (sheets, y, z)
     planes: Array  # the plane of the patch that each stands for
     touched: Array  # whether each is in use
-    edges: Array  # (shares + 1,): where each share's sheets start
+    edges: Array  # (chunks + 1,): where each chunk's sheets start
 
 
 @task
-def fold(share: Share, slabs: Slabs, period: int, box: Array) -> None:
-    """Write the share's planes of a box."""
+def fold(chunk: Chunk, slabs: Slabs, period: int, box: Array) -> None:
+    """Write the chunk's planes of a box."""
     (first, last), (sheets, lines, length), (_, ny, nz) = (
-        share.of(len(box)),
+        chunk.of(len(box)),
         slabs.sheets.shape,
         box.shape,
     )
@@ -49,10 +49,10 @@ def fold(share: Share, slabs: Slabs, period: int, box: Array) -> None:
 
 
 @task
-def unfold(share: Share, box: Array, period: int, slabs: Slabs) -> None:
-    """Write the share's sheets from a box."""
+def unfold(chunk: Chunk, box: Array, period: int, slabs: Slabs) -> None:
+    """Write the chunk's sheets from a box."""
     (_, lines, length), (_, ny, nz) = slabs.sheets.shape, box.shape
-    for n in range(slabs.edges[share.number], slabs.edges[share.number + 1]):
+    for n in range(slabs.edges[chunk.number], slabs.edges[chunk.number + 1]):
         x, y = slabs.planes[n] % len(box), 0
         if slabs.touched[n]:
             erase(slabs.sheets, n, n + 1)

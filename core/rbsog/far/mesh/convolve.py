@@ -18,16 +18,16 @@ from rbsog.far.mesh.spectrum import (
 from rbsog.far.mesh.window import Shape, inverse_power
 from rbsog.far.strain import POTENTIAL, to_virial
 from rbsog.result import VOIGT
-from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.triples import norm2, times
 from rbsog.runtime.vector import add_to, lanes, load, sum_each, zeros
 from rbsog.state import State, word_of
 
 
 class Convolution:
-    """It turns the charges in its `box` into a field there, and leaves the shares' `totals`.
+    """It turns the charges in its `box` into a field there, and leaves the chunks' `totals`.
 
     Its jobs run in this order: `planes`; `columns`; and the two stages of `inverting`.
     """
@@ -38,7 +38,7 @@ class Convolution:
         shape: Shape,
         width: int,
         dtype: DTypeLike,
-        shares: int,
+        chunks: int,
         state: State,
     ) -> None:
         (nx, ny, nz), count = shape, lane_count(dtype)
@@ -48,7 +48,7 @@ class Convolution:
         self._spare: tuple[Array, Array] | None = None
         # For each mode, what multiplies the charges' transform, and its derivative by k^2.
         self._factors = factors = new_box((2, nz, blocks, nx, count), dtype)
-        scratch = new_box((shares, 2 + blocks, max(*box.shape, blocks * count), 2, count), dtype)
+        scratch = new_box((chunks, 2 + blocks, max(*box.shape, blocks * count), 2, count), dtype)
         x, y, z = (line_of(points, np.dtype(dtype)) for points in shape)
         self._lines = lines = Lines(x, y, z, scratch)
 
@@ -59,7 +59,7 @@ class Convolution:
         undo = a, twice * np.resize(b, len(along_y)), c
         a, c = (np.rint(np.fft.fftfreq(points) * points).astype(dtype) for points in (nx, nz))
         self._indices = indices = a, along_y.astype(dtype), c
-        self._fitted, self.totals = np.full((shares, 2), -1), np.zeros((shares, TOTALS))
+        self._fitted, self.totals = np.full((chunks, 2), -1), np.zeros((chunks, TOTALS))
 
         self.planes = transform_planes(lines, box, spectrum)
         summing = _sum_modes(state, spectrum, factors, indices, self.totals)
@@ -96,7 +96,7 @@ class Convolution:
 
 @task
 def _fit(
-    share: Share,
+    chunk: Chunk,
     state: State,
     gaussians: Gaussians,
     indices: tuple[Array, ...],
@@ -104,12 +104,12 @@ def _fit(
     factors: Array,
     fitted: Array,
 ) -> None:
-    """Write the `factors` for a new cell. The share's row of `fitted` has the cell's version, and the
+    """Write the `factors` for a new cell. The chunk's row of `fitted` has the cell's version, and the
     number of its modes that matter."""
-    if fitted[share.number, 0] == state.version:
+    if fitted[chunk.number, 0] == state.version:
         return
     (_, _, blocks, nx, width), modes = factors.shape, 0
-    for column in columns_of(share, factors[0]):
+    for column in columns_of(chunk, factors[0]):
         z, block = divmod(column, blocks)
         for lane in range(width):
             y, k2, value, slope = block * width + lane, -1.0, 0.0, 0.0
@@ -123,16 +123,16 @@ def _fit(
                 factors[0, z, block, x, lane] = factor * value
                 factors[1, z, block, x, lane] = factor * slope
                 modes += (2 if y else 1) * (factor * value != 0)
-    fitted[share.number, 0], fitted[share.number, 1] = state.version, modes
+    fitted[chunk.number, 0], fitted[chunk.number, 1] = state.version, modes
 
 
 @task
 def _strain(
-    share: Share, slopes: Array, indices: tuple[Array, ...], which: int, factors: Array
+    chunk: Chunk, slopes: Array, indices: tuple[Array, ...], which: int, factors: Array
 ) -> None:
     """Write the `factors` of one component of the strain."""
     _, blocks, nx, width = slopes.shape
-    for column in columns_of(share, slopes):
+    for column in columns_of(chunk, slopes):
         z, block = divmod(column, blocks)
         for x in range(nx):
             for lane in range(width):
@@ -143,19 +143,19 @@ def _strain(
 
 @task
 def _sum_modes(
-    share: Share,
+    chunk: Chunk,
     state: State,
     spectrum: Array,
     factors: Array,
     indices: tuple[Array, ...],
     totals: Array,
 ) -> None:
-    """Write the energy and the virial of the share's columns."""
+    """Write the energy and the virial of the chunk's columns."""
     (_, blocks, nx, _, _), width, nothing = spectrum.shape, lanes(spectrum), zeros(spectrum)
-    summed = totals[share.number]
+    summed = totals[chunk.number]
     for n in range(TOTALS):
         summed[n] = 0
-    for column in columns_of(share, spectrum):
+    for column in columns_of(chunk, spectrum):
         y, z = load(indices[1], column % blocks * width), indices[2][column // blocks]
         energy = plain = by_x = by_x2 = nothing
         for n in range(nx):

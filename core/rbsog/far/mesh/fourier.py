@@ -1,6 +1,6 @@
 """A fast Fourier transform with a line of the grid in each lane.
 
-A library's FFT cannot be called from a share, and our grids are too small for its own threads. This
+A library's FFT cannot be called from a task, and our grids are too small for its own threads. This
 is Stockham's, which passes between two buffers and so needs no reordering. An element of a buffer is
 two vectors: the real parts, then the imaginary ones.
 """

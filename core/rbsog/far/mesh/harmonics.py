@@ -16,9 +16,9 @@ from rbsog.far.modes import Selection
 from rbsog.far.modesum import Waves
 from rbsog.far.waves import add_scaled
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Share, Stage, parallel, serial, task
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.team import Team
+from rbsog.runtime.threads import Chunk, Stage, parallel, serial, task
 from rbsog.runtime.vector import add_to, lanes, load, store, sum_each, zeros
 
 
@@ -31,10 +31,10 @@ class PatchWaves(Waves):
         grid: Shape,
         width: int,
         dtype: DTypeLike,
-        team: Team,
+        comm: Communicator,
         levels: Levels | None,
     ) -> None:
-        self.grid, self._width, self._dtype, self._team = grid, width, dtype, team
+        self.grid, self._width, self._dtype, self._comm = grid, width, dtype, comm
         self._highest, self._levels = families.max(axis=0, initial=0).tolist(), levels
         self._workspace = Workspace()
         self._covered: tuple[list[int], list[int], int] | None = None
@@ -43,7 +43,7 @@ class PatchWaves(Waves):
 
     def place(self, frame: Frame, room: int) -> None:
         assert self.grid is not None
-        snug = self._team.size > 1
+        snug = self._comm.size > 1
         self._patch = patch = Patch(
             frame, self.grid, self._width, self._dtype, self._workspace, snug
         )
@@ -106,7 +106,7 @@ class PatchWaves(Waves):
 
 @task
 def _project(
-    share: Share,
+    chunk: Chunk,
     planes: Array,
     along_y: Array,
     along_z: Array,
@@ -117,11 +117,11 @@ def _project(
     """From the charges' `planes`, two for each index along x, write the selected families' products."""
     (_, ny, nz), lines, edges = (
         planes.shape,
-        scratch[share.number],
+        scratch[chunk.number],
         selection.columns[: selection.edges[0]],
     )
     nothing = zeros(planes), zeros(planes)
-    for column in range(share.number, len(edges) - 1, share.total):
+    for column in range(chunk.number, len(edges) - 1, chunk.total):
         a, b = selection.families[edges[column], 0], np.uint64(selection.families[edges[column], 1])
         for z in range(0, nz, lanes(planes)):
             by_cosine = by_sine = nothing
@@ -148,7 +148,7 @@ def _project(
 
 @task
 def _expand(
-    share: Share,
+    chunk: Chunk,
     amplitudes: Array,
     along_y: Array,
     along_z: Array,
@@ -156,19 +156,19 @@ def _expand(
     scratch: Array,
     planes: Array,
 ) -> None:
-    """The transpose of `_project`. The shares take the indices along x in turns."""
+    """The transpose of `_project`. The chunks take the indices along x in turns."""
     (count, ny, nz), lines, edges = (
         planes.shape,
-        scratch[share.number],
+        scratch[chunk.number],
         selection.columns[: selection.edges[0]],
     )
     width = lanes(planes)
-    for a in range(share.number, count // 2, share.total):
+    for a in range(chunk.number, count // 2, chunk.total):
         for at in range(2 * a * ny * nz, 2 * (a + 1) * ny * nz, width):
             store(planes, at, zeros(planes))
     for column in range(len(edges) - 1):
         a, b = selection.families[edges[column], 0], np.uint64(selection.families[edges[column], 1])
-        if a % share.total != share.number:
+        if a % chunk.total != chunk.number:
             continue
         for at in range(0, 4 * nz, width):
             store(lines, at, zeros(lines))

@@ -9,9 +9,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Job, Share, task
 from rbsog.runtime.memory import Array, Buffer
 from rbsog.runtime.target import lane_count
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.vector import Vector, lanes, load, store, zeros
 
 Shape = tuple[int, ...]
@@ -81,7 +81,7 @@ def in_turn(
 
 @task
 def _multiply(
-    share: Share, left: Array, right: Array, bands: Array, by_columns: bool, add: bool, out: Array
+    chunk: Chunk, left: Array, right: Array, bands: Array, by_columns: bool, add: bool, out: Array
 ) -> None:
     """``out[n] = left[0] @ right[n]``, for a stack of results.
 
@@ -89,7 +89,7 @@ def _multiply(
     """
     (stack, rows, columns), width, inner = out.shape, lanes(out), left.shape[2]
     across, down = columns // width, (rows + _ROWS - 1) // _ROWS
-    first, last = share.of(stack * down * across)
+    first, last = chunk.of(stack * down * across)
     (n, i), j = divmod(first // max(1, across), max(1, down)), first % max(1, across)
     for _ in range(first, last):
         # A tile that hangs over the last row repeats it.

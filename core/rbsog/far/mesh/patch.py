@@ -18,11 +18,11 @@ from rbsog.far.mesh.stencil import (
 from rbsog.far.mesh.window import Shape, make_window
 from rbsog.geometry.boxes import box_around
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Job, run
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import Job, run
 
 _MARGIN = 1.75  # angstrom that atoms may move before a patch around them is outgrown
-_PLANES = 2  # that they may cross before they are sorted among the shares again
+_PLANES = 2  # that they may cross before they are sorted among the chunks again
 
 
 class Patch:
@@ -86,12 +86,12 @@ class Patch:
 
     def _sort(self, frame: Frame) -> None:
         """Divide the atoms into slabs, and give each the sheets that it needs."""
-        stencils, shares, atoms = self._stencils, frame.threads, len(frame.charges)
+        stencils, chunks, atoms = self._stencils, frame.threads, len(frame.charges)
         strips, keys = self.shape[1] // STRIP + 1, self._workspace.array("keys", np.int32, atoms)
-        run([find_strips(frame.fractional, self._placement, strips, keys)], shares)
+        run([find_strips(frame.fractional, self._placement, strips, keys)], chunks)
         sort_atoms(keys, np.zeros(self.shape[0] * strips + 1, np.int32), stencils.atoms, self.slots)
 
-        ends = np.arange(shares + 1) * atoms // shares
+        ends = np.arange(chunks + 1) * atoms // chunks
         reached = keys[stencils.atoms[[ends[:-1], ends[1:] - 1]]] // strips if atoms else [[0], [0]]
         (first, last), width, points = (
             np.add(reached, [[-_PLANES], [_PLANES]]),

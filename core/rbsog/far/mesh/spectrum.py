@@ -9,8 +9,8 @@ from typing import NamedTuple
 
 from rbsog.far.mesh.fourier import Line, get, put, transform
 from rbsog.runtime.compiler import inline
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.vector import lanes, load, store, transpose, zeros
 
 
@@ -18,13 +18,13 @@ class Lines(NamedTuple):
     x: Line
     y: Line
     z: Line
-    scratch: Array  # (shares, 2 + blocks, longest padded line, 2, lanes): two lines, and a sheet
+    scratch: Array  # (chunks, 2 + blocks, longest padded line, 2, lanes): two lines, and a sheet
 
 
 @task
-def transform_planes(share: Share, lines: Lines, box: Array, spectrum: Array) -> None:
-    """Transform the share's planes of the box along y and z."""
-    (first, last), scratch, nothing = share.of(len(box)), lines.scratch[share.number], zeros(box)
+def transform_planes(chunk: Chunk, lines: Lines, box: Array, spectrum: Array) -> None:
+    """Transform the chunk's planes of the box along y and z."""
+    (first, last), scratch, nothing = chunk.of(len(box)), lines.scratch[chunk.number], zeros(box)
     (nz, blocks, nx, _, _), (_, ny, padded) = spectrum.shape, box.shape
     width, size, line = lanes(box), 2 * lanes(box), _room(scratch)
     for x in range(first, last):
@@ -42,9 +42,9 @@ def transform_planes(share: Share, lines: Lines, box: Array, spectrum: Array) ->
 
 
 @task
-def invert_planes(share: Share, lines: Lines, spectrum: Array, box: Array) -> None:
+def invert_planes(chunk: Chunk, lines: Lines, spectrum: Array, box: Array) -> None:
     """The real part of the sum over the stored modes. It ends what `invert_columns` began."""
-    (first, last), scratch = share.of(len(box)), lines.scratch[share.number]
+    (first, last), scratch = chunk.of(len(box)), lines.scratch[chunk.number]
     (nz, blocks, nx, _, _), (_, ny, padded) = spectrum.shape, box.shape
     width, size, line = lanes(box), 2 * lanes(box), _room(scratch)
     for x in range(first, last):
@@ -67,10 +67,10 @@ def invert_planes(share: Share, lines: Lines, spectrum: Array, box: Array) -> No
 
 
 @task
-def transform_columns(share: Share, lines: Lines, spectrum: Array) -> None:
-    """Transform the share's columns along x, in place."""
-    scratch, length = lines.scratch[share.number], 2 * lanes(spectrum) * spectrum.shape[2]
-    for column in columns_of(share, spectrum):
+def transform_columns(chunk: Chunk, lines: Lines, spectrum: Array) -> None:
+    """Transform the chunk's columns along x, in place."""
+    scratch, length = lines.scratch[chunk.number], 2 * lanes(spectrum) * spectrum.shape[2]
+    for column in columns_of(chunk, spectrum):
         _copy(spectrum, column * length, scratch, 0, length)
         at = transform(lines.x, scratch, 0, _room(scratch))
         _copy(scratch, at, spectrum, column * length, length)
@@ -78,16 +78,16 @@ def transform_columns(share: Share, lines: Lines, spectrum: Array) -> None:
 
 @task
 def invert_columns(
-    share: Share, lines: Lines, spectrum: Array, factors: Array, product: Array
+    chunk: Chunk, lines: Lines, spectrum: Array, factors: Array, product: Array
 ) -> None:
     """Transform the spectrum times the real `factors` back along x, into `product`, which may be the
     spectrum. It exchanges real and imaginary parts."""
     scratch, width, length = (
-        lines.scratch[share.number],
+        lines.scratch[chunk.number],
         lanes(spectrum),
         2 * lanes(spectrum) * spectrum.shape[2],
     )
-    for column in columns_of(share, spectrum):
+    for column in columns_of(chunk, spectrum):
         for at in range(0, length, 2 * width):
             real, imaginary = get(spectrum, column * length + at)
             factor = load(factors, (column * length + at) // 2)
@@ -102,9 +102,9 @@ def invert_columns(
 
 
 @inline
-def columns_of(share: Share, spectrum: Array) -> range:
+def columns_of(chunk: Chunk, spectrum: Array) -> range:
     """In turns, since those in the middle of z have few modes that matter."""
-    return range(share.number, spectrum.shape[0] * spectrum.shape[1], share.total)
+    return range(chunk.number, spectrum.shape[0] * spectrum.shape[1], chunk.total)
 
 
 @inline

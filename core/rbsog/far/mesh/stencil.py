@@ -7,8 +7,8 @@ import numpy as np
 from rbsog.far.mesh.blocks import Slabs, erase
 from rbsog.far.mesh.window import Window
 from rbsog.runtime.compiler import inline, kernel
-from rbsog.runtime.crew import Share, task
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import scaled, times
 from rbsog.runtime.vector import (
     Vector,
@@ -40,12 +40,12 @@ class Stencils(NamedTuple):
     corners: Array  # (atoms,): where each starts in the sheets
     offsets: Array  # (atoms, 4): from the middle of the grid cell, and then the charge
     atoms: Array
-    weights: Array  # (shares, BLOCK, 3, 2, lanes): along each axis, weights and their derivatives
+    weights: Array  # (chunks, BLOCK, 3, 2, lanes): along each axis, weights and their derivatives
 
 
 @task
 def locate(
-    share: Share,
+    chunk: Chunk,
     fractional: Array,
     charges: Array,
     placement: Placement,
@@ -54,11 +54,11 @@ def locate(
     stencils: Stencils,
     state: State,
 ) -> None:
-    """Find each atom's stencil. One that has left the share's sheets is put in their corner, and the
+    """Find each atom's stencil. One that has left the chunk's sheets is put in their corner, and the
     state is told that it has strayed."""
-    (first, last), (_, lines, points) = share.of(len(charges)), slabs.sheets.shape
-    sheet, corners, offsets = slabs.edges[share.number], stencils.corners, stencils.offsets
-    room = slabs.edges[share.number + 1] - sheet - (len(window.span) - 1)
+    (first, last), (_, lines, points) = chunk.of(len(charges)), slabs.sheets.shape
+    sheet, corners, offsets = slabs.edges[chunk.number], stencils.corners, stencils.offsets
+    room = slabs.edges[chunk.number + 1] - sheet - (len(window.span) - 1)
     base, period = slabs.planes[sheet], int(placement.wraps[0] * placement.points[0])
     lost, ny, nz = False, lines - len(window.span), points - row_length(window.span)
     for n in range(np.uint64(first), np.uint64(last)):
@@ -78,13 +78,13 @@ def locate(
 
 
 @task
-def spread(share: Share, stencils: Stencils, window: Window, slabs: Slabs) -> None:
+def spread(chunk: Chunk, stencils: Stencils, window: Window, slabs: Slabs) -> None:
     """Only the sheets that come out touched are cleared and written."""
-    (first, last), grid = share.of(len(stencils.atoms)), slabs.sheets
-    span, width, weights = window.span, len(window.span), stencils.weights[share.number]
+    (first, last), grid = chunk.of(len(stencils.atoms)), slabs.sheets
+    span, width, weights = window.span, len(window.span), stencils.weights[chunk.number]
     plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(span)
     cleared = -plane  # the start of a sheet whose atoms' stencils are known to be cleared
-    for n in range(slabs.edges[share.number], slabs.edges[share.number + 1]):
+    for n in range(slabs.edges[chunk.number], slabs.edges[chunk.number + 1]):
         slabs.touched[n] = False
     for start in range(first, last, BLOCK):
         for n in range(_weigh(stencils.offsets[start:last], window, weights, None)):
@@ -104,7 +104,7 @@ def spread(share: Share, stencils: Stencils, window: Window, slabs: Slabs) -> No
 
 @task
 def gather(
-    share: Share,
+    chunk: Chunk,
     stencils: Stencils,
     window: Window,
     grid: Array,
@@ -113,7 +113,7 @@ def gather(
     rows: Array,
 ) -> None:
     """Write each atom's row: the force of the field on the sheets `grid`, and its value."""
-    (first, last), weights = share.of(len(stencils.atoms)), stencils.weights[share.number]
+    (first, last), weights = chunk.of(len(stencils.atoms)), stencils.weights[chunk.number]
     a, b, c = scaled(0.5 / np.pi, (placement.points[0], placement.points[1], placement.points[2]))
     for start in range(first, last, BLOCK):
         count = _weigh(stencils.offsets[start:last], window, weights, True)
@@ -132,10 +132,10 @@ def gather(
 
 @task
 def find_strips(
-    share: Share, fractional: Array, placement: Placement, strips: int, keys: Array
+    chunk: Chunk, fractional: Array, placement: Placement, strips: int, keys: Array
 ) -> None:
     """Atoms go by plane of x and then by strip of y, so that a large grid stays in the cache."""
-    first, last = share.of(len(keys))
+    first, last = chunk.of(len(keys))
     for atom in range(np.uint64(first), np.uint64(last)):
         (x, y, _), _ = _locate(fractional, atom, placement)
         keys[atom] = x * strips + y // STRIP

@@ -10,8 +10,8 @@ from rbsog.far.mesh.window import Shape
 from rbsog.far.strain import gathering
 from rbsog.far.way import FarStages, Sampling, Way
 from rbsog.geometry.frame import Frame
-from rbsog.runtime.crew import Stage, parallel
 from rbsog.runtime.memory import Array, Workspace
+from rbsog.runtime.threads import Stage, parallel
 
 
 class WholeMesh(Way):
@@ -43,7 +43,7 @@ class WholeMesh(Way):
         assembly.add_totals(convolution.totals, not coulomb)
         assembly.add_rows(patch.rows, patch.slots, coulomb)
         back = gathering(assembly, frame.state, field, patch.rows, patch.slots, frame.charges)
-        # A share has the same columns on the way there and back, so they need no barrier between.
+        # A chunk has the same columns on the way there and back, so they need no barrier between.
         turning = parallel(*forth[1].jobs, *back[0].jobs)
         return FarStages([parallel(*patch.spreading)], [forth[0], turning, *back[1:]])
 

@@ -10,8 +10,8 @@ import math
 
 import numpy as np
 
+from rbsog.interactions.formulas.interpreter import Constants, Interpreter, of_pairs
 from rbsog.interactions.formulas.lookups import Interpolated
-from rbsog.interactions.formulas.program import Constants, Program, of_pairs
 from rbsog.interactions.potentials import CLOSEST
 from rbsog.runtime.memory import Array
 
@@ -27,7 +27,9 @@ def grid_to(last: float) -> Array:
     return np.geomspace(CLOSEST, last, math.ceil(math.log(last / CLOSEST) / _SPACING))
 
 
-def check_resolved(program: Program, constants: Constants, grid: Array, tolerance: float) -> None:
+def check_resolved(
+    program: Interpreter, constants: Constants, grid: Array, tolerance: float
+) -> None:
     """Raise unless the grid shows the whole energy, for each pair that the `constants` describe."""
     pairs, places = _places(program, constants, grid)
     fit = np.linalg.inv(np.vander(_STENCIL))
@@ -51,7 +53,7 @@ def check_resolved(program: Program, constants: Constants, grid: Array, toleranc
             )
 
 
-def _places(program: Program, constants: Constants, grid: Array) -> tuple[Array, Array]:
+def _places(program: Interpreter, constants: Constants, grid: Array) -> tuple[Array, Array]:
     """Pairs, and distances at which something happens to their energy."""
     count = max((len(each) for each in constants if each.ndim), default=1)
     found = program.intermediates(of_pairs(constants, np.arange(count)[:, None]), grid)
@@ -76,7 +78,9 @@ def _places(program: Program, constants: Constants, grid: Array) -> tuple[Array,
     return np.concatenate(all_pairs), np.concatenate(places)
 
 
-def _bisect(program: Program, constants: Constants, slots: Array, low: Array, high: Array) -> Array:
+def _bisect(
+    program: Interpreter, constants: Constants, slots: Array, low: Array, high: Array
+) -> Array:
     followed = [(slot, slots == slot) for slot in np.unique(slots).tolist()]
 
     def positive(r: Array) -> Array:

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from rbsog.interactions.formulas.features import check_resolved, grid_to
+from rbsog.interactions.formulas.interpreter import Constants, Interpreter, of_pairs
 from rbsog.interactions.formulas.powers import fit_powers
-from rbsog.interactions.formulas.program import Constants, Program, of_pairs
 from rbsog.interactions.formulas.term import PairTerm, Values
 from rbsog.interactions.potentials import PairPotentials
 from rbsog.runtime.memory import Array
@@ -20,7 +20,7 @@ _KINDS_AT_ONCE = 128
 
 @dataclass(frozen=True, eq=False)
 class _SummedCurve:
-    parts: list[tuple[Program, Constants]]
+    parts: list[tuple[Interpreter, Constants]]
     last: float
 
     def __call__(self, r: Array) -> Array:
@@ -65,10 +65,10 @@ def tabulate(
     names = [f"of particle {first}" for first in firsts]
     fit = fit_powers(sample, pairs.shape[1], grid, cutoff)
     if fit and not (switch and fit[2]):
-        c12, c6, ending = fit
-        ending = {"shift": True, "dispersion": True} if lattice and c6.any() else ending
-        ending = ending or {"switch": switch}
-        return PairPotentials(types, c12=matrix(c12), c6=matrix(c6), names=names, **ending)
+        c12, c6, modifier = fit
+        modifier = {"shift": True, "dispersion": True} if lattice and c6.any() else modifier
+        modifier = modifier or {"switch": switch}
+        return PairPotentials(types, c12=matrix(c12), c6=matrix(c6), names=names, **modifier)
     if lattice:
         raise ValueError("it is not of the 12-6 form")
     curves, inner = {}, np.zeros(pairs.shape[1])

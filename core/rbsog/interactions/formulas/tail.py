@@ -5,9 +5,9 @@ import math
 
 import numpy as np
 
-from rbsog.interactions.endings import PotentialSwitch
-from rbsog.interactions.formulas.program import of_pairs
+from rbsog.interactions.formulas.interpreter import of_pairs
 from rbsog.interactions.formulas.term import PairTerm, Values
+from rbsog.interactions.modifiers import PotentialSwitch
 from rbsog.interactions.tail import shells
 from rbsog.runtime.memory import Array
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from rbsog.interactions.formulas.graph import Formula, formula, variable
-from rbsog.interactions.formulas.program import Constants, Program
+from rbsog.interactions.formulas.interpreter import Constants, Interpreter
 from rbsog.interactions.pairs import pair_keys
 from rbsog.runtime.memory import Array
 
@@ -55,7 +55,7 @@ class PairTerm:
             energy = energy * sum(map(_opposite, range(len(groups))), formula(0))
             for n, sets in enumerate(groups):
                 columns |= {(n, s): np.isin(np.arange(atoms), sets[s]) * 1.0 for s in (0, 1)}
-        self.program = Program(energy)
+        self.program = Interpreter(energy)
         self.parameters = sorted(name for name in self.program.variables if isinstance(name, str))
 
         used = [name for name in columns if {(name, 0), (name, 1)} & self.program.variables.keys()]

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.interactions.dispersion import split_dispersion
-from rbsog.interactions.endings import Distances, Ending, ending_of
 from rbsog.interactions.lennard_jones import MIXING_RULES, LennardJones, mix
+from rbsog.interactions.modifiers import CutoffModifier, Distances, modifier_of
 from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
 from rbsog.interactions.short_range import ShortRange, Term, active_atoms, dispersion_strengths
 from rbsog.interactions.tail import missing_by_type
@@ -15,15 +15,7 @@ from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.sites import DEPTH, DISPERSION, FIELDS, SIZE, TYPE, read
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
-from rbsog.runtime.vector import (
-    Vector,
-    horner,
-    lanes,
-    look_up_bins,
-    look_up_pairs,
-    where,
-    zeros,
-)
+from rbsog.runtime.vector import Vector, horner, lanes, look_up_bins, look_up_pairs, where, zeros
 from rbsog.settings import Settings
 
 Own = tuple[float, float, float, float]  # the traits of the atom whose row it is
@@ -33,7 +25,7 @@ Two = tuple[Vector, Vector]
 class Arithmetic(NamedTuple):
     """The traits are sigma / 2 and the root of 4 epsilon."""
 
-    ending: Ending
+    modifier: CutoffModifier
 
     @method
     def parameters(self, own: Own, traits: Array, j: int) -> Two:
@@ -45,13 +37,13 @@ class Arithmetic(NamedTuple):
         sigma, four_epsilon = parameters
         sigma3 = sigma * sigma * sigma
         c6 = four_epsilon * (sigma3 * sigma3)
-        return self.ending.twelve_six(c6 * (sigma3 * sigma3), c6, distances)
+        return self.modifier.twelve_six(c6 * (sigma3 * sigma3), c6, distances)
 
 
 class Geometric(NamedTuple):
     """The traits are the roots of C12 and of C6."""
 
-    ending: Ending
+    modifier: CutoffModifier
 
     @method
     def parameters(self, own: Own, traits: Array, j: int) -> Two:
@@ -59,7 +51,7 @@ class Geometric(NamedTuple):
 
     @method
     def short_range(self, parameters: Two, distances: Distances) -> Two:
-        return self.ending.twelve_six(parameters[0], parameters[1], distances)
+        return self.modifier.twelve_six(parameters[0], parameters[1], distances)
 
 
 class ByType(NamedTuple):
@@ -67,7 +59,7 @@ class ByType(NamedTuple):
 
     table: Array  # (types * types, 2): C12 and C6
     types: int
-    ending: Ending
+    modifier: CutoffModifier
 
     @method
     def parameters(self, own: Own, traits: Array, j: int) -> Two:
@@ -76,7 +68,7 @@ class ByType(NamedTuple):
 
     @method
     def short_range(self, parameters: Two, distances: Distances) -> Two:
-        return self.ending.twelve_six(parameters[0], parameters[1], distances)
+        return self.modifier.twelve_six(parameters[0], parameters[1], distances)
 
 
 class Tabulated(NamedTuple):
@@ -130,19 +122,19 @@ def form_of(
 
     `unit` is the pass's energy in eV.
     """
-    ending, traits = ending_of(term, cutoff), np.zeros((len(active_atoms(term)), FIELDS), dtype)
+    modifier, traits = modifier_of(term, cutoff), np.zeros((len(active_atoms(term)), FIELDS), dtype)
     form: Form
     if isinstance(term, LennardJones):
-        form = _mixed(term.mixing, term.sigma / cutoff, term.epsilon / unit, ending, traits)
+        form = _mixed(term.mixing, term.sigma / cutoff, term.epsilon / unit, modifier, traits)
     elif needs_table(term):
         form, by_type = tabulated(splines_of(term, cutoff, tolerance), unit, dtype)
         traits[:, SIZE], traits[:, DEPTH] = by_type[term.types].T
     elif rule := _mixing_rule(term, max(1e-13, tolerance / 1000)):
         sigma, epsilon = rule[1][term.types] / cutoff, rule[2][term.types] / unit
-        form = _mixed(rule[0], sigma, epsilon, ending, traits)
+        form = _mixed(rule[0], sigma, epsilon, modifier, traits)
     else:
         table = np.stack([term.c12 / cutoff**12, term.c6 / cutoff**6], axis=-1) / unit
-        form = ByType(table.reshape(-1, 2).astype(dtype), len(table), ending)
+        form = ByType(table.reshape(-1, 2).astype(dtype), len(table), modifier)
         traits[:, SIZE] = term.types
         traits.view(f"i{traits.itemsize}")[:, TYPE] = term.types
     if term.dispersion is not True:
@@ -168,7 +160,7 @@ def needs_table(potentials: PairPotentials) -> bool:
 
 
 def has_own_table(potentials: PairPotentials) -> bool:
-    """Whether C12, C6 and one ending cannot describe it."""
+    """Whether C12, C6 and one modifier cannot describe it."""
     return bool(potentials.curves) or potentials.ends_by_pair
 
 
@@ -186,15 +178,17 @@ def tabulated(splines: Splines, unit: float, dtype: DTypeLike) -> tuple[Tabulate
     return splines.scaled[key]
 
 
-def _mixed(rule: str, sigma: Array, epsilon: Array, ending: Ending, traits: Array) -> Form:
+def _mixed(
+    rule: str, sigma: Array, epsilon: Array, modifier: CutoffModifier, traits: Array
+) -> Form:
     depth = np.sqrt(4 * epsilon)
     sizes = sigma[depth > 0]
     alike = (sizes == sizes[:1]).all()  # as the oxygens of water are
     if rule == "geometric" or alike:
         traits[:, SIZE], traits[:, DEPTH] = depth * sigma**6, depth * sigma**3
-        return Geometric(ending)
+        return Geometric(modifier)
     traits[:, SIZE], traits[:, DEPTH] = sigma / 2, depth
-    return Arithmetic(ending)
+    return Arithmetic(modifier)
 
 
 @once_for_all_atoms

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbsog.interactions.dispersion import split_dispersion
-from rbsog.interactions.endings import Ending, ending_of
+from rbsog.interactions.modifiers import CutoffModifier, modifier_of
 from rbsog.interactions.pairs import (
     CHARGE_PRODUCT,
     COULOMB_SCALE,
@@ -26,7 +26,7 @@ from rbsog.interactions.smearing import Smearing, correction, fit_smearing
 from rbsog.near.kernels.forms import Tabulated, has_own_table, interpolate, tabulated
 from rbsog.near.kernels.polynomial import fit_far_kernel
 from rbsog.near.kernels.splines import splines_of
-from rbsog.near.region import Region
+from rbsog.near.local_atoms import LocalAtoms
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import inverses, max_lanes, zeros
@@ -86,7 +86,7 @@ class ScaledPowers(NamedTuple):
     """This and the next borrow the pair loop's vector code, with the pair in every lane."""
 
     coefficients: Array  # (pairs, 2): C12 and C6, scaled, for a cutoff of one
-    ending: Ending
+    modifier: CutoffModifier
     scale2: float
 
     @method
@@ -99,7 +99,9 @@ class ScaledPowers(NamedTuple):
             (self.coefficients[n, 0], self.coefficients[n, 1]),
         )
         inverse_r, inverse_r2 = inverses(square)
-        u, f = self.ending.twelve_six(nothing + c12, nothing + c6, (square, inverse_r, inverse_r2))
+        u, f = self.modifier.twelve_six(
+            nothing + c12, nothing + c6, (square, inverse_r, inverse_r2)
+        )
         return 0.0, max_lanes(u), max_lanes(f) * self.scale2, 0.0
 
 
@@ -119,7 +121,7 @@ class ScaledTable(NamedTuple):
         return 0.0, factor * max_lanes(u), factor * max_lanes(f) * self.scale2, 0.0
 
 
-class ScaledClouds(NamedTuple):
+class ScaledSmearing(NamedTuple):
     """What Gaussian charges add to the Coulomb term of `OwnTerms`."""
 
     smearing: Smearing
@@ -135,9 +137,11 @@ class ScaledClouds(NamedTuple):
         return charges * shape, 0.0, charges * COULOMB * max_lanes(f), scale * shape
 
 
-def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[tuple[Any, Array]]:
-    """Each term, and which rows of the region's special pairs get it."""
-    (pairs, terms, _, _), scale2 = region.special, settings.cutoff**-2
+def listed_terms(
+    local: LocalAtoms, split: Split, settings: Settings
+) -> Iterator[tuple[Any, Array]]:
+    """Each term, and which rows of the local special pairs get it."""
+    (pairs, terms, _, _), scale2 = local.special, settings.cutoff**-2
     # Errors at bond lengths add up over all molecules alike, so they get a closer fit.
     far = fit_far_kernel(split.base, settings.tolerance / 30)
     yield FarCoulomb(far, 1 / split.cutoff), np.ones(len(pairs), bool)
@@ -145,17 +149,17 @@ def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[t
     yield OwnTerms(terms), charged | (terms[:, EPSILON] != 0)
 
     i, j = pairs.T
-    if region.clouds:
+    if local.smeared:
         smearing = fit_smearing(settings.tolerance)
-        shares = smearing.shares(region.clouds.widths)
-        yield ScaledClouds(smearing, terms, shares[i] + shares[j]), charged
+        shares = smearing.shares(local.smeared.widths)
+        yield ScaledSmearing(smearing, terms, shares[i] + shares[j]), charged
 
-    strengths = [each for term in region.short_range.terms for each in dispersion_strengths(term)]
+    strengths = [each for term in local.short_range.terms for each in dispersion_strengths(term)]
     if strengths:
         c6 = np.sum([sign * g[i] * g[j] for sign, g in strengths], axis=0)
         yield FarDispersion(split_dispersion(settings.tolerance).polynomial, scale2, c6), c6 != 0
 
-    if (potentials := region.short_range.potentials) is None or not terms[:, SCALE].any():
+    if (potentials := local.short_range.potentials) is None or not terms[:, SCALE].any():
         return
     a, b, factors = potentials.types[i], potentials.types[j], terms[:, SCALE].copy()
     if has_own_table(potentials):
@@ -170,8 +174,8 @@ def listed_terms(region: Region, split: Split, settings: Settings) -> Iterator[t
         powers = np.column_stack(
             [potentials.c12[a, b] * scale2**6, potentials.c6[a, b] * scale2**3]
         )
-        ending = ending_of(potentials, settings.cutoff)
-        yield ScaledPowers(powers * factors[:, None], ending, scale2), factors != 0
+        modifier = modifier_of(potentials, settings.cutoff)
+        yield ScaledPowers(powers * factors[:, None], modifier, scale2), factors != 0
 
 
 @inline

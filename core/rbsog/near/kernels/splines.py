@@ -16,7 +16,7 @@ import numpy as np
 
 from rbsog.interactions.breaks import ASIDE, LEAST_ENERGY, around, find_breaks
 from rbsog.interactions.dispersion import split_dispersion
-from rbsog.interactions.endings import ended_energy
+from rbsog.interactions.modifiers import modified_energy
 from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
 from rbsog.interactions.short_range import dispersion_matrix
 from rbsog.runtime.memory import Array
@@ -159,7 +159,7 @@ class _Curve:
     def jumps(self) -> Iterator[str]:
         """Those that neither rounded coefficients nor the pair's own cutoff explain."""
         for r in self.breaks[: len(self.breaks) - (self._end < 1)]:
-            below, above = self._ended(r * np.array([1 - ASIDE, 1 + ASIDE]))
+            below, above = self._modified(r * np.array([1 - ASIDE, 1 + ASIDE]))
             if abs(above - below) > max(_NEGLIGIBLE, _ROUNDED * max(abs(below), abs(above))):
                 yield f"{self._name} jumps by {above - below:.3g} eV at {r * self._cutoff:.4g} A"
 
@@ -217,17 +217,17 @@ class _Curve:
     def _energies(self, r: Array) -> Array:
         return self._checked(r, self._unchecked(r))
 
-    def _ended(self, r: Array) -> Array:
+    def _modified(self, r: Array) -> Array:
         with np.errstate(all="ignore"):
-            return ended_energy(self._potentials, *self._pair, r * self._cutoff, self._cutoff)
+            return modified_energy(self._potentials, *self._pair, r * self._cutoff, self._cutoff)
 
     def _unchecked(self, r: Array) -> Array:
         """Beyond the pair's own cutoff only the lattice sum is left, and a shift joins it there."""
         if not self._on_mesh:
-            return self._ended(r)
+            return self._modified(r)
         far, shifted = split_dispersion(self._tolerance).far, self._potentials.shifts(*self._pair)
         lattice = np.where(r <= self._end, shifted * self._end**-6, r**-6.0)
-        return self._ended(r) + self._on_mesh * (far(r * r) - far(np.ones(1)) * lattice)
+        return self._modified(r) + self._on_mesh * (far(r * r) - far(np.ones(1)) * lattice)
 
     def _checked(self, r: Array, energies: Array) -> Array:
         if not (sound := abs(energies) < _HUGE).all():

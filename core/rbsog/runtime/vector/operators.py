@@ -9,11 +9,7 @@ from numba import types
 from numba.extending import lower_builtin, type_callable
 
 from rbsog.runtime.vector.kind import VectorType
-from rbsog.runtime.vector.pieces import (
-    FUSE,
-    by_register,
-    spread,
-)
+from rbsog.runtime.vector.pieces import FUSE, by_register, spread
 
 
 def _define_operator(operation: Any, emit: Callable[..., Any], gives_mask: bool = False) -> None:

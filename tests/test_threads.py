@@ -1,4 +1,4 @@
-"""The crew under stress, and as a neighbour."""
+"""The pool under stress, and as a neighbour."""
 
 import os
 import sys
@@ -11,18 +11,9 @@ import pytest
 
 from rbsog import Engine, LennardJones
 from rbsog.runtime import cpus
-from rbsog.runtime.crew import (
-    Program,
-    parallel,
-    rest,
-    run,
-    serial,
-    side_by_side,
-    task,
-    wake,
-    workers,
-)
-from rbsog.runtime.crew.machine import add, give_way, nanoseconds, peek
+from rbsog.runtime.threads import Program, parallel, rest, run, serial, side_by_side, task, wake
+from rbsog.runtime.threads import pool as pools
+from rbsog.runtime.threads.machine import add, give_way, nanoseconds, peek
 from reference import rms
 from systems import frame_of, python, rock_salt
 
@@ -31,36 +22,36 @@ posix = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork and signa
 
 
 @task
-def count(share, counts):
-    first, last = share.of(len(counts))
+def count(chunk, counts):
+    first, last = chunk.of(len(counts))
     for n in range(first, last):
         counts[n] += 1
 
 
 @task
-def fail_in(share, number):
-    if share.number == number:
+def fail_in(chunk, number):
+    if chunk.number == number:
         raise ValueError
 
 
 @task
-def meet(share, address, met):
-    """Every share waits for all the others, which takes as many threads."""
+def meet(chunk, address, met):
+    """Every chunk waits for all the others, which takes as many threads."""
     add(address, 1)
     end = nanoseconds() + 20 * 10**9
-    while peek(address) < share.total and nanoseconds() < end:
+    while peek(address) < chunk.total and nanoseconds() < end:
         give_way()
-    met[share.number] = peek(address) == share.total
+    met[chunk.number] = peek(address) == chunk.total
 
 
 @pytest.fixture
 def crowd(monkeypatch):
-    """A roster that believes in nine CPUs."""
-    monkeypatch.setattr(workers, "granted_cpus", lambda: 9)
-    monkeypatch.setattr(workers, "_roster", roster := workers.Roster())
-    yield roster
-    roster.close()
-    assert not any(worker.is_alive() for crew in roster.crews for worker in crew.workers)
+    """A all_pools that believes in nine CPUs."""
+    monkeypatch.setattr(pools, "granted_cpus", lambda: 9)
+    monkeypatch.setattr(pools, "_pools", all_pools := pools.Pools())
+    yield all_pools
+    all_pools.close()
+    assert not any(worker.is_alive() for pool in all_pools.pools for worker in pool.workers)
 
 
 def test_every_share_runs_once_however_the_hands_sleep(crowd):
@@ -70,7 +61,7 @@ def test_every_share_runs_once_however_the_hands_sleep(crowd):
         run(stage, int(random.integers(1, 40)))
         assert counts.min() == counts.max() == 2 * n
         random.choice([rest, wake, int, lambda: time.sleep(1e-5)])()
-    assert len(crowd.crews[0].workers) == 8
+    assert len(crowd.pools[0].workers) == 8
 
 
 def test_all_the_workers_wake_and_take_part(crowd):
@@ -86,10 +77,10 @@ def test_all_the_workers_wake_and_take_part(crowd):
 def test_the_first_workers_keep_off_the_callers_cpu(crowd, monkeypatch):
     allowed = os.sched_getaffinity(0)
     for cpu in sorted(allowed)[:2]:
-        monkeypatch.setattr(workers, "present_cpu", lambda cpu=cpu: cpu)
+        monkeypatch.setattr(pools, "present_cpu", lambda cpu=cpu: cpu)
         rest()
         run([count(np.zeros(2, int))], 2)
-        assert os.sched_getaffinity(crowd.crews[0].workers[0].native_id) == (
+        assert os.sched_getaffinity(crowd.pools[0].workers[0].native_id) == (
             allowed - {cpu} or allowed
         )
     assert os.sched_getaffinity(0) == allowed
@@ -105,16 +96,16 @@ def test_an_error_in_a_share_is_raised_and_the_crew_goes_on(crowd):
 
 
 def test_python_threads_lead_at_once(crowd):
-    def hammer(shares):
+    def hammer(chunks):
         stage = [count(counts := np.zeros(20_000, int))]
         for _ in range(500):
-            run(stage, shares)
+            run(stage, chunks)
             rest()
         return counts.min(), counts.max()
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(hammer, (2, 3, 4, 5))) == [(500, 500)] * 4
-    assert sum(len(crew.workers) for crew in crowd.crews) <= 8
+    assert sum(len(pool.workers) for pool in crowd.pools) <= 8
 
 
 def test_the_step_goes_on_when_no_thread_can_start(crowd, monkeypatch):
@@ -127,7 +118,7 @@ def test_the_step_goes_on_when_no_thread_can_start(crowd, monkeypatch):
 
 
 @task
-def copy(share, source, target):
+def copy(chunk, source, target):
     target[0] = source[0]
 
 
@@ -210,9 +201,9 @@ PROGRAM = """
 import os, signal, sys, threading, time
 import numpy as np
 from rbsog import Engine
-from rbsog.runtime.crew import workers
+from rbsog.runtime.threads import pool as pools
 from systems import frame_of, rock_salt
-workers.granted_cpus = lambda: 4
+pools.granted_cpus = lambda: 4
 frame = frame_of(rock_salt(8, rattle=0.2))
 engine = Engine(threads=4)
 expected = engine.compute(*frame).forces

@@ -72,7 +72,7 @@ def _excluded(setup: Setup, masks: Array) -> Array:
     return matrix | matrix.T
 
 
-class Census(NamedTuple):
+class TypeCounts(NamedTuple):
     """Counts over all ranks. The arrays are by engine type."""
 
     atoms: Array
@@ -84,7 +84,7 @@ class Census(NamedTuple):
     @classmethod
     def of(
         cls, comm: Any, setup: Setup, atoms: HostAtoms, types: Array, masks: Array, count: int
-    ) -> "Census":
+    ) -> "TypeCounts":
         """`types` and `masks` are of this rank's own atoms, and there are `count` engine types."""
         moved = held = 0
         for tool in setup.tools:

@@ -11,12 +11,12 @@ from rbsog.interactions.pairs import SpecialPairs
 from rbsog.interactions.short_range import ShortRange, active_atoms
 from rbsog.interactions.smearing import check_widths, fit_smearing
 from rbsog.interactions.tail import tail_of
-from rbsog.near.layout import Makeup
-from rbsog.near.region import Clouds, Halo, Region
+from rbsog.near.layout import Composition
+from rbsog.near.local_atoms import GaussianCharges, Halo, LocalAtoms
 from rbsog.result import Request
-from rbsog.runtime.crew import Job
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array, address_of
-from rbsog.runtime.team import Team
+from rbsog.runtime.threads import Job
 from rbsog.state import State
 
 
@@ -40,11 +40,11 @@ class Reach(NamedTuple):
 class Partition:
     """What the driver asks of any way to divide the atoms among the ranks."""
 
-    cloud_reach = 0.0  # of Gaussian charges
-    given_atoms = 0  # rows of the arrays that the host passes, since the last `arrange`
+    smearing_reach = 0.0  # of Gaussian charges
+    given_atoms = 0  # rows of the arrays that the host passes, since the last `rebuild`
     keeps_forces = False  # whether a step leaves them in one lasting array, with the ghosts' rows
 
-    def makeup(self, atoms: int) -> Makeup:
+    def composition(self, atoms: int) -> Composition:
         """Of the whole system, which has so many atoms."""
         raise NotImplementedError
 
@@ -52,11 +52,13 @@ class Partition:
         """Where to follow the atoms from, in a new configuration."""
         return call.positions
 
-    def in_place(self) -> Region | None:
-        """The region, if it does not depend on where the atoms are. `makeup` comes first."""
+    def in_place(self) -> LocalAtoms | None:
+        """The local atoms, if they do not depend on the positions. `composition` comes first."""
         return None
 
-    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
+    def rebuild(
+        self, call: Call, tracker: Tracker, reach: Reach
+    ) -> tuple[Call, Tracker, LocalAtoms]:
         """Wrap the atoms, let them migrate, and find the ghosts within `reach` of them."""
         raise NotImplementedError
 
@@ -81,54 +83,62 @@ class Whole(Partition):
     """One process has all the atoms."""
 
     def __init__(
-        self, special: SpecialPairs, short_range: ShortRange, cutoff: float, clouds: Clouds | None
+        self,
+        special: SpecialPairs,
+        short_range: ShortRange,
+        cutoff: float,
+        smeared: GaussianCharges | None,
     ) -> None:
         self._special, self._short_range, self._cutoff = special, short_range, cutoff
-        self._clouds, self.cloud_reach = clouds, clouds.reach if clouds else 0.0
-        self._region: Region | None = None
+        self._smeared, self.smearing_reach = smeared, smeared.reach if smeared else 0.0
+        self._local: LocalAtoms | None = None
 
-    def makeup(self, atoms: int) -> Makeup:
-        if self._region is None or self._region.owned != atoms:
-            self._region, self.given_atoms = self._whole_cell(atoms), atoms
-            self._makeup = makeup_of(atoms, len(self._special.pairs), self._region.short_range)
-        return self._makeup
+    def composition(self, atoms: int) -> Composition:
+        if self._local is None or self._local.owned != atoms:
+            self._local, self.given_atoms = self._whole_cell(atoms), atoms
+            self._composition = composition_of(
+                atoms, len(self._special.pairs), self._local.short_range
+            )
+        return self._composition
 
     def starting_positions(self, call: Call) -> Array:
         return join_molecules(call.positions, self._special.pairs, call.cell)
 
-    def in_place(self) -> Region | None:
-        return self._region
+    def in_place(self) -> LocalAtoms | None:
+        return self._local
 
-    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
-        assert self._region is not None
+    def rebuild(
+        self, call: Call, tracker: Tracker, reach: Reach
+    ) -> tuple[Call, Tracker, LocalAtoms]:
+        assert self._local is not None
         tracker.wrap()
-        return call, tracker, self._region
+        return call, tracker, self._local
 
-    def _whole_cell(self, atoms: int) -> Region:
+    def _whole_cell(self, atoms: int) -> LocalAtoms:
         special, short_range = self._special, self._short_range.sized(atoms)
         table = special.table(short_range.lennard_jones)
-        return Region(
+        return LocalAtoms(
             names=np.arange(atoms),
             owned=atoms,
             clustered=atoms,
             periodic=np.ones(3, bool),
             short_range=short_range,
-            tail_shares=tail_of(short_range, self._cutoff, Team()),
-            hidden=table.pairs,
+            tail_shares=tail_of(short_range, self._cutoff, Communicator()),
+            excluded=table.pairs,
             separations=table.separations,
             special=table,
             halo=Halo(),
-            clouds=self._clouds and self._clouds.sized(atoms),
+            smeared=self._smeared and self._smeared.sized(atoms),
         )
 
 
-def clouds_of(widths: ArrayLike | None, tolerance: float) -> Clouds | None:
+def gaussian_charges_of(widths: ArrayLike | None, tolerance: float) -> GaussianCharges | None:
     """None for point charges."""
     if widths is None or not (checked := check_widths(widths)).any():
         return None
-    return Clouds(checked, fit_smearing(tolerance).reach(checked))
+    return GaussianCharges(checked, fit_smearing(tolerance).reach(checked))
 
 
-def makeup_of(atoms: int, pairs: float, short_range: ShortRange) -> Makeup:
+def composition_of(atoms: int, pairs: float, short_range: ShortRange) -> Composition:
     terms = short_range.sized(atoms).terms
-    return Makeup(atoms, pairs, int(active_atoms(terms[0]).sum()) if terms else 0)
+    return Composition(atoms, pairs, int(active_atoms(terms[0]).sum()) if terms else 0)

@@ -23,9 +23,9 @@ from rbsog.mpi.calls import (
     sum_over_ranks,
     wait_for_messages,
 )
-from rbsog.runtime.crew import Job
+from rbsog.runtime.communicator import Communicator, Exchange, Messages, rows_by_rank
 from rbsog.runtime.memory import Array, address_of
-from rbsog.runtime.team import Exchange, Messages, Team, rows_by_rank
+from rbsog.runtime.threads import Job
 from rbsog.settings import Settings
 
 _PRIVATE = MPI.Comm.Create_keyval(delete_fn=lambda comm, key, private: private[0].Free())
@@ -34,7 +34,7 @@ _NO_ROWS = slice(0)
 _DIGITS = 14  # bits per number of a fingerprint, so that sums of squares are exact
 
 
-class MPITeam(Team):
+class MPICommunicator(Communicator):
     def __init__(self, comm: Any) -> None:
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise TypeError(
@@ -44,7 +44,7 @@ class MPITeam(Team):
             duplicate = comm.Dup()
             comm.Set_attr(_PRIVATE, (duplicate, itertools.count(), Library.of(duplicate)))
         private: Any = comm.Get_attr(_PRIVATE)
-        self.comm, self._rounds, self._library = private
+        self.mpi, self._rounds, self._library = private
         self.rank, self.size = comm.rank, comm.size
         self.traffic = np.zeros(
             4, np.int64
@@ -68,7 +68,7 @@ class MPITeam(Team):
 
     def sum(self, values: Array) -> Array:
         buffer = np.append(values, float(self._error is not None))  # which counts the failed ranks
-        self.comm.Allreduce(MPI.IN_PLACE, buffer)
+        self.mpi.Allreduce(MPI.IN_PLACE, buffer)
         if buffer[-1]:
             self._raise_everywhere()
         return buffer[:-1].reshape(values.shape)
@@ -83,7 +83,7 @@ class MPITeam(Team):
 
     def agree_on_settings(self, keywords: Mapping[str, Any], also: tuple[str, ...]) -> Settings:
         """Check the keywords. Without a seed, all ranks take one of rank 0's."""
-        seed = self.comm.bcast(secrets.randbits(63))
+        seed = self.mpi.bcast(secrets.randbits(63))
         with self.together():
             unseeded = keywords.get("seed") is None
             settings = Settings.of({**keywords, "seed": seed} if unseeded else keywords, also)
@@ -93,7 +93,7 @@ class MPITeam(Team):
 
     def gather(self, values: Array) -> Array:
         everyone = np.empty((self.size, *values.shape), values.dtype)
-        self.comm.Allgather(np.ascontiguousarray(values), everyone)
+        self.mpi.Allgather(np.ascontiguousarray(values), everyone)
         return everyone
 
     def summing(self, values: Array, count: Array | None = None) -> list[Job]:
@@ -148,10 +148,10 @@ class MPITeam(Team):
             return senders, rows
         rows = rows.take(np.argsort(ranks.astype(np.min_scalar_type(self.size)), kind="stable"), 0)
         parts, status, everyone = rows_by_rank(ranks), MPI.Status(), sorted([*partners, self.rank])
-        sends = [self.comm.Isend(rows[parts.get(rank, _NO_ROWS)], rank, _SWAP) for rank in everyone]
+        sends = [self.mpi.Isend(rows[parts.get(rank, _NO_ROWS)], rank, _SWAP) for rank in everyone]
         messages, counts = [], []
         for rank in everyone:
-            messages.append(self.comm.Mprobe(rank, _SWAP, status))
+            messages.append(self.mpi.Mprobe(rank, _SWAP, status))
             counts.append(status.Get_count(MPI.DOUBLE) // rows.shape[1])
         received = np.empty((sum(counts), rows.shape[1]))
         for message, count, end in zip(messages, counts, itertools.accumulate(counts), strict=True):
@@ -164,13 +164,13 @@ class MPITeam(Team):
         taken enters a barrier, and listens until that ends (Hoefler, Siebert and Lumsdaine's NBX)."""
         tag = _POST + next(self._rounds) % 2  # a quick rank may be a round ahead
         received = {self.rank: parcels.pop(self.rank)} if self.rank in parcels else {}
-        sends = [self.comm.issend(parcel, rank, tag) for rank, parcel in parcels.items()]
+        sends = [self.mpi.issend(parcel, rank, tag) for rank, parcel in parcels.items()]
         barrier, status = None, MPI.Status()
         while barrier is None or not barrier.Test():
-            if message := self.comm.improbe(tag=tag, status=status):
+            if message := self.mpi.improbe(tag=tag, status=status):
                 received[status.source] = message.recv()
             elif barrier is None and MPI.Request.Testall(sends):
-                barrier = self.comm.Ibarrier()
+                barrier = self.mpi.Ibarrier()
             else:
                 time.sleep(0)  # let another rank have this core
         return dict(sorted(received.items()))
@@ -181,7 +181,7 @@ class MPITeam(Team):
             portable = pickle.loads(pickle.dumps(own))
         except Exception:
             portable = RuntimeError(repr(own))
-        errors = self.comm.allgather(portable)
+        errors = self.mpi.allgather(portable)
         if own is not None:
             raise own
         rank, error = next((rank, error) for rank, error in enumerate(errors) if error is not None)

@@ -10,24 +10,24 @@ from numba import types
 from numba.core import cgutils
 
 from rbsog.runtime.compiler import inline, kernel, method
-from rbsog.runtime.crew.machine import WORD, peek
 from rbsog.runtime.memory import Array, address_of
+from rbsog.runtime.threads.machine import WORD, peek
 from rbsog.runtime.vector.kind import intrinsic
 
 Arguments = ParamSpec("Arguments")
 
 _ENTRY, _ARGUMENTS = 0, 2  # the words of a record
 _WORDS = 320
-_CALL = ir.FunctionType(WORD, [WORD] * 3)  # of the arguments' address and the share; 1 if it raised
+_CALL = ir.FunctionType(WORD, [WORD] * 3)  # of the arguments' address and the chunk; 1 if it raised
 
 
-class Share(NamedTuple):
+class Chunk(NamedTuple):
     number: int
     total: int
 
     @method
     def of(self, items: int) -> tuple[int, int]:
-        """The start and stop of this equal share of so many items."""
+        """The start and stop of this equal chunk of so many items."""
         return items * self.number // self.total, items * (self.number + 1) // self.total
 
 
@@ -35,7 +35,7 @@ class Job:
     """A task with its arguments, which it keeps alive. It may be run again and again.
 
     From C, with `words` at its `address`: ``((int64 (*)(int64 *, int64, int64)) words[0])(words + 2,
-    share, shares)``, which returns 1 if the task raised.
+    chunk, chunks)``, which returns 1 if the task raised.
     """
 
     __slots__ = ("address", "arguments", "clock", "condition", "name", "record")
@@ -56,8 +56,8 @@ class Job:
         return self
 
 
-def task(function: Callable[Concatenate[Share, Arguments], None]) -> Callable[Arguments, Job]:
-    """Compile ``function(share, *arguments)``. Calling the result with the arguments gives a job."""
+def task(function: Callable[Concatenate[Chunk, Arguments], None]) -> Callable[Arguments, Job]:
+    """Compile ``function(chunk, *arguments)``. Calling the result with the arguments gives a job."""
     body = inline(function)
 
     def bind(record: Array, *arguments: Any) -> int:
@@ -69,15 +69,15 @@ def task(function: Callable[Concatenate[Share, Arguments], None]) -> Callable[Ar
 
 @inline
 def call(job: int, number: int, total: int) -> int:
-    """Do one share of the job at this address. Return 1 if it raised, and otherwise 0."""
+    """Do one chunk of the job at this address. Return 1 if it raised, and otherwise 0."""
     return _enter(peek(job + 8 * _ENTRY), job + 8 * _ARGUMENTS, number, total)
 
 
 @intrinsic
 def _fill(typer: Any, record: Any, body: Any, arguments: Any) -> Any:
-    """Write the record of ``body(share, *arguments)``, and return its address."""
-    share = types.NamedUniTuple(types.int64, 2, Share)
-    called = body.get_call_type(typer, (share, *arguments), {})
+    """Write the record of ``body(chunk, *arguments)``, and return its address."""
+    chunk = types.NamedUniTuple(types.int64, 2, Chunk)
+    called = body.get_call_type(typer, (chunk, *arguments), {})
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         compiled, stored = body.dispatcher.overloads[called.args], values[2].type

@@ -1,4 +1,4 @@
-"""A rank's share of the atoms: those that a host gave it, or those of a domain of our own."""
+"""A rank's atoms: those that a host gave it, or those of a domain of our own."""
 
 from typing import Any
 
@@ -8,16 +8,16 @@ from rbsog.geometry.tracking import Tracker
 from rbsog.interactions.pairs import SpecialPairs, separations_in, tabulate_pairs
 from rbsog.interactions.short_range import ShortRange, active_atoms
 from rbsog.interactions.tail import tail_of
+from rbsog.mpi.communicator import MPICommunicator
 from rbsog.mpi.grid import Grid
 from rbsog.mpi.halo import GhostCopies, MPIHalo
 from rbsog.mpi.links import Links, check_found, hand_out, owners_of
 from rbsog.mpi.names import Names
 from rbsog.mpi.neighbours import Neighbours
-from rbsog.mpi.team import MPITeam
-from rbsog.near.layout import Makeup
-from rbsog.near.region import Clouds, Halo, Region
+from rbsog.near.layout import Composition
+from rbsog.near.local_atoms import GaussianCharges, Halo, LocalAtoms
 from rbsog.runtime.memory import Array
-from rbsog.step.share import Call, Partition, Reach, makeup_of
+from rbsog.step.partition import Call, Partition, Reach, composition_of
 
 
 class Resident(Partition):
@@ -27,46 +27,48 @@ class Resident(Partition):
 
     def __init__(
         self,
-        team: MPITeam,
+        comm: MPICommunicator,
         ids: Array,
         links: Links,
         short_range: ShortRange,
         cutoff: float,
         periodic_pairs: bool = True,
-        clouds: Clouds | None = None,
+        smeared: GaussianCharges | None = None,
     ) -> None:
-        self._team, self._ids, self._links, self._periodic_pairs = team, ids, links, periodic_pairs
+        self._comm, self._ids, self._links, self._periodic_pairs = comm, ids, links, periodic_pairs
         self._short_range = short_range = short_range.sized(len(ids))
-        own = np.array(makeup_of(len(ids), len(links.ends) / 2, short_range), float)
+        own = np.array(composition_of(len(ids), len(links.ends) / 2, short_range), float)
         complaint = "the ranks have different kinds of Lennard-Jones or pair potentials"
-        self._makeup = Makeup(*team.sum_if_agreed(own, short_range.form(), complaint))
-        tail = tail_of(short_range, cutoff, team)
+        self._composition = Composition(*comm.sum_if_agreed(own, short_range.form(), complaint))
+        tail = tail_of(short_range, cutoff, comm)
         # What goes where the atoms go. The tail share is last, and any width comes before it.
-        widths, self.cloud_reach = ([clouds.widths], clouds.reach) if clouds else ([], 0.0)
+        widths, self.smearing_reach = ([smeared.widths], smeared.reach) if smeared else ([], 0.0)
         self._parameters = np.column_stack(
             [*short_range.columns(), *widths, np.zeros(len(ids)) if tail is None else tail]
         )
         self._has_tail = tail is not None
         self._cutoff = cutoff
-        self._whole: Region | None = None
+        self._whole: LocalAtoms | None = None
 
-    def makeup(self, atoms: int) -> Makeup:
-        return self._makeup
+    def composition(self, atoms: int) -> Composition:
+        return self._composition
 
-    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
+    def rebuild(
+        self, call: Call, tracker: Tracker, reach: Reach
+    ) -> tuple[Call, Tracker, LocalAtoms]:
         angles = 2 * np.pi * tracker.fractional[::7]
         middle = (
             np.arctan2(np.sin(angles).sum(axis=0), np.cos(angles).sum(axis=0)) / (2 * np.pi) % 1
         )
         tracker.wrap(middle)  # so that atoms on both sides of a face of the cell stay together
-        neighbours = Neighbours(self._team, tracker.fractional, call.cell, reach.longest)
+        neighbours = Neighbours(self._comm, tracker.fractional, call.cell, reach.longest)
         tracker.wrap(np.where(neighbours.periodic, 0.5, middle))
-        region = self._whole or self._region(tracker, neighbours, reach)
-        self._whole = region if self._team.size == 1 else None  # with no ghosts, it never changes
-        return call, tracker, region
+        local = self._whole or self._local(tracker, neighbours, reach)
+        self._whole = local if self._comm.size == 1 else None  # with no ghosts, it never changes
+        return call, tracker, local
 
-    def _region(self, tracker: Tracker, neighbours: Neighbours, reach: Reach) -> Region:
-        team, (ends, partners, terms), periodic = self._team, self._links, neighbours.periodic
+    def _local(self, tracker: Tracker, neighbours: Neighbours, reach: Reach) -> LocalAtoms:
+        comm, (ends, partners, terms), periodic = self._comm, self._links, neighbours.periodic
         self.given_atoms = len(self._ids)
         if not reach.longest:
             return self._alone(periodic)
@@ -78,55 +80,59 @@ class Resident(Partition):
         short_range = self._short_range.with_columns(columns)
         names = Names(ids)
         rows, copies = names.all_copies(partners)
-        hidden = (copies < halo.clustered) & (corrected[rows] | (copies >= len(self._ids)))
+        excluded = (copies < halo.clustered) & (corrected[rows] | (copies >= len(self._ids)))
         special = np.column_stack([ends_at[corrected], names.first(partners[corrected])])
         if (separations := separations_in(terms)) is not None:
-            separations = np.where(corrected[:, None], separations, -separations)[rows[hidden]]
-        with team.deferring():
+            separations = np.where(corrected[:, None], separations, -separations)[rows[excluded]]
+        with comm.deferring():
             check_found(partners[corrected], special[:, 1])
-        return Region(
+        return LocalAtoms(
             names=ids,
             owned=len(self._ids),
             clustered=halo.clustered,
             periodic=periodic,
             short_range=short_range,
             tail_shares=self._parameters[:, -1].copy() if self._has_tail else None,
-            hidden=np.column_stack([ends_at[rows[hidden]], copies[hidden]]),
+            excluded=np.column_stack([ends_at[rows[excluded]], copies[excluded]]),
             separations=separations,
             special=tabulate_pairs(
                 special, terms[corrected], short_range.lennard_jones, self._periodic_pairs
             ),
             halo=halo,
-            clouds=Clouds(columns[-2], self.cloud_reach) if self.cloud_reach else None,
+            smeared=GaussianCharges(columns[-2], self.smearing_reach)
+            if self.smearing_reach
+            else None,
         )
 
-    def _alone(self, periodic: Array) -> Region:
+    def _alone(self, periodic: Array) -> LocalAtoms:
         """The owned atoms, for a step that has no pairs."""
         columns, nothing = self._parameters.T, np.empty((0, 2), np.int64)
-        return Region(
+        return LocalAtoms(
             names=self._ids,
             owned=len(self._ids),
             clustered=len(self._ids),
             periodic=periodic,
             short_range=self._short_range.with_columns(columns),
             tail_shares=None,
-            hidden=nothing,
+            excluded=nothing,
             separations=None,
             special=tabulate_pairs(nothing, self._links.terms[:0], None, periodic=True),
             halo=Halo(),
-            clouds=Clouds(columns[-2], self.cloud_reach) if self.cloud_reach else None,
+            smeared=GaussianCharges(columns[-2], self.smearing_reach)
+            if self.smearing_reach
+            else None,
         )
 
     def _halo(
         self, tracker: Tracker, neighbours: Neighbours, reach: Reach, ends_at: Array, abroad: Array
     ) -> MPIHalo:
         """Besides its neighbours, whoever corrects a pair gets its second atom, from however far."""
-        team, (ends, partners, _) = self._team, self._links
+        comm, (ends, partners, _) = self._comm, self._links
         first, second = abroad & (ends < partners), abroad & (ends > partners)
         correctors, near = owners_of(
-            team, partners[second], np.unique(ends[first]), neighbours.ranks
+            comm, partners[second], np.unique(ends[first]), neighbours.ranks
         )
-        extra, takers = np.divmod(np.unique(ends_at[second] * team.size + correctors), team.size)
+        extra, takers = np.divmod(np.unique(ends_at[second] * comm.size + correctors), comm.size)
         reaches = np.full(len(self._ids), reach.coulomb)
         for term in self._short_range.with_columns(self._parameters.T).terms:
             reaches[active_atoms(term)] = reach.longest
@@ -134,7 +140,7 @@ class Resident(Partition):
         shifts = np.vstack([shifts, np.zeros((len(extra), 3))])
         copies = GhostCopies(np.append(atoms, extra), np.append(ranks, takers), shifts, len(atoms))
         properties = np.column_stack([self._ids, self._parameters])
-        return MPIHalo(team, copies, properties, neighbours.ranks if near else None)
+        return MPIHalo(comm, copies, properties, neighbours.ranks if near else None)
 
 
 class Migrating(Resident):
@@ -143,40 +149,42 @@ class Migrating(Resident):
 
     def __init__(
         self,
-        team: MPITeam,
+        comm: MPICommunicator,
         holder: Any,
         special: SpecialPairs,
         short_range: ShortRange,
         cutoff: float,
-        clouds: Clouds | None = None,
+        smeared: GaussianCharges | None = None,
     ) -> None:
-        periodic = not team.sum(np.array([not special.periodic], float))[0]
-        links = hand_out(team, special, holder.ids)
-        super().__init__(team, holder.ids, links, short_range, cutoff, periodic, clouds)
+        periodic = not comm.sum(np.array([not special.periodic], float))[0]
+        links = hand_out(comm, special, holder.ids)
+        super().__init__(comm, holder.ids, links, short_range, cutoff, periodic, smeared)
         self._holder = holder
 
     @property
     def atoms(self) -> int:
         return len(self._ids)
 
-    def arrange(self, call: Call, tracker: Tracker, reach: Reach) -> tuple[Call, Tracker, Region]:
-        team, holder, names = self._team, self._holder, sorted(self._holder.arrays)
+    def rebuild(
+        self, call: Call, tracker: Tracker, reach: Reach
+    ) -> tuple[Call, Tracker, LocalAtoms]:
+        comm, holder, names = self._comm, self._holder, sorted(self._holder.arrays)
         tracker.wrap()
-        grid = Grid(team, tracker.fractional, call.cell, reach.longest or self._cutoff)
+        grid = Grid(comm, tracker.fractional, call.cell, reach.longest or self._cutoff)
         owners = grid.owners(tracker.fractional)
         self._links = Links(
-            *team.deliver(owners[Names(self._ids).first(self._links.ends)], *self._links)
+            *comm.deliver(owners[Names(self._ids).first(self._links.ends)], *self._links)
         )
-        ours = tracker.fractional, tracker.winding, self._ids, self._parameters
+        ours = tracker.fractional, tracker.image_flags, self._ids, self._parameters
         theirs = call.positions, call.charges, *(holder.arrays[name] for name in names)
-        fractional, winding, self._ids, self._parameters, *arrived = team.deliver(
+        fractional, image_flags, self._ids, self._parameters, *arrived = comm.deliver(
             owners, *ours, *theirs
         )
         holder.ids, holder.positions, holder.charges = self._ids.copy(), *arrived[:2]
         holder.arrays.update(zip(names, arrived[2:], strict=True))
 
-        tracker = Tracker(fractional, winding, call.cell)
+        tracker = Tracker(fractional, image_flags, call.cell)
         periodic = (np.array(grid.shape) == 1) | (reach.longest > call.cell.heights)
-        neighbours = Neighbours(team, fractional, call.cell, reach.longest, periodic)
+        neighbours = Neighbours(comm, fractional, call.cell, reach.longest, periodic)
         call = call._replace(positions=holder.positions, charges=holder.charges)
-        return call, tracker, self._region(tracker, neighbours, reach)
+        return call, tracker, self._local(tracker, neighbours, reach)

@@ -16,7 +16,7 @@ Step = tuple[int, Any, tuple[int, ...]]  # where the result goes, the function, 
 Constants = list[Any]  # each is one number, or an array with one for each pair
 
 
-class Program:
+class Interpreter:
     def __init__(self, energy: Formula) -> None:
         slots: dict[Hashable, int] = {(None, DISTANCE.leaf): 0}  # equal nodes share one
         place: dict[Formula, int] = {}

@@ -104,14 +104,14 @@ class ForceSwitch(NamedTuple):
         return c12 * switched(6) - c6 * switched(3)
 
 
-Ending = Abrupt | Shifted | PotentialSwitch | CharmmSwitch | ForceSwitch
+CutoffModifier = Abrupt | Shifted | PotentialSwitch | CharmmSwitch | ForceSwitch
 
 
-def ending_of(term: Term, cutoff: float) -> Ending:
+def modifier_of(term: Term, cutoff: float) -> CutoffModifier:
     """How a term ends at this cutoff, for kernels whose lengths are in cutoffs."""
     if term.switch is None:
         return Shifted() if term.shift is True else Abrupt()
-    kinds: dict[str, Callable[[float], Ending]] = {
+    kinds: dict[str, Callable[[float], CutoffModifier]] = {
         "potential": PotentialSwitch,
         "charmm": CharmmSwitch,
         "force": ForceSwitch,
@@ -119,15 +119,15 @@ def ending_of(term: Term, cutoff: float) -> Ending:
     return kinds[getattr(term, "switch_form", "potential")](term.switch / cutoff)
 
 
-def ended_energy(potentials: PairPotentials, a: int, b: int, r: Array, cutoff: float) -> Array:
+def modified_energy(potentials: PairPotentials, a: int, b: int, r: Array, cutoff: float) -> Array:
     """Of two types within the engine's cutoff, in eV and angstrom, as the pair loop has it."""
     end = potentials.cutoff_of(a, b, cutoff)
-    ending, within = ending_of(potentials, end), np.minimum(r, end) if end < cutoff else r
-    if isinstance(ending, ForceSwitch):
+    modifier, within = modifier_of(potentials, end), np.minimum(r, end) if end < cutoff else r
+    if isinstance(modifier, ForceSwitch):
         c12, c6 = potentials.c12[a, b] / end**12, potentials.c6[a, b] / end**6
-        energies = ending.powers(c12, c6, within / end)
+        energies = modifier.powers(c12, c6, within / end)
     else:
-        energies = ending.applied(potentials.energy(a, b, within), within / end)
+        energies = modifier.applied(potentials.energy(a, b, within), within / end)
     if potentials.shifts(a, b):  # from just inside, where a curve that cuts itself still holds
         energies = energies - potentials.energy(a, b, np.array([end * (1 - 1e-15)]))
     return np.where(r == within, energies, 0.0)

@@ -9,9 +9,9 @@ from rbsog.geometry.tracking import Tracked
 from rbsog.interactions.pairs import PairTable
 from rbsog.interactions.short_range import ShortRange
 from rbsog.interactions.smearing import check_widths
-from rbsog.runtime.crew import Job
+from rbsog.runtime.communicator import Exchange
 from rbsog.runtime.memory import Array
-from rbsog.runtime.team import Exchange
+from rbsog.runtime.threads import Job
 
 
 class Halo:
@@ -29,29 +29,29 @@ class Halo:
         return []
 
 
-class Clouds(NamedTuple):
+class GaussianCharges(NamedTuple):
     """Gaussian charges."""
 
     widths: Array  # of each atom
     reach: float  # from which all, on any process, interact as points do
 
-    def sized(self, atoms: int) -> "Clouds":
+    def sized(self, atoms: int) -> "GaussianCharges":
         """With a single width repeated for so many atoms."""
         return self._replace(widths=check_widths(self.widths, atoms))
 
 
 @dataclass(frozen=True, eq=False)
-class Region:
+class LocalAtoms:
     """What is fixed between two pair searches. Indices count owned atoms first, then ghosts."""
 
     names: Array  # the user's index of each atom, for messages
     owned: int
     clustered: int  # ghosts beyond this serve special pairs only
-    periodic: Array  # (3,): the axes on which the region spans the cell
+    periodic: Array  # (3,): the axes on which these atoms span the cell
     short_range: ShortRange
     tail_shares: Array | None  # of the owned atoms, in eV angstrom^3
-    hidden: Array  # (n, 2): pairs whose nearest images the pair loop must skip
-    separations: Array | None  # of the hidden pairs, where not the nearest image is meant
+    excluded: Array  # (n, 2): pairs whose nearest images the pair loop must skip
+    separations: Array | None  # of the excluded pairs, where not the nearest image is meant
     special: PairTable  # the pairs that this process corrects
     halo: Halo
-    clouds: Clouds | None = None
+    smeared: GaussianCharges | None = None

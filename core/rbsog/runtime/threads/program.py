@@ -6,18 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.runtime.crew import board, workers
-from rbsog.runtime.crew.tasks import Job, Share, task
 from rbsog.runtime.memory import Array, address_of
+from rbsog.runtime.threads import pool, queue
+from rbsog.runtime.threads.tasks import Chunk, Job, task
 
 _NEVER = np.zeros(1, np.int64)
 
 
 class Stage(NamedTuple):
-    """Jobs that run between two barriers. Each share does its part of every job in turn."""
+    """Jobs that run between two barriers. Each chunk does its part of every job in turn."""
 
     jobs: Sequence[Job]
-    serial: bool = False  # the calling thread does it alone, as the only share
+    serial: bool = False  # the calling thread does it alone, as the only chunk
 
 
 def parallel(*jobs: Job) -> Stage:
@@ -77,11 +77,11 @@ class Program:
         for jobs, alone in stages:
             self._jobs += jobs
             rows += [
-                [job.address, job.condition, job.clock or otherwise, board.CONTINUES]
+                [job.address, job.condition, job.clock or otherwise, queue.CONTINUES]
                 for job in jobs
             ]
             if jobs:
-                rows[-1][-1] = board.SERIAL if alone else board.PARALLEL
+                rows[-1][-1] = queue.SERIAL if alone else queue.PARALLEL
         self._rows = np.array(rows, np.int64)
         self._first = address_of(self._rows)
         self._next = np.array([self._first])  # the row at which it last stopped
@@ -90,10 +90,10 @@ class Program:
     def run(self, resume: bool = False) -> int:
         """Run from the first stage or, to `resume`, from where it stopped. Return `stop`."""
         self._stop[0], first = 0, int(self._next[0]) if resume else self._first
-        self._next[0] = row = workers.lead(first, self._last, self.threads, self._stop_at)
+        self._next[0] = row = pool.lead(first, self._last, self.threads, self._stop_at)
         if row < 0:
-            job = self._jobs[(-row - self._first) // board.ROW]
-            raise RuntimeError(f"the kernel {job.name} failed in one of its {self.threads} shares")
+            job = self._jobs[(-row - self._first) // queue.ROW]
+            raise RuntimeError(f"the kernel {job.name} failed in one of its {self.threads} chunks")
         return int(self._stop[0])
 
     def as_job(self) -> Job:
@@ -108,8 +108,8 @@ def run(jobs: Sequence[Job], threads: int) -> None:
 
 
 @task
-def _run_alone(share: Share, first: int, last: int, stop: Array, stopped_at: Array) -> None:
+def _run_alone(chunk: Chunk, first: int, last: int, stop: Array, stopped_at: Array) -> None:
     stop[0] = 0
-    stopped_at[0] = board.lead(0, first, last, 1, int(np.int64(stop.ctypes.data)))
+    stopped_at[0] = queue.lead(0, first, last, 1, int(np.int64(stop.ctypes.data)))
     if stopped_at[0] < 0 or stop[0]:
         raise RuntimeError

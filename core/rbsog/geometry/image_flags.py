@@ -3,14 +3,14 @@
 import numpy as np
 
 from rbsog.geometry.cell import transform
-from rbsog.geometry.tracking import LEAP
+from rbsog.geometry.tracking import JUMP
 from rbsog.runtime.memory import Array
 
 _STEP = 1.0  # angstrom: no cell is so small that a shorter move could be a wrap
 
 
-class Windings:
-    """How many lattice vectors each atom has been moved back by, since the last leap."""
+class ImageFlags:
+    """How many lattice vectors each atom has been moved back by, since the last jump."""
 
     def __init__(self) -> None:
         self._positions = np.empty((0, 3))
@@ -23,12 +23,12 @@ class Windings:
         elif abs(moves := positions - before).max(initial=0) > _STEP:
             fractional = transform(moves, np.linalg.inv(cell))
             turns = np.rint(fractional)
-            leapt = abs(fractional - turns).max() > LEAP
-            self._turns = None if leapt else -turns if self._turns is None else self._turns - turns
+            jumped = abs(fractional - turns).max() > JUMP
+            self._turns = None if jumped else -turns if self._turns is None else self._turns - turns
 
     def unwrapped(self, positions: Array, cell: Array) -> Array:
         """The next configuration, as it would be if the host had never wrapped an atom."""
-        ahead = Windings()
+        ahead = ImageFlags()
         ahead._positions, ahead._turns = self._positions, self._turns
         ahead.follow(positions, cell)
         return positions if ahead._turns is None else positions + transform(ahead._turns, cell)

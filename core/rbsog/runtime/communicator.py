@@ -1,4 +1,4 @@
-"""The processes that share a calculation. `rbsog.mpi` overrides the team of one that is here.
+"""The processes that share a calculation. `rbsog.mpi` overrides the communicator of one that is here.
 
 Under MPI a process that raised alone would leave the others waiting. So an error is held back until
 the next sum, which carries it to every process.
@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.runtime.crew import Job
 from rbsog.runtime.memory import Array
+from rbsog.runtime.threads import Job
 
 
 class Messages(NamedTuple):
@@ -30,7 +30,7 @@ class Exchange(NamedTuple):
     wait: list[Job]
 
 
-class Team:
+class Communicator:
     size, rank = 1, 0
 
     def sum(self, values: Array) -> Array:

@@ -17,8 +17,8 @@ from rbsog.runtime.compiler import method
 from rbsog.split import solve_split
 
 # Chosen on water at 2 fs. They change the speed, and the result by no more than is said above.
-OUTER_BUFFER = 0.33  # of the longest cutoff
-INNER_BUFFER = 0.07
+OUTER_SKIN = 0.33  # of the longest cutoff
+INNER_SKIN = 0.07
 SOFT_INNER_RADIUS = 1.02
 ROUNDING = 1e-4  # of distances in single precision
 _SHARE = 1 / 3
@@ -34,12 +34,12 @@ class Slack(NamedTuple):
     @method
     def allows(self, radius: float, largest: float, typical: float, stretch: float) -> bool:
         """Whether a list of this radius serves, after the `largest` and `typical` moves since."""
-        buffer = radius - 1 / min(1.0, stretch)
-        worst = 2 * largest - buffer
+        skin = radius - 1 / min(1.0, stretch)
+        worst = 2 * largest - skin
         if not 0 < worst <= self.worst:
             return worst <= 0
-        # Two bounds on the sixth-power mean of (2 d - buffer), over the atoms where that is positive.
-        return (worst * typical / largest if buffer > 0 else 2 * typical - buffer) <= self.typical
+        # Two bounds on the sixth-power mean of (2 d - skin), over the atoms where that is positive.
+        return (worst * typical / largest if skin > 0 else 2 * typical - skin) <= self.typical
 
 
 @functools.cache
