@@ -23,7 +23,7 @@ from rbsog.runtime.memory import Array
 from rbsog.split import base_for
 from rbsog_ase import RBSOGCalculator
 
-sys.path.append(str(Path(__file__).parents[1] / "tests"))
+sys.path.append(str(Path(__file__).parents[1] / "tests" / "support"))
 from reference import ewald
 
 Solver = Callable[[Atoms], Array]

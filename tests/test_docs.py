@@ -1,15 +1,11 @@
 """The manual's snippets, and every example, benchmark and validation script, run as they stand."""
 
-import importlib.util
-import os
 import re
-import subprocess
-import sys
-from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
+from processes import ROOT, run, skip_without_imports_of
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # Arguments for a short run, and a pattern for what it must print.
@@ -39,23 +35,6 @@ SCRIPTS = [
     for path in sorted([*ROOT.glob("benchmarks/*.py"), *ROOT.glob("validation/*.py")])
     if "__main__" in path.read_text("utf-8") and path.stem != "neon"
 ]
-OPTIONAL = ("torch", "torchpme", "vesin", "matscipy", "pymatgen")  # `.ci/run` installs them
-
-
-def skip_without_imports_of(source):
-    for name in set(re.findall(r"(?:import|from) (?:rbsog_)?(\w+)", source)) & set(OPTIONAL):
-        if importlib.util.find_spec(name) is None:
-            pytest.skip(f"{name} is not installed")
-
-
-def run(*arguments, folder):
-    environment = os.environ | {"OPENMM_CPU_THREADS": "1", "PYTHONIOENCODING": "utf-8"}
-    command = [sys.executable, *map(str, arguments)]
-    done = subprocess.run(
-        command, cwd=folder, env=environment, capture_output=True, encoding="utf-8"
-    )
-    assert done.returncode == 0, done.stderr
-    return done.stdout
 
 
 @pytest.mark.parametrize(

@@ -8,10 +8,10 @@ from pathlib import Path
 import pytest
 
 import rbsog
+from processes import ROOT
 from rbsog import hosting
 from rbsog.settings import SETTING_NAMES, Settings
 
-ROOT = Path(__file__).parents[1]
 ENGINE = ROOT / "core" / "rbsog"
 # A part may import from itself and from earlier rows. The root's other modules are the "values".
 LAYERS = [

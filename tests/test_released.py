@@ -1,18 +1,16 @@
 """What users wrote and stored with a release keeps working. Never regenerate tests/data."""
 
 import pickle
-from pathlib import Path
 
 import numpy as np
 import pytest
 from ase import io
 
+from processes import DATA, run, skip_without_imports_of
 from rbsog import Engine, LennardJones, PairPotentials, Result, SpecialPairs, Summary
 from rbsog_ase import RBSOGCalculator
 from systems import frame_of, rock_salt
-from test_docs import run, skip_without_imports_of
 
-DATA = Path(__file__).parent / "data"
 ATOMS = rock_salt(2, rattle=0.1)
 
 
