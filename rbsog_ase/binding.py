@@ -9,16 +9,9 @@ from ase import Atoms
 from numpy.typing import ArrayLike
 
 from rbsog import Engine, Result, Summary
-from rbsog.hosting import (
-    SETTING_NAMES,
-    Array,
-    ImageFlags,
-    Settings,
-    for_lattices,
-    pad_slab,
-    together,
-)
+from rbsog.hosting import Array, Settings, for_lattices, pad_slab, together
 from rbsog_ase.charges import find_charges
+from rbsog_ase.image_flags import ImageFlags
 from rbsog_ase.topology import Topology
 from rbsog_ase.values import same
 
@@ -110,7 +103,7 @@ class Binding:
 
 def settings_among(parameters: Mapping[str, Any]) -> dict[str, Any]:
     """The shared keywords among a calculator's parameters."""
-    return {name: parameters[name] for name in SETTING_NAMES}
+    return {name: parameters[name] for name in Settings.defaults()}
 
 
 def _settings_for(pbc: Array, parameters: Mapping[str, Any]) -> Settings:

@@ -11,17 +11,7 @@ from ase.calculators.calculator import Calculator, PropertyNotImplementedError, 
 from numpy.typing import ArrayLike
 
 from rbsog import Engine, NoiseWarning, Result, Summary
-from rbsog.hosting import (
-    DEFAULTS,
-    SETTING_NAMES,
-    SINGLE_PRECISION_LIMIT,
-    VOIGT,
-    Array,
-    Keywords,
-    check_keywords,
-    shared_keywords,
-    together,
-)
+from rbsog.hosting import Array, Keywords, Settings, checks, shared_keywords, together
 from rbsog_ase.attaching import tell_when_attached
 from rbsog_ase.binding import Binding, settings_among
 from rbsog_ase.charges import CHARGE_ARRAYS
@@ -30,6 +20,7 @@ from rbsog_ase.precision import Steps
 from rbsog_ase.topology import arrays_in_use, check_topology
 from rbsog_ase.values import plain, same
 
+_VOIGT = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)  # the indices of ASE's six components of a stress
 PerAtom = ArrayLike | Mapping[str, float] | Mapping[int, float] | str
 
 _PER_ATOM = ("energies", "stresses")
@@ -66,7 +57,7 @@ class RBSOGCalculator(Calculator):
         *_PER_ATOM,
     ]
     default_parameters: ClassVar = {
-        **DEFAULTS,
+        **Settings.defaults(),
         "charges": None,
         "widths": None,
         "exclusions": None,
@@ -168,8 +159,11 @@ class RBSOGCalculator(Calculator):
     def get_property(
         self, name: str, atoms: Atoms | None = None, allow_calculation: bool = True
     ) -> Any:
-        """An energy that came with the forces of dynamics is good enough to store, but one that is
-        asked for may be subtracted from another, and is computed again in double precision."""
+        """One of ASE's properties. An energy that is asked for has double precision.
+
+        One that came with the forces of dynamics is good enough to store, but one that is asked for
+        may be subtracted from another, and is computed again.
+        """
         asked = allow_calculation and name in _ENERGIES
         if asked and self._single and self._result and self._result.exact:
             self.results.pop(name, None)
@@ -182,20 +176,20 @@ class RBSOGCalculator(Calculator):
         """Change parameters, which discards the results. After an error nothing has changed."""
         comm = keywords.pop("comm", self._comm)
         with together(comm):
-            check_keywords(keywords, [*self.default_parameters, "comm"])
+            checks.check_keywords(keywords, [*self.default_parameters, "comm"])
             given = {
                 name: (checked_potentials if name == "pair_potentials" else plain)(value)
                 for name, value in keywords.items()
             }
             parameters = {**self.parameters, **given}
             check_topology(parameters)
-        if comm is not self._comm or not given.keys().isdisjoint(SETTING_NAMES):
+        if comm is not self._comm or not given.keys().isdisjoint(Settings.defaults()):
             parameters["seed"] = Engine(comm=comm, **settings_among(parameters)).seed
         self._watch_for_rival_charges(given)
         changed = {k: v for k, v in parameters.items() if not same(v, self.parameters[k])}
         if not changed and comm is self._comm:
             return changed
-        if comm is not self._comm or not changed.keys().isdisjoint(SETTING_NAMES):
+        if comm is not self._comm or not changed.keys().isdisjoint(Settings.defaults()):
             self._comm, self._binding = comm, Binding(comm)
         elif changed.keys() != {"charges"}:
             self._binding.forget_topology()
@@ -253,7 +247,7 @@ class RBSOGCalculator(Calculator):
         step, copied = self._step + moved, atoms.copy()
         steps = self._steps.after(copied) if moved else self._steps
         free = self.parameters["precision"] == "auto"
-        free &= self.parameters["tolerance"] >= SINGLE_PRECISION_LIMIT
+        free &= self.parameters["tolerance"] >= Settings.finest_tolerance("single")
         single = free and steps.allow_single(energy=bool(wanted & _ENERGIES))
         result = self._binding.compute(
             atoms,
@@ -317,5 +311,5 @@ def _translate(result: Result, volume: float) -> dict[str, Any]:
     }
     for name, virial in (("stress", result.virial), ("stresses", result.virials)):
         if virial is not None and volume > 0:
-            found[name] = -virial[..., *VOIGT] / volume
+            found[name] = -virial[..., *_VOIGT] / volume
     return {name: value for name, value in found.items() if value is not None}

@@ -7,7 +7,7 @@ import numpy as np
 from ase import Atoms
 from ase.data import atomic_numbers
 
-from rbsog.hosting import Array, finite_array, one_or_each
+from rbsog.hosting import Array, checks
 
 
 def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
@@ -17,9 +17,9 @@ def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
     LAMMPS type.
     """
     if isinstance(given, str):
-        return finite_array(name, named_array(given, atoms), (len(atoms),))
+        return checks.finite_array(name, named_array(given, atoms), (len(atoms),))
     if not isinstance(given, Mapping):
-        return one_or_each(name, given, len(atoms))
+        return checks.one_or_each(name, given, len(atoms))
 
     by_type = all(str(key).isdigit() for key in given) and len(given) > 0
     if by_type and "type" not in atoms.arrays:
@@ -44,7 +44,7 @@ def per_atom(name: str, given: Any, atoms: Atoms) -> Array:
         if kind not in table:
             key = int(kind) if by_type else atoms.symbols[int(atom)]
             raise ValueError(f"{name} has no entry for {key!r}: add one, even if it is zero")
-    return finite_array(name, [table[kind] for kind in present], (None,))[which]
+    return checks.finite_array(name, [table[kind] for kind in present], (None,))[which]
 
 
 def named_array(name: str, atoms: Atoms) -> Array:

@@ -9,9 +9,9 @@ from ase import Atoms
 from ase.data import atomic_numbers, chemical_symbols
 
 from rbsog import LennardJones, PairPotentials
-from rbsog.hosting import Term, as_table, checked_term, mix, potentials_from
+from rbsog.hosting import printed
 
-Terms = dict[str, list[Term] | None]  # by "A-B"
+Terms = dict[str, list[dict[str, Any]] | None]  # by "A-B"
 Kind = tuple[float, ...]  # an atom's element or LAMMPS type, and then any sigma and epsilon
 
 _OTHERS = "*-*"
@@ -32,7 +32,7 @@ def checked_potentials(given: Any) -> Terms | None:
         terms = (
             value if isinstance(value, list | tuple | np.ndarray) else [value] * (value is not None)
         )
-        checked[key] = [checked_term(key, term) for term in terms] or None
+        checked[key] = [printed.checked_term(key, term) for term in terms] or None
     if len({key[0].isdigit() for key in checked.keys() - {_OTHERS}}) > 1:
         raise ValueError("pair_potentials must use only element symbols, or only LAMMPS types")
     return checked
@@ -45,7 +45,8 @@ def storable(parameters: Mapping[str, Any]) -> Terms | None:
         [parameters[n] for n in ("cutoff", "tolerance", "tail")],
     )
     return listed and {
-        key: terms and [as_table(term, *needs) for term in terms] for key, terms in listed.items()
+        key: terms and [printed.as_table(term, *needs) for term in terms]
+        for key, terms in listed.items()
     }
 
 
@@ -58,7 +59,7 @@ class PotentialCache:
         self._made: dict[tuple[Kind, ...], PairPotentials] = {}
 
     def for_atoms(self, atoms: Atoms, mixed: LennardJones | None) -> PairPotentials:
-        """Pairs that are not listed get the `mixed` Lennard-Jones term."""
+        """The potentials of these atoms. Pairs that are not listed get the `mixed` Lennard-Jones."""
         if self._by_type and "type" not in atoms.arrays:
             raise ValueError(
                 "the keys of pair_potentials are LAMMPS types, which these atoms lack: use symbols"
@@ -76,22 +77,26 @@ class PotentialCache:
 
     def _make(self, kinds: tuple[Kind, ...]) -> PairPotentials:
         names = [str(k[0]) if self._by_type else chemical_symbols[int(k[0])] for k in kinds]
+        mixed, (_, *columns) = None, zip(*kinds, strict=True)
+        if columns:
+            mixed = LennardJones(columns[0], columns[1], mixing=self._parameters["mixing"])
         terms = {
-            (a, b): self._terms(_key((names[a], names[b])), kinds[a][1:], kinds[b][1:])
+            (a, b): self._terms(_key((names[a], names[b])), mixed and mixed.mixed(a, b))
             for a, b in itertools.combinations_with_replacement(range(len(kinds)), 2)
         }
-        return potentials_from(names, terms, **{name: self._parameters[name] for name in _MODIFIER})
+        return printed.potentials_from(
+            names, terms, **{name: self._parameters[name] for name in _MODIFIER}
+        )
 
-    def _terms(self, key: str, first: Any, second: Any) -> list[Term]:
+    def _terms(self, key: str, mixed: Any) -> list[dict[str, Any]]:
         if key in self._listed or _OTHERS in self._listed:
             return self._listed.get(key, self._listed.get(_OTHERS)) or []
-        if not first:
+        if not mixed:
             raise ValueError(
                 f'pair_potentials leaves {key} undefined. Add it, as "{key}": None if it has no '
                 f'short-range term, or "{_OTHERS}": None for all that are not listed.'
             )
-        sigma, epsilon = mix(self._parameters["mixing"], first, second)
-        return [{"form": "lennard-jones", "sigma": sigma, "epsilon": epsilon}]
+        return [{"form": "lennard-jones", "sigma": mixed[0], "epsilon": mixed[1]}]
 
 
 def _key(pair: Any) -> str:

@@ -11,14 +11,7 @@ from ase.data import covalent_radii
 from ase.geometry import find_mic
 
 from rbsog import LennardJones
-from rbsog.hosting import (
-    Array,
-    Molecules,
-    check_atom_count,
-    check_choice,
-    finite_array,
-    index_pairs,
-)
+from rbsog.hosting import Array, Molecules, checks
 from rbsog_ase.per_atom import named_array, per_atom
 from rbsog_ase.potentials import PotentialCache
 from rbsog_ase.values import same
@@ -33,9 +26,9 @@ def check_topology(parameters: Mapping[str, Any]) -> None:
     """Check the keywords of exclusions and pair terms, as far as that needs no atoms."""
     exclusions = parameters["exclusions"]
     if isinstance(exclusions, str):
-        check_choice("exclusions, if not index pairs,", exclusions, ("molecules", "bonds"))
+        checks.check_choice("exclusions, if not index pairs,", exclusions, ("molecules", "bonds"))
     elif exclusions is not None:
-        index_pairs("exclusions", exclusions)
+        checks.index_pairs("exclusions", exclusions)
     if (parameters["sigma"] is None) != (parameters["epsilon"] is None):
         raise ValueError("Lennard-Jones needs both sigma and epsilon")
     LennardJones(0, [], **_options(parameters))
@@ -46,7 +39,7 @@ def check_topology(parameters: Mapping[str, Any]) -> None:
             "those, or sigma and epsilon, too"
         )
     has_14_pairs = parameters["pairs14"] is not None or _is(exclusions, "bonds")
-    scales = finite_array("scale14 (Coulomb, Lennard-Jones)", parameters["scale14"], (2,))
+    scales = checks.finite_array("scale14 (Coulomb, Lennard-Jones)", parameters["scale14"], (2,))
     if scales.any() and not has_14_pairs:
         raise ValueError('scale14 has no pairs to scale: add exclusions="bonds" or pairs14')
 
@@ -122,8 +115,10 @@ def _molecules(parameters: Mapping[str, Any], atoms: Atoms) -> Molecules | None:
 
 
 def _listed(name: str, given: Any, count: int) -> Array:
-    pairs = _NO_PAIRS if given is None or isinstance(given, str) else index_pairs(name, given)
-    check_atom_count(count, int(pairs.max(initial=-1)))
+    pairs = (
+        _NO_PAIRS if given is None or isinstance(given, str) else checks.index_pairs(name, given)
+    )
+    checks.check_atom_count(count, int(pairs.max(initial=-1)))
     return pairs
 
 

@@ -54,8 +54,10 @@ class StepCosts:
         return self._pairs(cutoff, self._density) * _OUR_PAIR < self._their_step / 2
 
     def is_safe(self, cutoff: float) -> bool:
-        """Whether this Coulomb cutoff fits the box, and pays even if the atoms form one drop. The
-        engine then chooses one at least as good by itself."""
+        """Whether this Coulomb cutoff fits the box, and pays even if the atoms form one drop.
+
+        The engine then chooses one at least as good by itself.
+        """
         pairs = min(self._pairs(cutoff, _LIQUID), self._atoms**2 / 2)
         return cutoff <= self._thinnest / 2 and pairs * _OUR_PAIR < self._their_step / 2
 

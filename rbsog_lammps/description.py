@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.hosting import COULOMB, Array, Water
+from rbsog.hosting import COULOMB, Array, host
 from rbsog_lammps.tools import Tool
 
 # Their Coulomb term is the plain erfc(g r) / r, and the rest depends on types and distance alone.
@@ -81,7 +81,7 @@ class Setup:
     switched_off: bool  # by `compute no`
     templates: bool
     parts_have_special_bonds: bool
-    water: Water | None
+    water: host.Water | None
     excluded_types: list[list[int]]
     excluded_groups: list[tuple[Group, Group]]
     excludes_molecules: bool
@@ -103,7 +103,7 @@ class Setup:
                 for name, screened, plain, squares in given["styles"]
             ],
             excluded_groups=[(Group(*a), Group(*b)) for a, b in given["excluded_groups"]],
-            water=given["water"] and Water(*given["water"]),
+            water=given["water"] and host.Water(*given["water"]),
         )
         return cls(**given)
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.hosting import Array, HostAtoms
+from rbsog.hosting import Array, host
 from rbsog_lammps.description import Group, Setup
 
 MOST_GROUPS = 6  # in exclusions: each one doubles the patterns of membership
@@ -13,6 +13,7 @@ _ALL = 1  # the bit of the group `all`
 
 
 def excluded_groups(setup: Setup) -> list[Group]:
+    """The groups that the script's exclusions name, each once and in order."""
     return sorted(set(itertools.chain(*setup.excluded_groups)))
 
 
@@ -73,7 +74,7 @@ def _excluded(setup: Setup, masks: Array) -> Array:
 
 
 class TypeCounts(NamedTuple):
-    """Counts over all ranks. The arrays are by engine type."""
+    """The numbers of atoms of each engine type, and their charges, over all ranks."""
 
     atoms: Array
     charged: Array
@@ -83,7 +84,7 @@ class TypeCounts(NamedTuple):
 
     @classmethod
     def of(
-        cls, comm: Any, setup: Setup, atoms: HostAtoms, types: Array, masks: Array, count: int
+        cls, comm: Any, setup: Setup, atoms: host.HostAtoms, types: Array, masks: Array, count: int
     ) -> "TypeCounts":
         """`types` and `masks` are of this rank's own atoms, and there are `count` engine types."""
         moved = held = 0

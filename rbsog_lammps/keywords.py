@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
-from rbsog.hosting import COULOMB, SINGLE_PRECISION_LIMIT, Settings, for_lattices
+from rbsog.hosting import COULOMB, Settings, for_lattices
 from rbsog_lammps.plan import Plan
 
 _SHORTEST_SPLIT = 7.0  # angstrom: Coulomb's pairs do not stop with a shorter term
@@ -12,13 +12,13 @@ _IONIC = 0.75
 
 
 def keywords_for(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
-    """In eV and angstrom. Those that the user has `given` stand."""
+    """The engine's keywords for a run, in eV and angstrom. Those that the user has `given` stand."""
     setup, (length, energy) = plan.setup, plan.setup.scales
     longest = (
         plan.curves.cutoff if plan.curves else 0.0
     )  # of the short-range terms that we take over
     coulomb_cutoff = length * setup.coulomb_cutoff
-    finest = SINGLE_PRECISION_LIMIT if given.get("precision") == "single" else 1e-10
+    finest = Settings.finest_tolerance(given.get("precision"))
     accuracy = float(f"{setup.accuracy / setup.two_charge_force:.6g}") or Settings.tolerance
     keywords = {
         "cutoff": longest or coulomb_cutoff,
@@ -56,8 +56,11 @@ def keywords_for(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _coulomb_cutoff(plan: Plan, cutoff: float, tolerance: float, compares: bool) -> float | None:
-    """None leaves it to the engine, whose choice follows the numbers of atoms. That would not do for a
-    run that `compares` energies, and the engine is too wary of a drop to suit a large dilute system."""
+    """The Coulomb cutoff of a run in angstrom, or None to leave it to the engine.
+
+    The engine's choice follows the numbers of atoms. That would not do for a run that `compares`
+    energies, and the engine is too wary of a drop to suit a large dilute system.
+    """
     scripts = plan.setup.scales[0] * plan.setup.coulomb_cutoff
     too_short = cutoff < min(scripts, max(_SHORTEST_SPLIT, scripts / 2))
     usual, costs = scripts if too_short else cutoff, plan.costs(tolerance)

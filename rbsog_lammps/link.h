@@ -21,7 +21,7 @@
 namespace rbsog {
 using namespace LAMMPS_NS;
 
-// The engine's own record of a step: HOST_STEP in rbsog/host.py.
+// The engine's own record of a step: HOST_STEP in rbsog/step/host.py.
 struct HostStep {
   int64_t *entry;  // the job that takes a plain step, if there is one
   int64_t stopped, owned, rows, width, rebuilt;

@@ -8,13 +8,15 @@ share, erf(g r) / r, as in plain LAMMPS.
 import functools
 import warnings
 from collections.abc import Callable
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
-from rbsog import PairPotentials
-from rbsog.hosting import Array, Curves, Settings, StepRequest, check_pair_potentials
+from rbsog import Engine, PairPotentials
+from rbsog.hosting import Array, Settings, host
 from rbsog_lammps.costs import StepCosts, tables_pay
+from rbsog_lammps.curves import Curves
 from rbsog_lammps.description import Setup, Style, unsuffixed
 from rbsog_lammps.engine_types import MOST_GROUPS, EngineTypes, TypeCounts, excluded_groups
 from rbsog_lammps.shim import Shim
@@ -45,10 +47,16 @@ class Plan:
     """
 
     def __init__(
-        self, comm: Any, shim: Shim, setup: Setup, order: StepRequest, masks: Array, tables: Tables
+        self,
+        comm: Any,
+        shim: Shim,
+        setup: Setup,
+        request: host.StepRequest,
+        masks: Array,
+        tables: Tables,
     ) -> None:
         self._comm, self._shim, self._tables, self.setup = comm, shim, tables, setup
-        atoms, self._edges = order.atoms, setup.scales[0] * order.cell.diagonal()
+        atoms, self._edges = request.atoms, setup.scales[0] * request.cell.diagonal()
         tables.steps += setup.steps * setup.running
         self.obstacle = _obstacle(setup)
         self.types = EngineTypes(setup.without_exclusions() if self.obstacle else setup)
@@ -79,7 +87,7 @@ class Plan:
             self.corrected[:] = self.neutral[:] = False
 
     def apply(self, tolerance: float) -> None:
-        """Tell the shim."""
+        """Tell the shim which parts we take over, and what LAMMPS must correct."""
         if self.obstacle:
             return
         setup, shim = self.setup, self._shim
@@ -280,7 +288,7 @@ class Plan:
                     with warnings.catch_warnings(
                         action="ignore"
                     ):  # of jumps that the script asks for
-                        check_pair_potentials(potentials, settings)
+                        Engine(pair_potentials=potentials, **asdict(settings))  # which tabulates
                 except ValueError:
                     return Obstacle(
                         "its curves do not fit a table", "smooth them, or loosen --tolerance"

@@ -6,7 +6,7 @@ from typing import Any, Unpack
 
 from lammps import lammps
 
-from rbsog.hosting import MethodKeywords, boolean, shared_keywords
+from rbsog.hosting import MethodKeywords, checks, shared_keywords
 from rbsog_lammps.session import Session
 
 
@@ -37,7 +37,9 @@ def replace_pppm(
     if not isinstance(lmp, lammps) or not lmp.lmp:
         raise TypeError(f"lmp must be an open lammps.lammps object, not {lmp!r:.60}")
     own = {"P": P, "tolerance": tolerance, "cutoff": cutoff, "boundary": boundary}
-    session = Session(lmp, {**own, **keywords}, boolean("strict", strict), _style_names(trust))
+    session = Session(
+        lmp, {**own, **keywords}, checks.boolean("strict", strict), _style_names(trust)
+    )
     for name in ("command", "commands_list", "commands_string", "file"):
         setattr(lmp, name, with_our_errors(getattr(lmp, name), session))
     close = lmp.close

@@ -10,7 +10,7 @@ import numpy as np
 from mpi4py import MPI
 
 from rbsog import Summary
-from rbsog.hosting import Array, HostAtoms, Model, Settings, StepRequest, hosted_engine, together
+from rbsog.hosting import Array, Settings, host, hosted_engine, together
 from rbsog_lammps.description import Setup
 from rbsog_lammps.keywords import check_keywords, keywords_for, why_not_worth_it
 from rbsog_lammps.plan import Plan, Tables
@@ -20,7 +20,7 @@ _NAMED_ATOMS = re.compile(r"\batoms? \[?\d+( and \d+)?")
 
 
 class Session:
-    """What `replace_pppm` returns. `seed` and `summary()` are for users."""
+    """rbsog's state for one LAMMPS instance. `seed` and `summary()` are for users."""
 
     def __init__(
         self, lmp: Any, keywords: Mapping[str, Any], strict: bool, trusted: Collection[str] = ()
@@ -60,25 +60,25 @@ class Session:
         self.shim.cut_runs_short()
 
     def _serve(self, step: Step) -> None:
-        order = step.order()
+        request = step.request()
         if step.setup:
-            self._set_up(Setup.of(step.setup, self._trusted), order, step.group_masks())
+            self._set_up(Setup.of(step.setup, self._trusted), request, step.group_masks())
             return
         if not step.smooth:
-            self._check_plan(order.atoms)
+            self._check_plan(request.atoms)
         engine = (self._smooth if step.smooth else self._whole).get()
         try:
-            step.coulomb_energy, step.short_range_energy, step.virial[:] = engine.compute(order)
+            step.coulomb_energy, step.short_range_energy, step.virial[:] = engine.compute(request)
         except ValueError as error:
-            raise self._with_atom_ids(error, order.atoms) from None
+            raise self._with_atom_ids(error, request.atoms) from None
         if self._first_step:
-            self._after_first_step(order)
+            self._after_first_step(request)
         if not self._plan.neutral.any():  # or else every step's charges must be checked
             step.direct = engine.record_address
 
-    def _set_up(self, setup: Setup, order: StepRequest, masks: Array) -> None:
+    def _set_up(self, setup: Setup, request: host.StepRequest, masks: Array) -> None:
         """Plan a run, and say in the log who computes what."""
-        plan = Plan(self.comm, self.shim, setup, order, masks, self._tables)
+        plan = Plan(self.comm, self.shim, setup, request, masks, self._tables)
         plan.divide(lambda plan: Settings.of(keywords_for(plan, self._given)))
         keywords = keywords_for(plan, self._given)
         tolerance, self._first_step = keywords["tolerance"], setup.command.evaluates_forces
@@ -88,7 +88,7 @@ class Session:
             return
         plan.apply(tolerance)
         self._plan = plan
-        model = Model(
+        force_field = host.HostForceField(
             *setup.scales,
             setup.coulomb_constant,
             setup.screening,
@@ -100,20 +100,20 @@ class Session:
             setup.slab_factor,
             setup.newton,
         )
-        self._whole.configure(keywords, model)
+        self._whole.configure(keywords, force_field)
         if plan.splits_levels:
             exact = keywords | {"P": "all", "batch_cutoff": None}
-            self._smooth.configure(exact, model._replace(near=False, potentials=None))
+            self._smooth.configure(exact, force_field._replace(near=False, potentials=None))
         if self._first_step:
             in_ecoul = bool(plan.taken) and not plan.splits_levels
             booked = " ecoul holds all of Coulomb's energy, and elong none." * in_ecoul
             self.shim.log(f"{plan}.\n  Tolerance: {tolerance:g}. Seed: {self.seed}.{booked}")
 
-    def _after_first_step(self, order: StepRequest) -> None:
-        """The engine has seen the atoms, and has chosen how to sum."""
+    def _after_first_step(self, request: host.StepRequest) -> None:
+        """Log how the engine sums, which it knows once it has seen the atoms."""
         self._first_step, summary = False, self.engine.summary()
         method = f"all {summary.modes:,} modes, by the {summary.method} sum"
-        if summary.batch_size is not None and not order.exact_forces:
+        if summary.batch_size is not None and not request.exact_forces:
             method = (
                 f"random {summary.method} batches of P = {summary.batch_size} of {summary.modes:,} "
                 f"modes, with a noise of {summary.noise:.2g} eV/A"
@@ -121,9 +121,9 @@ class Session:
         self.shim.log(f"  rbsog's forces: {method}, in {summary.precision} precision.")
         if self._rehearses:
             for engine in [self._whole, self._smooth][: 1 + self._plan.splits_levels]:
-                _rehearse(engine.get(), order, self._plan.setup.angstrom)
+                _rehearse(engine.get(), request, self._plan.setup.angstrom)
 
-    def _check_plan(self, atoms: HostAtoms) -> None:
+    def _check_plan(self, atoms: host.HostAtoms) -> None:
         """Refuse changes that only a callback or a trusted fix could have made behind our back."""
         plan = self._plan
         if atoms.rebuilt and plan.curves and plan.curves.have_changed():
@@ -139,7 +139,7 @@ class Session:
                     "their pairs have no Coulomb term: start a new run once they have it"
                 )
 
-    def _with_atom_ids(self, error: ValueError, atoms: HostAtoms) -> ValueError:
+    def _with_atom_ids(self, error: ValueError, atoms: host.HostAtoms) -> ValueError:
         """An error of the engine, which all ranks have, with its atoms named as the user names them.
 
         The engine counts the rows of input that is not finite, and numbers the Lennard-Jones site of
@@ -173,34 +173,34 @@ class _LazyEngine:
         self._comm = comm
         self.current: Any = None
         self._made_for: Any = None
-        self._wanted: tuple[dict[str, Any], Model] | None = None
+        self._wanted: tuple[dict[str, Any], host.HostForceField] | None = None
 
-    def configure(self, keywords: dict[str, Any], model: Model) -> None:
-        self._wanted = keywords, model
+    def configure(self, keywords: dict[str, Any], force_field: host.HostForceField) -> None:
+        self._wanted = keywords, force_field
 
     def get(self) -> Any:
         if self._wanted:
-            keywords, model = self._wanted
+            keywords, force_field = self._wanted
             # With the pair style, g only decides how results are booked. A barostat changes it.
-            key = keywords, model._replace(screening=0) if model.near else model
+            key = keywords, force_field._replace(screening=0) if force_field.near else force_field
             if key != self._made_for:
-                self.current, self._made_for = hosted_engine(self._comm, keywords, model), key
-            self.current.model, self._wanted = model, None
+                self.current, self._made_for = hosted_engine(self._comm, keywords, force_field), key
+            self.current.model, self._wanted = force_field, None
         return self.current
 
 
-def _rehearse(engine: Any, order: StepRequest, angstrom: float) -> None:
+def _rehearse(engine: Any, request: host.StepRequest, angstrom: float) -> None:
     """Make the requests that later steps would, on copies of the atoms: so their kernels compile."""
-    atoms, rows = order.atoms, len(order.atoms.ids)
+    atoms, rows = request.atoms, len(request.atoms.ids)
     for n, shift in enumerate((0.0, 0.0, 0.1, 0.5, 2.0, 8.0, 8.0)):
         strain, per_atom = 1 + 1e-3 * (n > 3), n in (1, 6)
         positions = strain * (atoms.positions + np.array([shift * angstrom, 0, 0]))
-        request = order._replace(
+        later = request._replace(
             atoms=atoms._replace(positions=positions, forces=np.zeros((rows, 3)), rebuilt=n > 3),
-            cell=strain * order.cell,
-            step=order.step + n + 1,
+            cell=strain * request.cell,
+            step=request.step + n + 1,
             exact_energy=per_atom,
             energies=np.zeros((rows, 1)) if per_atom else None,
             virials=np.zeros((rows, 6)) if per_atom else None,
         )
-        engine.compute(request)
+        engine.compute(later)

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.hosting import Array, HostAtoms, StepRequest
+from rbsog.hosting import Array, host
 from rbsog_lammps.build import load_shim
 
 
@@ -35,9 +35,9 @@ class Step(ctypes.Structure):
         ("direct", ctypes.c_void_p),
     )
 
-    def atoms(self) -> HostAtoms:
+    def atoms(self) -> host.HostAtoms:
         tag, rows, bonded = f"=i{self.id_bytes}", self.rows, self.owned if self.counts else 0
-        return HostAtoms(
+        return host.HostAtoms(
             self.owned,
             _view(self.ids, tag, rows),
             _view(self.types, "=i4", rows),
@@ -50,12 +50,12 @@ class Step(ctypes.Structure):
         )
 
     def group_masks(self) -> Array:
-        """Of the owned atoms."""
+        """LAMMPS's bit mask of groups for each owned atom, (owned,)."""
         return _view(self.masks, "=i4", self.owned)
 
-    def order(self) -> StepRequest:
+    def request(self) -> host.StepRequest:
         x, y, z, yz, xz, xy = self.box
-        return StepRequest(
+        return host.StepRequest(
             self.atoms(),
             np.array([[x, 0, 0], [xy, y, 0], [xz, yz, z]]),
             self.number,
@@ -99,7 +99,7 @@ class Shim:
             )
 
     def forget(self) -> None:
-        """The instance is closed."""
+        """Let go of the LAMMPS instance, which has been closed."""
         self._library.rbsog_forget(self._handle)
 
     def cut_runs_short(self) -> None:
@@ -124,8 +124,11 @@ class Shim:
         self._library.rbsog_split_types(self._handle, len(group_bits), *arrays)
 
     def correct(self, style: int | None, reaches: Array, frozen: bool) -> None:
-        """Have LAMMPS add a part's damping or, for None, take away erfc(g r) / r, within `reaches`
-        by pair of engine types. If those pairs are `frozen`, it remembers the result."""
+        """Have LAMMPS add a part's damping or, for None, take away erfc(g r) / r.
+
+        It does so within `reaches`, by pair of engine types. If those pairs are `frozen`, it
+        remembers the result.
+        """
         index, table = -1 if style is None else style, np.ascontiguousarray(reaches, float)
         self._library.rbsog_correct(
             self._handle, index, len(table), table.ctypes, ctypes.c_bool(frozen)

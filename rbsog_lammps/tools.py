@@ -115,7 +115,7 @@ class Tool(NamedTuple):
 
     @property
     def evaluates_forces(self) -> bool:
-        """Of a command."""
+        """Whether this command asks for forces, and does not only set a run up."""
         return self.style not in _EDITORS
 
     @property

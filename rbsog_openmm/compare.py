@@ -13,7 +13,7 @@ import openmm
 from openmm import unit
 
 from rbsog import NoiseWarning
-from rbsog.hosting import SETTING_NAMES, Array, MethodKeywords, check_keywords, shared_keywords
+from rbsog.hosting import Array, MethodKeywords, Settings, checks, shared_keywords
 from rbsog_openmm.access import get_noise, get_summary
 from rbsog_openmm.replace import check_swappable, replace_pme
 from rbsog_openmm.translation.model import DEFAULT_NOISE
@@ -37,7 +37,7 @@ class Row:
 
 @dataclass(frozen=True)
 class Comparison:
-    """Print it, or read its `rows`. The first is PME's."""
+    """The errors and speeds of PME and RBSOG. Print it, or read its `rows`: the first is PME's."""
 
     rows: tuple[Row, ...]
 
@@ -74,8 +74,8 @@ def compare_with_pme(
     The solvers take turns over `steps` Langevin steps at 300 K, so `positions` should be minimised
     and `timestep` stable. Other keywords go to `replace_pme`; `threads` applies to OpenMM too.
     """
-    check_keywords(
-        keywords, [*SETTING_NAMES, "steps", "timestep", "platform", "lennard_jones", "comm"]
+    checks.check_keywords(
+        keywords, [*Settings.defaults(), "steps", "timestep", "platform", "lennard_jones", "comm"]
     )
     swap = functools.partial(
         replace_pme,

@@ -6,7 +6,7 @@ from typing import Any
 import openmm
 from openmm import ConstantPotentialForce, CustomNonbondedForce, NonbondedForce, unit
 
-from rbsog.hosting import finite_array
+from rbsog.hosting import checks
 from rbsog_openmm.access import Holder, one_force, system_of
 from rbsog_openmm.edits.inert import REPLACED, awake_custom, awake_nonbonded, replaced_in
 from rbsog_openmm.edits.standalone import restore_standalone, update_standalone
@@ -43,10 +43,10 @@ def set_charges(holder: Holder, charges: Any, exception_charge_products: Any = N
     model, system = one_force(holder)[0].model, system_of(holder)
     particles, exceptions = model.particles.copy(), model.exceptions.copy()
     charges = strip("charges", charges, unit.elementary_charge)
-    particles[:, 0] = finite_array("charges", charges, (len(particles),))
+    particles[:, 0] = checks.finite_array("charges", charges, (len(particles),))
     if exception_charge_products is not None:
         products = strip("charge products", exception_charge_products, unit.elementary_charge**2)
-        exceptions[:, 0] = finite_array("charge products", products, (len(exceptions),))
+        exceptions[:, 0] = checks.finite_array("charge products", products, (len(exceptions),))
     new = dataclasses.replace(model, particles=particles, exceptions=exceptions, terms="coulomb")
     replaced = model.origin and replaced_in(system, model.origin)
     # Reading the whole force would cost a running Context more than its step.

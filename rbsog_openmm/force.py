@@ -8,21 +8,10 @@ import openmm
 from numpy.typing import ArrayLike
 from openmm import app, unit
 
-from rbsog.hosting import (
-    Array,
-    Keywords,
-    boolean,
-    check_atom_count,
-    finite_array,
-    index_pairs,
-    one_or_each,
-    pair_keys,
-    positive,
-    shared_keywords,
-)
+from rbsog.hosting import Array, Keywords, checks, shared_keywords
 from rbsog_openmm.evaluation.callback import Callback
 from rbsog_openmm.parallel import serve
-from rbsog_openmm.translation.model import DEFAULT_NOISE, ForceModel, engine_settings
+from rbsog_openmm.translation.model import DEFAULT_NOISE, ForceModel, engine_settings, pair_keys
 from rbsog_openmm.translation.units import Measure, strip
 from rbsog_openmm.workarounds.finding import NAME
 
@@ -59,7 +48,7 @@ class RBSOGForce(openmm.PythonForce):
         settings = engine_settings(
             keywords, (*own, "mixing", "dispersion_correction", "comm"), comm is not None
         )
-        charges = finite_array(
+        charges = checks.finite_array(
             "charges", strip("charges", charges, unit.elementary_charge), (None,)
         )
         if (sigma is None) != (epsilon is None):
@@ -69,27 +58,27 @@ class RBSOGForce(openmm.PythonForce):
         particles = np.zeros((len(charges), 3))
         particles[:, 0] = charges
         if sigma is not None:
-            particles[:, 1] = one_or_each(
+            particles[:, 1] = checks.one_or_each(
                 "sigma", strip("sigma", sigma, unit.nanometer), len(charges)
             )
             epsilon = strip("epsilon", epsilon, unit.kilojoule_per_mole)
-            particles[:, 2] = one_or_each("epsilon", epsilon, len(charges))
+            particles[:, 2] = checks.one_or_each("epsilon", epsilon, len(charges))
 
         rows, excluded = _exception_rows(exceptions), _excluded_pairs(exclusions)
-        special = index_pairs("exceptions", rows[:, :2])
+        special = checks.index_pairs("exceptions", rows[:, :2])
         pairs = np.vstack([special, excluded[~np.isin(pair_keys(excluded), pair_keys(special))]])
-        check_atom_count(len(charges), int(pairs.max(initial=-1)))
+        checks.check_atom_count(len(charges), int(pairs.max(initial=-1)))
         model = ForceModel(
             settings=settings,
             particles=particles,
             exception_pairs=pairs,
             exceptions=np.pad(rows[:, 2:], ((0, len(pairs) - len(rows)), (0, 0))),
-            periodic_exceptions=boolean("periodic_exceptions", periodic_exceptions),
+            periodic_exceptions=checks.boolean("periodic_exceptions", periodic_exceptions),
             mixing=mixing,
             switch=None
             if switch is None
-            else positive("switch", strip("switch", switch, unit.nanometer)),
-            dispersion_correction=boolean("dispersion_correction", dispersion_correction),
+            else checks.positive("switch", strip("switch", switch, unit.nanometer)),
+            dispersion_correction=checks.boolean("dispersion_correction", dispersion_correction),
             parallel=comm is not None,
         )
         super().__init__(Callback(model).prepared())
@@ -119,7 +108,7 @@ def _exception_rows(rows: Any) -> Array:
     if not all(isinstance(row, Sized) and len(row) == 5 for row in rows):
         raise ValueError(f"exceptions must be rows of (particle, particle, {', '.join(units)})")
     plain = [[*row[:2], *map(strip, units, row[2:], units.values())] for row in rows]
-    return finite_array("exceptions", plain, (None, 5))
+    return checks.finite_array("exceptions", plain, (None, 5))
 
 
 def _excluded_pairs(pairs: Any) -> Array:
@@ -128,7 +117,7 @@ def _excluded_pairs(pairs: Any) -> Array:
         pairs = [
             [atom.index for atom in p] if isinstance(p, app.topology.Bond) else p for p in pairs
         ]
-    return np.unique(index_pairs("exclusions", () if pairs is None else pairs), axis=0)
+    return np.unique(checks.index_pairs("exclusions", () if pairs is None else pairs), axis=0)
 
 
 def _label(force: openmm.PythonForce) -> openmm.PythonForce:

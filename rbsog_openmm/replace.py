@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import openmm
 
-from rbsog.hosting import MethodKeywords, boolean, shared_keywords
+from rbsog.hosting import MethodKeywords, checks, shared_keywords
 from rbsog_openmm.edits.inert import placeholder
 from rbsog_openmm.edits.swapping import swap
 from rbsog_openmm.parallel import serve
@@ -59,8 +59,11 @@ def replace_pme(
     if comm is not None:
         serve(comm)
     check_swappable(system)
-    in_place, dispersion = boolean("in_place", in_place), boolean("dispersion", dispersion)
-    lennard_jones = boolean("lennard_jones", lennard_jones)
+    in_place, dispersion = (
+        checks.boolean("in_place", in_place),
+        checks.boolean("dispersion", dispersion),
+    )
+    lennard_jones = checks.boolean("lennard_jones", lennard_jones)
     for name in _FROM_THE_SYSTEM.keys() & keywords:
         raise TypeError(
             f"replace_pme takes {name} from the NonbondedForce: use its {_FROM_THE_SYSTEM[name]}"

@@ -6,15 +6,15 @@ from typing import Any, TextIO
 from openmm import State
 from openmm.app import Simulation
 
-from rbsog.hosting import VOIGT
 from rbsog_openmm.access import get_summary, noise_of, results_of, virial_of
 
+_AXES = (0, 1, 2, 1, 0, 0), (0, 1, 2, 2, 2, 1)  # of the virial's columns
 _COLUMNS = (
     "Step",
     "Modes",
     "Exact",
     "Force Noise (kJ/mole/nm)",
-    *(f"Virial {axes} (kJ/mole)" for axes in ("xx", "yy", "zz", "yz", "xz", "xy")),
+    *(f"Virial {'xyz'[a]}{'xyz'[b]} (kJ/mole)" for a, b in zip(*_AXES, strict=True)),
 )
 
 
@@ -50,7 +50,7 @@ class RBSOGReporter:
             self._needs_header = False
         results = results_of(simulation.context)
         modes, exact = sum(r.modes for r in results), int(all(r.exact for r in results))
-        row = (simulation.currentStep, modes, exact, noise_of(results), *virial_of(results)[VOIGT])
+        row = (simulation.currentStep, modes, exact, noise_of(results), *virial_of(results)[_AXES])
         text = "\n".join([*lines, self._separator.join(map(str, row))])
         if isinstance(self._file, str | os.PathLike):
             with open(self._file, "a") as stream:

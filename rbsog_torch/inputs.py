@@ -20,8 +20,10 @@ class Inputs(NamedTuple):
     device: torch.device
 
     def restore(self, tensor: Tensor) -> Tensor:
-        """A result whose channels come first, as the user gave the values. It is a copy, so that it
-        may be changed in place."""
+        """A result whose channels come first, laid out as the user gave the values.
+
+        It is a copy, so that it may be changed in place.
+        """
         tensor = tensor.transpose(0, 1) if self.has_channels else tensor[0]
         return tensor.to(self.dtype, memory_format=torch.contiguous_format, copy=True).to(
             self.device

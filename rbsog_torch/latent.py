@@ -10,7 +10,7 @@ from typing import Any, Unpack
 import torch
 from torch import Tensor
 
-from rbsog.hosting import COULOMB, Keywords, positive, shared_keywords
+from rbsog.hosting import COULOMB, Keywords, checks, shared_keywords
 from rbsog_torch.module import RBSOGModule
 
 _FLAT = 1e-6  # cubic angstrom: `les` takes a cell with a smaller determinant for none
@@ -43,8 +43,8 @@ class LatentEwald(torch.nn.Module):
                 "LatentEwald returns the induced charges and dipoles with the energy, and this module "
                 "is of a version of `les` that has none. Upgrade `les`, and load the model again."
             )
-        self.sigma = positive("sigma", ewald.sigma)
-        self.norm_factor = positive("norm_factor", ewald.norm_factor)
+        self.sigma = checks.positive("sigma", ewald.sigma)
+        self.norm_factor = checks.positive("norm_factor", ewald.norm_factor)
         self.remove_self_interaction = bool(ewald.remove_self_interaction)
         self.coulomb = RBSOGModule(**keywords)
         self._width, self._flat = self.sigma / math.sqrt(2), _FLAT

@@ -7,7 +7,7 @@ from typing import Unpack
 import torch
 from torch import Tensor
 
-from rbsog.hosting import DEFAULTS, Keywords, Settings, StructureSolver, shared_keywords
+from rbsog.hosting import Keywords, Settings, StructureSolver, shared_keywords
 from rbsog_torch import calls
 
 
@@ -118,7 +118,7 @@ class RBSOGModule(torch.nn.Module):
             return calls.equilibrate(self._exact, positions, cell, *problem, batch, widths)
 
     def extra_repr(self) -> str:
-        usual = {**DEFAULTS, "seed": 0 if self._step is None else None}
+        usual = {**Settings.defaults(), "seed": 0 if self._step is None else None}
         chosen = (
             f"{name}={value!r}" for name, value in self._keywords.items() if value != usual[name]
         )

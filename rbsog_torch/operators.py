@@ -11,21 +11,14 @@ Saved graphs name these operators, so their signatures may only gain arguments w
 import functools
 import json
 import os
+from collections.abc import Iterable
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.library import custom_op
 
-from rbsog.hosting import (
-    SINGLE_PRECISION_LIMIT,
-    Array,
-    Settings,
-    Structures,
-    StructureSolver,
-    Variables,
-    for_lattices,
-)
+from rbsog.hosting import Array, Settings, Structures, StructureSolver, for_lattices
 
 
 @custom_op("rbsog::energies", mutates_args=())
@@ -69,7 +62,7 @@ def weighted_gradient(
     if known_positions is not None and len(w) and (w == w[0]).all():
         each = w[0, _array(owners)]
         scales = each[:, None], w[0, :, None, None], each, each[:, None]
-        return _tensors(Variables(*(_array(a) * b for a, b in zip(known, scales, strict=True))))
+        return _tensors(_array(a) * b for a, b in zip(known, scales, strict=True))
     structures = _structures(positions, cells, owners, widths, by_widths)
     return _tensors(_solver(settings).gradient(structures, _array(moments), w, _number(step))[1])
 
@@ -100,13 +93,13 @@ def weighted_curvature(
     precision, and leaves the energies' change at zero.
     """
     structures, solver = _structures(positions, cells, owners, widths, by_widths), _solver(settings)
-    along = Variables(*map(_array, (along_positions, along_cells, along_widths, along_moments)))
+    along = list(map(_array, (along_positions, along_cells, along_widths, along_moments)))
     problem = structures, _array(moments), _array(weights), along, _number(step)
     if known_positions is None:
         slopes, product = solver.curvature(*problem)
     else:
         known = known_positions, known_cells, known_widths, known_moments
-        product = solver.rough_curvature(*problem, Variables(*map(_array, known)))
+        product = solver.rough_curvature(*problem, list(map(_array, known)))
         slopes = np.zeros(weights.shape)
     return torch.from_numpy(slopes), *_tensors(product)
 
@@ -161,7 +154,9 @@ def _equilibrium_shapes(*arguments: Tensor) -> tuple[Tensor, ...]:
 def is_single(settings: str) -> bool:
     """Whether results that are as good as single precision meet these settings."""
     keywords = json.loads(settings)
-    return keywords["precision"] != "double" and keywords["tolerance"] >= SINGLE_PRECISION_LIMIT
+    return keywords["precision"] != "double" and keywords["tolerance"] >= Settings.finest_tolerance(
+        "single"
+    )
 
 
 def _solver(settings: str) -> StructureSolver:
@@ -197,6 +192,6 @@ def _number(step: Tensor | None) -> int | None:
     return None if step is None else int(step)
 
 
-def _tensors(gradient: Variables) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+def _tensors(gradient: Iterable[Array]) -> tuple[Tensor, Tensor, Tensor, Tensor]:
     by_positions, by_cells, by_widths, by_moments = map(torch.from_numpy, gradient)
     return by_positions, by_cells, by_widths, by_moments

@@ -1,6 +1,7 @@
 """Who may import whom, and what `help()` shows."""
 
 import ast
+import collections
 import importlib
 import inspect
 from pathlib import Path
@@ -18,13 +19,14 @@ LAYERS = [
     ["runtime"],
     ["values"],
     ["interactions"],
-    ["geometry", "host"],
+    ["geometry"],
     ["near", "far"],
     ["step"],
     ["mpi"],
     ["probes"],
     ["engine"],
-    ["electrodes", "structures"],
+    ["charges"],
+    ["structures"],
     ["hosting", "__init__"],
 ]
 LEVELS = {part: level for level, parts in enumerate(LAYERS) for part in parts}
@@ -62,6 +64,35 @@ def test_adapters_use_the_public_names_and_hosting():
     found = [(path, *each) for path in ROOT.glob("rbsog_*/**/*.py") for each in imports(path)]
     assert found
     assert [each for each in found if each[2] not in allowed.get(each[1], ())] == []
+
+
+def test_hosting_stays_small_and_has_nothing_unused():
+    """A module counts as one name, and again by what the adapters use of it."""
+    modules = {name for name in hosting.__all__ if inspect.ismodule(getattr(hosting, name))}
+    names, members = set(), set()
+    for path in ROOT.glob("rbsog_*/**/*.py"):
+        own = {name for module, name in imports(path) if module == "rbsog.hosting"}
+        names |= own
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Attribute) and getattr(node.value, "id", "") in own & modules:
+                members.add((node.value.id, node.attr))
+    assert names == set(hosting.__all__)
+    assert len(names) <= 29
+    assert len(modules) <= 4
+    assert len(members) <= 23
+
+
+def test_the_engines_root_stays_small():
+    assert len(list(ENGINE.glob("*.py"))) <= 11
+
+
+def test_no_two_classes_share_a_name():
+    places = collections.defaultdict(list)
+    for path in [*ENGINE.rglob("*.py"), *ROOT.glob("rbsog_*/**/*.py")]:
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name.lstrip("_")].append(str(path))
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {}
 
 
 @pytest.mark.parametrize("name", ["rbsog.Engine", "rbsog.mpi.Domain"])

@@ -47,16 +47,18 @@ class Assembly:
         self._rows.append((values, slots, coulomb))
 
     def add_totals(self, totals: Array, short_range: bool = False) -> None:
-        """Take (chunks, TOTALS). All of their energy may count as `short_range`."""
+        """Include a term's (chunks, TOTALS) in the sum. All their energy may be `short_range`."""
         self._totals.append((totals, short_range))
 
     def clearing(self) -> list[Job]:
-        """The job that precedes any tally."""
+        """The job that clears the per-atom tallies, before any term adds to them."""
         return [_clear(self.tallies)] if self.per_atom else []
 
     def tally_rows(self, values: Array, slots: Array, column: int) -> Job:
-        """Add rows to the four tallies from this column on. A chunk has the same atoms in every job
-        that tallies, so any may run together."""
+        """Add rows to the four per-atom tallies from this column on.
+
+        A chunk has the same atoms in every job that tallies, so any may run together.
+        """
         return _tally_rows(values, slots, column, self.tallies)
 
     def assembling(self) -> Job:
@@ -72,7 +74,7 @@ class Assembly:
         return _add_up(self._state, np.array(terms, np.int64).reshape(-1, 3), self._chunks)
 
     def per_atom_results(self, owned: int) -> dict[str, Any]:
-        """Copies, by their names in a `Result`."""
+        """Copies of the per-atom results, by their names in a `Result`."""
         results = {"potentials": self.potentials[:owned].copy()} if self.with_potentials else {}
         if self.per_atom:
             results["energies"] = self.tallies[:owned, 0].copy()

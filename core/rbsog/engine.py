@@ -9,13 +9,13 @@ from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
 from rbsog.interactions.lennard_jones import LennardJones
-from rbsog.interactions.pairs import SpecialPairs, check_atom_count, merge_pairs
+from rbsog.interactions.pairs import SpecialPairs, merge_pairs
 from rbsog.interactions.potentials import PairPotentials
 from rbsog.interactions.short_range import ShortRange
 from rbsog.near.kernels.forms import check_short_range
 from rbsog.probes import Charges, Prober
 from rbsog.result import Request, Result
-from rbsog.runtime.checks import check_step, finite_array
+from rbsog.runtime.checks import check_atom_count, check_step, finite_array
 from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.locks import lock_across_forks
 from rbsog.runtime.memory import Array

@@ -1,144 +1,73 @@
 """What an adapter may use beside the public names. Unlike those, it may change between releases.
 
-An adapter translates: it checks input as the engine does, pads a slab's cell, and reaches the
-other ranks. It holds no physics, and imports no other module of the engine.
+An adapter translates: it holds no physics, and imports no other module of the engine. Four of the
+names are small modules, which `tests/test_layout.py` counts by what the adapters use of them.
 """
 
 import contextlib
 from collections.abc import Mapping
 from typing import Any
 
-from rbsog.electrodes import Electrodes, ElectrodeSolver
+import rbsog.interactions.formulas.expressions as expressions
+import rbsog.interactions.printed as printed
+import rbsog.runtime.checks as checks
+import rbsog.step.host as host
+from rbsog.charges.electrodes import Electrodes, ElectrodeSolver
 from rbsog.engine import Engine
-from rbsog.geometry.cell import Cell
-from rbsog.geometry.image_flags import ImageFlags
 from rbsog.geometry.molecules import Molecules
 from rbsog.geometry.vacuum import pad_slab
-from rbsog.host import HostAtoms, Model, StepRequest, Water
-from rbsog.interactions.formulas.graph import (
-    DISTANCE,
-    Formula,
-    delta,
-    erf,
-    erfc,
-    formula,
-    select,
-    step,
-    variable,
-)
-from rbsog.interactions.formulas.lookups import Discrete, Interpolated
-from rbsog.interactions.formulas.offsets import Offsets
-from rbsog.interactions.formulas.tail import Tail
-from rbsog.interactions.formulas.term import PairTerm, is_few, trait
-from rbsog.interactions.lennard_jones import LennardJones, mix
-from rbsog.interactions.pairs import check_atom_count, pair_keys
+from rbsog.interactions.formulas.pair_formula import PairFormula
+from rbsog.interactions.formulas.tables import tabulate
+from rbsog.interactions.lennard_jones import LennardJones
 from rbsog.interactions.potentials import PairPotentials
-from rbsog.interactions.printed import Term, as_table, checked_term, potentials_from
+from rbsog.interactions.recognition import fit_twelve_six
 from rbsog.interactions.short_range import ShortRange
-from rbsog.interactions.tail import add_tail, tail_shares_with_self_pairs
-from rbsog.near.bundle import Bundle
-from rbsog.near.formulas import GroupPairs, add_listed_pairs
-from rbsog.near.kernels.forms import check_short_range
+from rbsog.near.formulas import FormulaPairs, Sums
 from rbsog.near.layout import choose_layout, for_lattices
-from rbsog.near.recognise import Curves
-from rbsog.result import VOIGT
 from rbsog.runtime.cache import cache_folder
-from rbsog.runtime.checks import (
-    boolean,
-    check_choice,
-    check_keywords,
-    finite_array,
-    index_pairs,
-    one_or_each,
-    positive,
-)
 from rbsog.runtime.locks import taking_turns
 from rbsog.runtime.memory import Array
-from rbsog.settings import (
-    DEFAULTS,
-    SETTING_NAMES,
-    SINGLE_PRECISION_LIMIT,
-    Keywords,
-    MethodKeywords,
-    Settings,
-    shared_keywords,
-)
+from rbsog.settings import Keywords, MethodKeywords, Settings, shared_keywords
 from rbsog.step.partition import composition_of
 from rbsog.structures.solver import StructureSolver
-from rbsog.structures.values import Structures, Variables
-from rbsog.sums import Sums
+from rbsog.structures.values import Structures
 from rbsog.units import COULOMB
 
-__all__ = [
+__all__ = [  # noqa: RUF022 (by purpose)
+    # Any host: units, input and keywords
     "COULOMB",
-    "DEFAULTS",
-    "DISTANCE",
-    "SETTING_NAMES",
-    "SINGLE_PRECISION_LIMIT",
-    "VOIGT",
     "Array",
-    "Bundle",
-    "Cell",
-    "Curves",
-    "Discrete",
-    "ElectrodeSolver",
-    "Electrodes",
-    "Formula",
-    "GroupPairs",
-    "HostAtoms",
-    "ImageFlags",
-    "Interpolated",
+    "checks",
     "Keywords",
     "MethodKeywords",
-    "Model",
-    "Molecules",
-    "Offsets",
-    "PairTerm",
     "Settings",
-    "StepRequest",
-    "StructureSolver",
-    "Structures",
-    "Sums",
-    "Tail",
-    "Term",
-    "Variables",
-    "Water",
-    "add_listed_pairs",
-    "add_tail",
-    "as_table",
-    "boolean",
-    "cache_folder",
-    "check_atom_count",
-    "check_choice",
-    "check_keywords",
-    "check_pair_potentials",
-    "checked_term",
-    "coulomb_cutoff_for",
-    "delta",
-    "erf",
-    "erfc",
-    "finite_array",
-    "for_lattices",
-    "formula",
-    "hosted_engine",
-    "index_pairs",
-    "is_few",
-    "mix",
-    "one_or_each",
-    "pad_slab",
-    "pair_keys",
-    "positive",
-    "potentials_from",
-    "select",
     "shared_keywords",
-    "start_workers",
-    "step",
-    "tail_shares_with_self_pairs",
-    "taking_turns",
+    "for_lattices",
+    "coulomb_cutoff_for",
+    # What a host may leave undone
+    "Molecules",
+    "pad_slab",
+    # Pair terms: printed forms, sampled curves and formulas
+    "printed",
+    "fit_twelve_six",
+    "expressions",
+    "PairFormula",
+    "tabulate",
+    "FormulaPairs",
+    "Sums",
+    # Other ways to sum than by an `Engine`
+    "Electrodes",
+    "ElectrodeSolver",
+    "Structures",
+    "StructureSolver",
+    "host",
+    "hosted_engine",
+    # Ranks, threads and the cache
     "together",
-    "trait",
-    "variable",
+    "start_workers",
     "wake",
+    "cache_folder",
+    "taking_turns",
 ]
 
 
@@ -164,11 +93,11 @@ def start_workers(comm: Any) -> Any:
     return Workers(comm, Engine)
 
 
-def hosted_engine(comm: Any, keywords: Mapping[str, Any], model: Model) -> Any:
+def hosted_engine(comm: Any, keywords: Mapping[str, Any], force_field: host.HostForceField) -> Any:
     """An `rbsog.mpi.hosted.HostedEngine`, for a host that divides the atoms itself."""
     from rbsog.mpi.hosted import HostedEngine
 
-    return HostedEngine(comm, keywords, model)
+    return HostedEngine(comm, keywords, force_field)
 
 
 def coulomb_cutoff_for(
@@ -178,12 +107,10 @@ def coulomb_cutoff_for(
     lennard_jones: LennardJones | None = None,
     pair_potentials: PairPotentials | None = None,
 ) -> float:
-    """What the engine would choose for so many atoms and special pairs. Pass it as `coulomb_cutoff`
-    where parameters will change, as between lambda states, so that the split stays."""
+    """The Coulomb cutoff, in angstrom, that an engine would choose for so many atoms and special pairs.
+
+    Pass it as `coulomb_cutoff` where parameters will change, as between lambda states, so that the
+    split stays.
+    """
     composition = composition_of(atoms, pairs, ShortRange(lennard_jones, pair_potentials))
     return choose_layout(settings, composition).coulomb_cutoff
-
-
-def check_pair_potentials(pair_potentials: PairPotentials, settings: Settings) -> None:
-    """Raise the ValueError that an engine would."""
-    check_short_range(ShortRange(None, pair_potentials), settings)

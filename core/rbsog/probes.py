@@ -33,7 +33,7 @@ _COINCIDENT = 1e-6  # angstrom
 
 
 class Charges(NamedTuple):
-    """What the points feel."""
+    """The charges whose potential is probed, with their positions and their cell."""
 
     positions: Array  # (atoms, 3)
     cell: Array  # (3, 3)
@@ -44,7 +44,7 @@ class Charges(NamedTuple):
     def of(
         cls, positions: Array, cell: Array, charges: Array, widths: Array | None, exclude: ArrayLike
     ) -> "Charges":
-        """With no charge on the atoms that `exclude` lists or masks."""
+        """The charges of a configuration, less those of the atoms that `exclude` lists or masks."""
         chosen, charges = np.asarray(exclude), charges.copy()
         try:
             charges[chosen if chosen.size else []] = 0

@@ -27,7 +27,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class MethodKeywords(TypedDict, Generic[Measure], total=False):
-    """Those that no host's own input decides."""
+    """The shared keywords that say how to sum, and that no host's own input decides."""
 
     noise: Measure
     coulomb_cutoff: Measure | None
@@ -45,7 +45,7 @@ class MethodKeywords(TypedDict, Generic[Measure], total=False):
 
 
 class Keywords(MethodKeywords[Measure], total=False):
-    """All of them, as a user gives them. `Settings` has their defaults."""
+    """All shared keywords, as a user gives them. `Settings` has their defaults."""
 
     P: int | str
     tolerance: float
@@ -55,7 +55,10 @@ class Keywords(MethodKeywords[Measure], total=False):
 
 @dataclass(frozen=True)
 class Settings:
-    """Plain, checked values. docs/reference.md says what each one means."""
+    """The shared keywords as plain, checked values, in eV and angstrom.
+
+    docs/reference.md says what each one means.
+    """
 
     P: int | str = "auto"
     noise: float = 0.01
@@ -77,8 +80,18 @@ class Settings:
 
     @property
     def longest_cutoff(self) -> float:
-        """How far any pair is summed."""
+        """How far any pair is summed, in angstrom."""
         return max(self.cutoff, self.coulomb_cutoff or 0.0)
+
+    @staticmethod
+    def defaults() -> Mapping[str, Any]:
+        """Every shared keyword's default, as a user would pass it: so the seed is None."""
+        return DEFAULTS
+
+    @staticmethod
+    def finest_tolerance(precision: str | None) -> float:
+        """The least tolerance that a `precision` can meet."""
+        return SINGLE_PRECISION_LIMIT if precision == "single" else 1e-10
 
     @classmethod
     def of(cls, keywords: Mapping[str, Any], also: Iterable[str] = ()) -> "Settings":

@@ -17,6 +17,7 @@ import numpy as np
 from rbsog.runtime.memory import Array
 from rbsog.runtime.numerics import find_root, gaussian_inside, gaussian_outside
 
+_OCTAVES, _NODES = 50, 10  # of the quadrature in `screened_split`
 # The bases b of Table 1 (Liang, Xu and Zhou). At the second, fourth and fifth, F meets 1/r in
 # curvature too, and any smaller base needs a narrower first Gaussian: up to 2.6 times the modes.
 TABLE_1_BASES = (
@@ -30,7 +31,7 @@ TABLE_1_BASES = (
 
 @dataclass(frozen=True, eq=False)
 class Split:
-    """F(r), summed to convergence. Lengths are in angstrom."""
+    """The far kernel F(r) as Gaussians, summed to convergence. Lengths are in angstrom."""
 
     cutoff: float
     base: float
@@ -132,3 +133,25 @@ def _smallest_ratio(base: float) -> float:
             return find_root(mismatch, start - 0.05, stop)
         start = stop
     raise ValueError(f"no C1 split exists for the base {base}")
+
+
+class _Screened(Split):
+    """Ewald's split, whose near kernel, erfc(g r) / r, goes on beyond the cutoff."""
+
+    @functools.cached_property
+    def near_integral(self) -> float:
+        return 2 * math.pi * self.sigma**2
+
+
+@functools.lru_cache(maxsize=8)
+def screened_split(screening: float, tolerance: float) -> Split:
+    """Ewald's erf(g r) / r as a sum of Gaussians, for a host that sums the rest itself.
+
+    `screening` is g, in 1 / angstrom. The kernel is the integral of 2 exp(-t^2 r^2) / sqrt(pi) up to
+    t = g, which is taken by Gauss's rule in each octave of t.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    lows = screening * 0.5 ** np.arange(1, _OCTAVES + 1)
+    t, dt = np.outer(lows, (3 - nodes) / 2).ravel(), np.outer(lows, weights / 2).ravel()
+    cutoff, sigma = math.sqrt(-math.log(tolerance)) / screening, 1 / (math.sqrt(2) * screening)
+    return _Screened(cutoff, base_for(tolerance), sigma, 1.0, 2 / math.sqrt(math.pi) * dt, 1 / t)

@@ -9,11 +9,12 @@ from typing import Any
 import numpy as np
 
 from rbsog import Engine, NoiseWarning, PairPotentials, Result
-from rbsog.hosting import Array, Bundle, Cell, ElectrodeSolver, Settings, Sums, wake
+from rbsog.hosting import Array, ElectrodeSolver, Settings, Sums, wake
 from rbsog_openmm import parallel
 from rbsog_openmm.evaluation.schedule import Choice, Schedule
-from rbsog_openmm.translation.interactions import Interactions, Values
-from rbsog_openmm.translation.model import ForceModel
+from rbsog_openmm.translation.custom.tables import TableGroup
+from rbsog_openmm.translation.interactions import Interactions
+from rbsog_openmm.translation.model import ForceModel, GlobalParameters
 from rbsog_openmm.translation.units import FORCE_FACTOR
 from rbsog_openmm.workarounds.entry import openmm_caller
 
@@ -34,14 +35,14 @@ class Evaluator:
         self.model = model
         self.result: Result | None = None  # its forces are in OpenMM's units
         self._schedule, self._warned = Schedule(), False
-        self._values: Values | None = None
+        self._values: GlobalParameters | None = None
         self._asked: tuple[Any, Array] | None = None  # the last call's batch and box, and positions
         self._current = False  # whether the `result` has the present parameters
         self._of_engine: Result | None = None  # its share of the result, while that holds
         # What the Engine has been given: the result of `for_engine`, and the tables.
         self._held: tuple[list[Any], PairPotentials | None] | None = None
-        self._others: dict[Bundle, tuple[Any, PairPotentials]] = {}
-        self._cell: Cell | None = None
+        self._others: dict[TableGroup, tuple[Any, PairPotentials]] = {}
+        self._sums: Sums | None = None
 
     @functools.cached_property
     def interactions(self) -> Interactions:
@@ -55,7 +56,7 @@ class Evaluator:
     def _solver(self) -> ElectrodeSolver:
         return ElectrodeSolver(Settings.of(_with_threads(self.interactions.settings)))
 
-    def charges(self, values: Values | None) -> Array:
+    def charges(self, values: GlobalParameters | None) -> Array:
         """At these global parameters, or else at the last. Electrodes must have been evaluated."""
         interactions = self.interactions
         if interactions.electrodes:
@@ -83,10 +84,10 @@ class Evaluator:
                 vars(self).pop("_solver", None)
                 self._held = self.result = None
             self.model, self.interactions = model, Interactions(model, before.get("interactions"))
-            bundles = self.interactions.customs.bundles
+            groups = self.interactions.customs.groups
             self._values, self._others = (
                 None,
-                {b: e for b, e in self._others.items() if b in bundles},
+                {b: e for b, e in self._others.items() if b in groups},
             )
             self.prepare()
         except BaseException:
@@ -94,7 +95,7 @@ class Evaluator:
             raise
 
     def evaluate(
-        self, positions: Array, box: Array, values: Values, count: int, time: float
+        self, positions: Array, box: Array, values: GlobalParameters, count: int, time: float
     ) -> Result:
         """The result for (n, 3) positions and a (3, 3) box in angstrom, at a step count and time.
 
@@ -121,7 +122,7 @@ class Evaluator:
             self._warn_if_compared(noisy_change=changed and result.noise > 0)
         return result
 
-    def _follow(self, values: Values) -> None:
+    def _follow(self, values: GlobalParameters) -> None:
         """Take on global parameters. Only a new model costs more than the particles that they touch."""
         interactions, new = self.interactions, self._values is None
         if (new or interactions.engine_follows) and self.model.terms != "custom":
@@ -133,7 +134,7 @@ class Evaluator:
             self._charges[interactions.particles.touched], self._of_engine = charges, None
         self._values, self._current = values, False
 
-    def _load(self, values: Values) -> None:
+    def _load(self, values: GlobalParameters) -> None:
         """Give the Engine its pairs, unless it has them. New charges alone cost no new pair list."""
         held = self.interactions.for_engine(values)
         if not (self._held and all(map(np.array_equal, held, self._held[0]))):
@@ -143,10 +144,12 @@ class Evaluator:
         self.engine.set_interactions(**self.interactions.engine_arguments(held))
         self._held, self._of_engine = (held, self.interactions.shared_potentials), None
 
-    def _compute(self, positions: Array, box: Array, values: Values, choice: Choice) -> Result:
+    def _compute(
+        self, positions: Array, box: Array, values: GlobalParameters, choice: Choice
+    ) -> Result:
         interactions = self.interactions
-        for bundle in interactions.customs.bundles:
-            bundle.follow(values)
+        for group in interactions.customs.groups:
+            group.follow(values)
         if self._held and self._held[1] is not interactions.shared_potentials:
             self._hold(self._held[0])
         if self.model.terms == "custom":
@@ -171,38 +174,35 @@ class Evaluator:
         np.multiply(result.forces, FORCE_FACTOR, out=result.forces)
         return result
 
-    def _with_more(self, result: Result, positions: Array, box: Array, values: Values) -> Result:
-        sums, self._cell = Sums(len(positions)), Cell.of(box, self._cell)
-        sums.forces[:] = result.forces
-        sums.add(result.energy, result.virial)
-        self.interactions.add_more(sums, positions, self._cell, values)
-        for bundle in self.interactions.customs.bundles:
-            if bundle.potentials and bundle is not self.interactions.customs.shared:
-                charges = np.zeros(len(positions))
-                own = self._engine_of(bundle).compute(
-                    positions=positions, cell=box, charges=charges
-                )
-                sums.forces += own.forces
-                sums.add(own.energy, own.virial)
+    def _with_more(
+        self, result: Result, positions: Array, box: Array, values: GlobalParameters
+    ) -> Result:
+        sums = self._sums = Sums(positions, box, self._sums)
+        sums.add_result(result)
+        self.interactions.add_more(sums, values)
+        for group in self.interactions.customs.groups:
+            if group.potentials and group is not self.interactions.customs.shared:
+                engine, charges = self._engine_of(group), np.zeros(len(positions))
+                sums.add_result(engine.compute(positions=positions, cell=box, charges=charges))
         return dataclasses.replace(
             result, energy=sums.energy, forces=sums.forces, virial=sums.virial
         )
 
-    def _engine_of(self, bundle: Bundle) -> Any:
+    def _engine_of(self, group: TableGroup) -> Any:
         """A further engine, for tables with a cutoff or exclusions of their own."""
-        engine, potentials = self._others.get(bundle, (None, None))
+        engine, potentials = self._others.get(group, (None, None))
         if engine is None:
             kept = {
                 n: self.model.settings[n] for n in ("tolerance", "seed", "precision", "threads")
             }
             part = "both" if self.model.custom_dispersion else "near"
             engine = self._new_engine(
-                kept | {"cutoff": bundle.terms[0].cutoff, "P": "all", "part": part}
+                kept | {"cutoff": group.terms[0].cutoff, "P": "all", "part": part}
             )
-        if bundle.potentials and potentials is not bundle.potentials:
-            exclusions = bundle.terms[0].exclusions
-            engine.set_interactions(exclusions=exclusions, pair_potentials=bundle.potentials)
-            self._others[bundle] = engine, bundle.potentials
+        if group.potentials and potentials is not group.potentials:
+            exclusions = group.terms[0].exclusions
+            engine.set_interactions(exclusions=exclusions, pair_potentials=group.potentials)
+            self._others[group] = engine, group.potentials
         return engine
 
     def _new_engine(self, settings: dict[str, Any]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 import openmm
 from openmm import ConstantPotentialForce, NonbondedForce
 
-from rbsog.hosting import Electrodes, finite_array
+from rbsog.hosting import Electrodes, checks
 from rbsog_openmm.translation.matching import in_order_of, same_structure
 from rbsog_openmm.translation.model import ElectrodeModel, ForceModel
 from rbsog_openmm.translation.nonbonded import LATTICE_SUMS, read_force
@@ -53,7 +53,7 @@ def read_electrodes(
 
 
 def electrode_force(model: ForceModel) -> ConstantPotentialForce:
-    """The reverse of `read_electrodes`."""
+    """The ConstantPotentialForce that a model with electrodes stands for."""
     assert model.electrodes is not None
     force, (members, parameters, options) = ConstantPotentialForce(), model.electrodes
     set_options(force, options)
@@ -145,9 +145,11 @@ def _wants_matrix(electrodes: ElectrodeModel) -> bool:
 def _check(model: ForceModel, electrodes: ElectrodeModel) -> None:
     """OpenMM checks its force when it makes a Context, but will never see this one's parameters."""
     atoms, count, options = electrodes.atoms, len(model.particles), electrodes.options
-    finite_array("the ConstantPotentialForce's charges", model.particles[:, 0], (None,))
-    finite_array("the electrodes' parameters", electrodes.parameters, (None, 3))
-    finite_array("the field and the total charge", np.hstack([options[n] for n in _UPDATED]), (4,))
+    checks.finite_array("the ConstantPotentialForce's charges", model.particles[:, 0], (None,))
+    checks.finite_array("the electrodes' parameters", electrodes.parameters, (None, 3))
+    checks.finite_array(
+        "the field and the total charge", np.hstack([options[n] for n in _UPDATED]), (4,)
+    )
     if len(outside := atoms[(atoms < 0) | (atoms >= count)]):
         raise ValueError(f"an electrode has the particle {outside[0]}, and there are only {count}")
     listings = np.bincount(atoms, minlength=count)

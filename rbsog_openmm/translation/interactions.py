@@ -10,25 +10,14 @@ from typing import Any
 import numpy as np
 
 from rbsog import LennardJones, PairPotentials, SpecialPairs
-from rbsog.hosting import (
-    Array,
-    Cell,
-    GroupPairs,
-    Offsets,
-    Settings,
-    Sums,
-    add_listed_pairs,
-    add_tail,
-    coulomb_cutoff_for,
-    is_few,
-    tail_shares_with_self_pairs,
-)
-from rbsog_openmm.translation.custom.reading import bundles_of, custom_from
+from rbsog.hosting import Array, FormulaPairs, Settings, Sums, coulomb_cutoff_for
+from rbsog_openmm.translation.custom.reading import custom_from, table_groups_of
+from rbsog_openmm.translation.custom.tables import is_few
 from rbsog_openmm.translation.electrodes import in_engine_units
-from rbsog_openmm.translation.model import ForceModel
+from rbsog_openmm.translation.model import ForceModel, GlobalParameters, pair_keys
+from rbsog_openmm.translation.offsets import Offsets
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV
 
-Values = dict[str, float]  # of the global parameters
 _TO_ENGINE = np.array([1, ANGSTROMS_PER_NM, 1 / KJ_MOL_PER_EV])
 
 
@@ -38,21 +27,21 @@ class CustomTerms:
     def __init__(self, model: ForceModel) -> None:
         self._model, settings = model, Settings.of(model.settings)
         customs = [custom_from(xml) for xml in model.customs.values()]
-        self.bundles = bundles_of(customs, settings.tolerance, model.custom_dispersion)[0]
-        self.shared = None  # the bundle whose tables the model's main Engine holds
-        for bundle in self.bundles[::-1] if model.terms != "custom" else ():
-            term = bundle.terms[0]
-            alike = np.array_equal(term.excluded, np.unique(model.exception_keys()))
-            if bundle.needs_engine and term.cutoff == settings.cutoff and alike:
-                self.shared = bundle
+        self.groups = table_groups_of(customs, settings.tolerance, model.custom_dispersion)[0]
+        self.shared = None  # the group whose tables the model's main Engine holds
+        for group in self.groups[::-1] if model.terms != "custom" else ():
+            term = group.terms[0]
+            alike = np.array_equal(pair_keys(term.exclusions), np.unique(model.exception_keys()))
+            if group.needs_engine and term.cutoff == settings.cutoff and alike:
+                self.shared = group
         if settings.part == "far":
-            self.bundles = [self.shared] if self.shared else []
-        self.tails = [c.tail for c in customs if c.tail and not model.custom_dispersion]
+            self.groups = [self.shared] if self.shared else []
+        self.tails = [c.term for c in customs if c.has_tail and not model.custom_dispersion]
         self.defaults = {name: x for custom in customs for name, x in custom.defaults.items()}
         self.parameters = {name for custom in customs for name in custom.term.parameters}
 
     def serves(self, model: ForceModel) -> bool:
-        """Whether another model's would be the same."""
+        """Whether another model has the same custom terms."""
         names = "settings", "customs", "custom_dispersion", "terms"
         same = all(getattr(model, name) == getattr(self._model, name) for name in names)
         return same and np.array_equal(model.exception_pairs, self._model.exception_pairs)
@@ -80,7 +69,7 @@ class Interactions:
         self._loose = reshaped if apart else reshaped[:0]
         self.engine_follows = len(self._loose) < len(reshaped)  # parameters move its Lennard-Jones
         self._special: tuple[Array, SpecialPairs] | None = earlier._special if earlier else None
-        self._loose_pairs: GroupPairs | None = None
+        self._loose_pairs: FormulaPairs | None = None
         if earlier and len(self._loose) and _same_lennard_jones(model, earlier._model):
             self._loose_pairs = earlier._loose_pairs
 
@@ -100,7 +89,7 @@ class Interactions:
         fixed = coulomb_cutoff_for(settings, *counts, felt, self.shared_potentials)
         return asdict(settings) | {"coulomb_cutoff": fixed}
 
-    def follow(self, values: Values) -> Array:
+    def follow(self, values: GlobalParameters) -> Array:
         """Take on new global parameters. Return the charges of the particles that they touch."""
         self._listed_terms = self._exceptions.at(values)
         return self.particles.at(values)[:, 0]
@@ -110,7 +99,7 @@ class Interactions:
         """The custom forces' tables that the main Engine holds."""
         return self.customs.shared.potentials if self.customs.shared else None
 
-    def for_engine(self, values: Values) -> list[Any]:
+    def for_engine(self, values: GlobalParameters) -> list[Any]:
         """All that decides the `engine_arguments` at these values, quick to make and to compare."""
         model, count = self._model, len(self._model.particles)
         particles, exceptions = self.particles.all_at(values), self._exceptions.base.copy()
@@ -127,7 +116,7 @@ class Interactions:
         lennard_jones = self._lennard_jones(particles)
         if model.dispersion_correction and not model.dispersion:
             usual = self._lennard_jones(at_defaults) if self.particles.parameters else lennard_jones
-            tail = tail_shares_with_self_pairs(usual, self.settings["cutoff"])
+            tail = usual.tail_shares_with_self_pairs(self.settings["cutoff"])
             lennard_jones = lennard_jones.replace(tail=tail)
         used = particles[:, 1].any() or np.any(lennard_jones.tail)
         return {
@@ -137,24 +126,24 @@ class Interactions:
             "widths": widths,
         }
 
-    def add_more(self, sums: Sums, positions: Array, cell: Cell, values: Values) -> None:
+    def add_more(self, sums: Sums, values: GlobalParameters) -> None:
         """Add the terms that no Engine holds: pairs that a global parameter moves, and custom tails."""
         if len(self._listed_pairs):
             listed = self._listed_pairs, self._listed_terms
-            add_listed_pairs(sums, positions, cell, *listed, self._model.periodic_exceptions)
+            sums.add_listed_pairs(*listed, self._model.periodic_exceptions)
         if len(self._loose):
             if self._loose_pairs is None:
                 modifier = self.settings["cutoff"], self._switch
                 term = self.particles.lennard_jones(*modifier, self._model.exception_pairs)
-                self._loose_pairs = GroupPairs(term)
-            self._loose_pairs.add_to(sums, positions, cell, values)
-        for bundle in self.customs.bundles:
-            bundle.add_to(sums, positions, cell, values)
+                self._loose_pairs = FormulaPairs(term)
+            self._loose_pairs.add_to(sums, values)
+        for group in self.customs.groups:
+            group.add_to(sums, values)
         if tails := self.customs.tails:
-            add_tail(sums, np.array([tail.at(values) for tail in tails]), cell.volume)
+            sums.add_tail(sum(term.tail(values) for term in tails))
 
     def _special_pairs(self, exceptions: Array) -> SpecialPairs:
-        """The last ones, if they have these rows."""
+        """The exceptions as `SpecialPairs`: the last ones again, if they have these rows."""
         periodic, last = self._model.periodic_exceptions, self._special
         if not (last and last[1].periodic == periodic and np.array_equal(last[0], exceptions)):
             terms = dict(zip(("charge_product", "sigma", "epsilon"), exceptions.T, strict=True))

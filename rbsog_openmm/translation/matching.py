@@ -4,7 +4,7 @@ import dataclasses
 
 import numpy as np
 
-from rbsog.hosting import finite_array
+from rbsog.hosting import checks
 from rbsog_openmm.translation.model import ForceModel
 
 
@@ -18,7 +18,9 @@ def checked_update(new: ForceModel, old: ForceModel) -> ForceModel:
     for name in (new.particle_offsets | new.exception_offsets).keys() - old.defaults.keys():
         raise ValueError(f"it has offsets of {name!r}, a new parameter: call replace_pme again")
     for name, rows in (("particle", new.particles), ("exception", new.exceptions)):
-        if (negative := finite_array(f"{name} parameters", rows, (None, 3))[:, 1:] < 0).any():
+        if (
+            negative := checks.finite_array(f"{name} parameters", rows, (None, 3))[:, 1:] < 0
+        ).any():
             raise ValueError(
                 f"{name} {negative.any(axis=1).argmax()} has a negative sigma or epsilon"
             )

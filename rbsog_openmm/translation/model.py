@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from openmm import unit
 
-from rbsog.hosting import Array, Settings, pair_keys, positive
+from rbsog.hosting import Array, Settings, checks
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, FORCE_FACTOR, FORCE_UNIT, strip
 
 DEFAULT_NOISE = Settings.noise * FORCE_FACTOR
-
+GlobalParameters = dict[str, float]  # their values, by name
 
 # Which of (charge, sigma, epsilon) a force evaluates. The others are zero in its model.
 _COLUMNS = {"all": (1, 1, 1), "coulomb": (1, 0, 0), "lennard_jones": (0, 1, 1), "custom": (0, 0, 0)}
@@ -125,7 +125,12 @@ class ForceModel:
 
     def exception_keys(self) -> Array:
         """One integer for each exception, whichever way round its particles are."""
-        return pair_keys(np.sort(self.exception_pairs, axis=1))
+        return pair_keys(self.exception_pairs)
+
+
+def pair_keys(pairs: Array) -> Array:
+    """One integer for each of (n, 2) pairs of particles, whichever way round they are."""
+    return np.minimum(*pairs.T) << 32 | np.maximum(*pairs.T)
 
 
 def digest_of(parts: Iterable[bytes]) -> str:
@@ -143,7 +148,7 @@ def engine_settings(
     converted = dict(keywords)
 
     def length(name: str, value: Any) -> float:
-        return ANGSTROMS_PER_NM * positive(name, strip(name, value, unit.nanometer))
+        return ANGSTROMS_PER_NM * checks.positive(name, strip(name, value, unit.nanometer))
 
     if "cutoff" in converted:
         converted["cutoff"] = length("cutoff", converted["cutoff"])
@@ -152,7 +157,7 @@ def engine_settings(
             converted[name] = length(name, converted[name])
     if "noise" in converted:
         noise = strip("noise", converted["noise"], FORCE_UNIT)
-        converted["noise"] = positive("noise", noise) / FORCE_FACTOR
+        converted["noise"] = checks.positive("noise", noise) / FORCE_FACTOR
     if isinstance(table := converted.get("table"), Mapping) and "core_radius" in table:
         converted["table"] = {**table, "core_radius": length("core_radius", table["core_radius"])}
     settings = asdict(Settings.of(converted, also))

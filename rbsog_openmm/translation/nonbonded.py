@@ -76,7 +76,7 @@ def check_expressible(model: ForceModel) -> None:
 
 
 def pme_force(model: ForceModel) -> NonbondedForce:
-    """The reverse of `read_force`."""
+    """The NonbondedForce that a model stands for."""
     force = NonbondedForce()
     force.setNonbondedMethod(NonbondedForce.LJPME if model.dispersion else NonbondedForce.PME)
     force.setCutoffDistance(model.settings["cutoff"] / ANGSTROMS_PER_NM)

@@ -10,7 +10,7 @@ import numpy as np
 import openmm
 from openmm import ConstantPotentialForce, NonbondedForce
 
-from rbsog.hosting import DEFAULTS, SINGLE_PRECISION_LIMIT
+from rbsog.hosting import Settings
 from rbsog_openmm.translation.electrodes import check_masses, read_electrodes, with_lennard_jones
 from rbsog_openmm.translation.model import ForceModel
 from rbsog_openmm.translation.nonbonded import LATTICE_SUMS, read_force
@@ -89,9 +89,9 @@ def settings_for(
         settings["cutoff"] = in_angstroms(paired.getCutoffDistance())
     if "tolerance" not in given:
         asked = float(f"{_ewald_error(electrodes or nonbonded, system):.2g}")
-        tolerance = asked / _ERROR_PER_TOLERANCE if asked < _USUAL_ERROR else DEFAULTS["tolerance"]
+        tolerance = asked / _ERROR_PER_TOLERANCE if asked < _USUAL_ERROR else Settings.tolerance
         tolerance /= 10 if settings["cutoff"] < _SHORT_CUTOFF else 1
-        finest = SINGLE_PRECISION_LIMIT if settings["precision"] == "single" else 1e-10
+        finest = Settings.finest_tolerance(settings["precision"])
         settings["tolerance"] = max(finest, float(f"{tolerance:.2g}"))
     return settings
 

@@ -22,8 +22,9 @@ from openmm_systems import (
     with_custom,
 )
 from rbsog import Engine
-from rbsog.near import bundle, formulas
+from rbsog.near import formulas
 from rbsog_openmm import get_summary, get_virial, replace_pme
+from rbsog_openmm.translation.custom import tables
 
 SOFT_CORE = "e*c*(1/d^2 - 1/d); d = (1 - c)/2 + (r/s)^6"
 SOLUTE = range(9)  # three of the waters
@@ -108,8 +109,8 @@ def test_differences_between_states_with_no_new_list_or_table(case, monkeypatch)
     assert "stays" not in str(get_summary(ours))
     for owner, name in (
         (Engine, "set_interactions"),
-        (formulas.GroupPairs, "_search"),
-        (bundle, "_tables"),
+        (formulas.FormulaPairs, "_search"),
+        (tables, "_tables"),
     ):
         monkeypatch.delattr(owner, name)
     expected = scan(theirs)
@@ -134,7 +135,7 @@ def test_switching_at_every_step_follows_pme(case):
 
 
 def test_a_parameter_of_all_pairs_gets_tables_once_it_rests(monkeypatch):
-    monkeypatch.setattr(bundle, "PATIENCE", 3)
+    monkeypatch.setattr(tables, "PATIENCE", 3)
     system, positions, force = with_custom(EXPONENTIAL.replace("13", "steepness"))
     force.addGlobalParameter("steepness", 13)
     force.setUseLongRangeCorrection(True)

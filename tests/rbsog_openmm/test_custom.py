@@ -21,7 +21,7 @@ from openmm_systems import (
     tight_pme,
     with_custom,
 )
-from rbsog.interactions.formulas.graph import DISTANCE
+from rbsog.interactions.formulas.expressions import DISTANCE
 from rbsog_openmm import (
     get_summary,
     get_virial,

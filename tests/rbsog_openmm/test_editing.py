@@ -19,7 +19,7 @@ from openmm_systems import (
     water,
 )
 from processes import DATA
-from rbsog.hosting import SETTING_NAMES, Settings
+from rbsog.settings import SETTING_NAMES, Settings
 from rbsog_openmm import (
     RBSOGForce,
     compare_with_pme,

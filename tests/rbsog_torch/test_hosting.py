@@ -12,8 +12,8 @@ from torch.autograd import grad
 from torch.testing import assert_close
 
 from rbsog import Engine
-from rbsog.hosting import SETTING_NAMES
 from rbsog.near.layout import LATTICE_BASE
+from rbsog.settings import SETTING_NAMES
 from rbsog_torch import RBSOGModule, operators
 from torch_systems import crystal, dense_energy, joined
 

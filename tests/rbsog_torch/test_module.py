@@ -245,7 +245,7 @@ def test_a_saddle_point_is_told_from_a_minimum(margin):
 
 
 def test_a_failure_to_converge_is_an_error(monkeypatch):
-    monkeypatch.setattr("rbsog.equilibration.MAX_ITERATIONS", 2)
+    monkeypatch.setattr("rbsog.charges.equilibration.MAX_ITERATIONS", 2)
     with pytest.raises(RuntimeError, match="did not converge in 2 iterations"):
         RBSOGModule().equilibrate(*equilibrium_problem())
 

@@ -1,12 +1,11 @@
 """Following atoms from call to call, however the host wraps them."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from rbsog.geometry.cell import Cell, transform
-from rbsog.geometry.images import nearest_images
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.runtime.threads import Chunk, task
@@ -82,36 +81,6 @@ def check_extent(positions: Array, cell: Cell) -> None:
             f"atom {cells.argmax()} is more than {_MOST_CELLS / 2:.0e} cells from the origin. If a "
             "simulation has blown up, check its time step."
         )
-
-
-def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
-    """Move atoms by lattice vectors so that those linked by `pairs` are together."""
-    if not len(pairs):
-        return positions
-    fractional = transform(positions, cell.inverse)
-    if not nearest_images(fractional, pairs, cell)[0].any():
-        return positions
-    from scipy.sparse import csgraph  # slow to import, and seldom needed
-
-    # Walk out from the first atom of each molecule, by way of one root that links them all.
-    root = len(positions)
-    lengths = nearest_images(fractional, pairs, cell)[1] + 1
-    links = csgraph.minimum_spanning_tree(_graph(lengths, pairs[:, 0], pairs[:, 1], root + 1))
-    firsts = np.unique(csgraph.connected_components(links)[1], return_index=True)[1]
-    links = links + _graph(np.ones(len(firsts)), firsts, 0 * firsts + root, root + 1)
-    parents = csgraph.breadth_first_order(links, root, directed=False)[1][:root].astype(np.int64)
-    parents = np.where(parents == root, np.arange(root), parents)
-    shifts = nearest_images(fractional, np.column_stack([parents, np.arange(root)]), cell)[0]
-    while (parents[parents] != parents).any():
-        shifts, parents = shifts + shifts[parents], parents[parents]
-    return positions + transform(shifts, cell.matrix)
-
-
-def _graph(lengths: Array, starts: Array, ends: Array, nodes: int) -> Any:
-    """With 32-bit indices, the only ones that SciPy's graph routines took before 1.17.1."""
-    from scipy.sparse import csr_array
-
-    return csr_array((lengths, (starts.astype(np.int32), ends.astype(np.int32))), (nodes, nodes))
 
 
 @task

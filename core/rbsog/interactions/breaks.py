@@ -9,7 +9,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from rbsog.interactions.potentials import Curve
+from rbsog.interactions.modifiers import Curve
 from rbsog.runtime.memory import Array
 
 ASIDE = 1e-12  # how far from a break, relative to r, each of its sides is read
@@ -27,7 +27,7 @@ def find_breaks(
     named: Iterable[float] = (),
     likely: Iterable[float] = (),
 ) -> list[float]:
-    """Those between two distances, in order. The `named` ones are among them in any case.
+    """A curve's breaks between two distances, in order. The `named` ones are always among them.
 
     Where one of the `likely` distances will do, it is taken, so that curves share their breaks.
     """

@@ -1,19 +1,24 @@
 """Lennard-Jones parameters and their mixing rules."""
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.runtime.checks import boolean, check_choice, finite_array, one_or_each, positive
+from rbsog.interactions.tail import twelve_six_tails
+from rbsog.interactions.term import PairTerm, check_modifier
+from rbsog.runtime.checks import boolean, check_choice, finite_array, one_or_each
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
 
 MIXING_RULES = ("lorentz-berthelot", "geometric")
 
 
 @dataclass(frozen=True, eq=False, init=False)
-class LennardJones:
+class LennardJones(PairTerm):
     """4 epsilon ((sigma / r)^12 - (sigma / r)^6) between atoms within the cutoff.
 
     sigma, epsilon
@@ -39,6 +44,7 @@ class LennardJones:
     shift: bool
     tail: bool | Array
     dispersion: bool = False
+    switch_form = "potential"
 
     def __init__(
         self,
@@ -72,22 +78,60 @@ class LennardJones:
         """A copy with some arguments changed."""
         return LennardJones(**(vars(self) | changes))
 
+    def mixed(self, i: Any, j: Any) -> tuple[Array, Array]:
+        """The sigma and epsilon between the atoms with the indices i and j, which may be arrays."""
+        return mix(self.mixing, (self.sigma[i], self.epsilon[i]), (self.sigma[j], self.epsilon[j]))
 
-def check_modifier(switch: Any, shift: Any, tail: Any, lattice: bool, count: int) -> dict[str, Any]:
-    """The checked keywords that say how a potential of so many atoms ends at the cutoff."""
-    if switch is not None and shift:
-        raise ValueError("a switched potential is zero at the cutoff: drop shift or switch")
-    tail = boolean("tail", tail) if np.ndim(tail) == 0 else one_or_each("tail", tail, count)
-    if lattice and (switch is not None or tail is not False):
-        raise ValueError(
-            "with dispersion the attraction goes on beyond the cutoff, and nothing is missing: "
-            "drop switch and tail, or dispersion"
-        )
-    switch = None if switch is None else positive("switch", switch)
-    return {"switch": switch, "shift": boolean("shift", shift), "tail": tail}
+    def active_atoms(self) -> Array:
+        return self.epsilon != 0
+
+    def dispersion_strengths(self) -> list[tuple[float, Array]]:
+        return [(1.0, 2 * np.sqrt(self.epsilon) * self.sigma**3)] if self.dispersion else []
+
+    def tail_shares(self, cutoff: float, comm: Communicator) -> Array:
+        # Both rules make a power of the mixed sigma a polynomial in the atoms' own, so this is O(N).
+        own = np.sqrt(self.epsilon) * np.vander(self.sigma, 13, increasing=True).T
+        moments, shares = comm.sum(own.sum(axis=1)), np.zeros(own.shape[1])
+        for power, tail in self._tails_by_power(cutoff):
+            if self.mixing == "geometric":
+                shares += tail * own[power // 2] * moments[power // 2]
+            else:
+                for n in range(power + 1):
+                    shares += tail * math.comb(power, n) / 2**power * own[n] * moments[power - n]
+        return shares
+
+    def tail_shares_with_self_pairs(self, cutoff: float) -> Array:
+        """`tail_shares` by OpenMM's convention, which averages over the N (N + 1) / 2 pairs i <= j."""
+        tails, atoms = self._tails_by_power(cutoff), len(self.sigma)
+        own = sum(tail * self.epsilon * self.sigma**power for power, tail in tails)
+        return (self.tail_shares(cutoff, Communicator()) + own) * atoms / (atoms + 1)
+
+    def _tails_by_power(self, cutoff: float) -> Iterator[tuple[int, float]]:
+        """Each power of sigma in a pair's tail, and what multiplies epsilon times that."""
+        tails = twelve_six_tails(cutoff, self.switch, self.switch_form, self.shift)
+        return zip((12, 6), (4 * tails).tolist(), strict=True)
+
+    def columns(self) -> list[Array]:
+        return [self.sigma, self.epsilon]
+
+    def with_columns(self, columns: Iterator[Array], tail: bool | Array) -> "LennardJones":
+        return self.replace(sigma=next(columns), epsilon=next(columns), tail=tail)
+
+    def shared_parameters(self) -> list[Any]:
+        return [self.mixing]
+
+    def features(self) -> list[str]:
+        return [self.mixing]
+
+    def check_count(self, atoms: int) -> None:
+        if self.sigma.ndim and len(self.sigma) != atoms:
+            raise ValueError(
+                f"there are Lennard-Jones parameters for {len(self.sigma)} atoms and "
+                f"positions for {atoms}: give one sigma and epsilon per atom"
+            )
 
 
 def mix(rule: str, first: tuple[Array, Array], second: tuple[Array, Array]) -> tuple[Array, Array]:
-    """The (sigma, epsilon) of pairs, from those of their atoms."""
+    """The (sigma, epsilon) of pairs by a mixing rule, from those of their two atoms."""
     a, b = first[0], second[0]
     return np.sqrt(a * b) if rule == "geometric" else (a + b) / 2, np.sqrt(first[1] * second[1])

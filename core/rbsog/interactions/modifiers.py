@@ -1,22 +1,26 @@
-"""c12 / r^12 - c6 / r^6, and the ways in which it may end at the cutoff."""
+"""Cutoff modifiers: the ways in which a pair's energy may reach the cutoff.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Lengths are in cutoffs. `twelve_six` is compiled into the pair loop, and returns the modified
+c12 / r^12 - c6 / r^6 and its force over r. `TruncatedCurve` is the same in NumPy, for any curve.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from rbsog.interactions.potentials import PairPotentials
-from rbsog.interactions.short_range import Term
+from rbsog.interactions.term import PairTerm
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import Vector, horner, where
 
+Curve = Callable[[Array], Array]  # from distances in angstrom to energies in eV
 Distances = tuple[Vector, Vector, Vector]  # r^2, 1 / r and 1 / r^2
-_QUINTIC, _CUBIC = (1.0, 0.0, 0.0, -10.0, 15.0, -6.0), (1.0, 0.0, -3.0, 2.0)
+QUINTIC, _CUBIC = (1.0, 0.0, 0.0, -10.0, 15.0, -6.0), (1.0, 0.0, -3.0, 2.0)
 
 
 class Abrupt(NamedTuple):
-    """The energy drops to zero at the cutoff."""
+    """No modifier: the energy drops to zero at the cutoff."""
 
     unused: bool = False  # Numba cannot tell empty tuples apart
 
@@ -24,13 +28,9 @@ class Abrupt(NamedTuple):
     def twelve_six(self, c12: Vector, c6: Vector, distances: Distances) -> tuple[Vector, Vector]:
         return _plain(c12, c6, distances[2])
 
-    def applied(self, energies: Array, r: Array) -> Array:
-        """The same switch for any curve."""
-        return energies
-
 
 class Shifted(NamedTuple):
-    """The energy at the cutoff is subtracted."""
+    """The potential shift: the energy at the cutoff is subtracted."""
 
     unused: bool = False
 
@@ -38,9 +38,6 @@ class Shifted(NamedTuple):
     def twelve_six(self, c12: Vector, c6: Vector, distances: Distances) -> tuple[Vector, Vector]:
         energy, force = _plain(c12, c6, distances[2])
         return energy - (c12 - c6), force
-
-    def applied(self, energies: Array, r: Array) -> Array:
-        return energies
 
 
 class PotentialSwitch(NamedTuple):
@@ -53,13 +50,12 @@ class PotentialSwitch(NamedTuple):
         (r2, inverse_r, inverse_r2), rate = distances, 1 / (1 - self.start)
         energy, force = _plain(c12, c6, inverse_r2)
         progress = r2 * inverse_r * rate - self.start * rate
-        kept, slope = horner(_QUINTIC, _positive(progress))
+        kept, slope = horner(QUINTIC, _positive(progress))
         return energy * kept, force * kept - energy * slope * rate * inverse_r
 
     def applied(self, energies: Array, r: Array) -> Array:
-        return energies * np.polyval(
-            _QUINTIC[::-1], np.maximum(0, r - self.start) / (1 - self.start)
-        )
+        progress = np.maximum(0, r - self.start) / (1 - self.start)
+        return energies * np.polyval(QUINTIC[::-1], progress)
 
 
 class CharmmSwitch(NamedTuple):
@@ -81,7 +77,10 @@ class CharmmSwitch(NamedTuple):
 
 
 class ForceSwitch(NamedTuple):
-    """Steinbach and Brooks, J. Comput. Chem. 15, 667: beyond the start, r^-2n goes as (r^-n - 1)^2."""
+    """The force switch of Steinbach and Brooks, J. Comput. Chem. 15, 667.
+
+    From `start` on, in cutoffs, r^-2n goes as (r^-n - 1)^2.
+    """
 
     start: float
 
@@ -107,30 +106,51 @@ class ForceSwitch(NamedTuple):
 CutoffModifier = Abrupt | Shifted | PotentialSwitch | CharmmSwitch | ForceSwitch
 
 
-def modifier_of(term: Term, cutoff: float) -> CutoffModifier:
-    """How a term ends at this cutoff, for kernels whose lengths are in cutoffs."""
+_SWITCHES: dict[str, Any] = {
+    "potential": PotentialSwitch,
+    "charmm": CharmmSwitch,
+    "force": ForceSwitch,
+}
+SWITCH_FORMS = tuple(_SWITCHES)
+
+
+def modifier_of(term: PairTerm, cutoff: float) -> CutoffModifier:
+    """The variant of the kernels that ends a term at this cutoff, in angstrom."""
     if term.switch is None:
         return Shifted() if term.shift is True else Abrupt()
-    kinds: dict[str, Callable[[float], CutoffModifier]] = {
-        "potential": PotentialSwitch,
-        "charmm": CharmmSwitch,
-        "force": ForceSwitch,
-    }
-    return kinds[getattr(term, "switch_form", "potential")](term.switch / cutoff)
+    return _SWITCHES[term.switch_form](term.switch / cutoff)
 
 
-def modified_energy(potentials: PairPotentials, a: int, b: int, r: Array, cutoff: float) -> Array:
-    """Of two types within the engine's cutoff, in eV and angstrom, as the pair loop has it."""
-    end = potentials.cutoff_of(a, b, cutoff)
-    modifier, within = modifier_of(potentials, end), np.minimum(r, end) if end < cutoff else r
-    if isinstance(modifier, ForceSwitch):
-        c12, c6 = potentials.c12[a, b] / end**12, potentials.c6[a, b] / end**6
-        energies = modifier.powers(c12, c6, within / end)
-    else:
-        energies = modifier.applied(potentials.energy(a, b, within), within / end)
-    if potentials.shifts(a, b):  # from just inside, where a curve that cuts itself still holds
-        energies = energies - potentials.energy(a, b, np.array([end * (1 - 1e-15)]))
-    return np.where(r == within, energies, 0.0)
+class TruncatedCurve(NamedTuple):
+    """One pair's energy against the distance, and how it ends at its cutoff, in eV and angstrom.
+
+    Every kind of term is brought to this form for its table, its tail and its recognition.
+    """
+
+    energy: Curve  # before any modifier. It may return a row for each of several pairs.
+    cutoff: float
+    switch: float | None = None
+    switch_form: str = "potential"
+    shift: bool = False
+    powers: tuple[float, float] = (0.0, 0.0)  # C12 and C6, which the force switch treats apart
+    breaks: Sequence[float] = ()
+
+    @classmethod
+    def twelve_six(cls, c12: float, c6: float, cutoff: float, **modifier: Any) -> "TruncatedCurve":
+        """c12 / r^12 - c6 / r^6, with any of the keywords `switch`, `switch_form` and `shift`."""
+        return cls(lambda r: (c12 / r**6 - c6) / r**6, cutoff, powers=(c12, c6), **modifier)
+
+    def modified(self, r: Array, plain: Array | None = None) -> Array:
+        """The energies within the cutoff, as the pair loop has them. The `plain` ones may be known."""
+        end, energies = self.cutoff, self.energy(r) if plain is None else plain
+        if self.shift:  # from just inside, where a curve that cuts itself still holds
+            return energies - self.energy(np.array([end * (1 - 1e-15)]))
+        if self.switch is None:
+            return energies
+        switch = _SWITCHES[self.switch_form](self.switch / end)
+        if isinstance(switch, ForceSwitch):
+            return switch.powers(self.powers[0] / end**12, self.powers[1] / end**6, r / end)
+        return switch.applied(energies, r / end)
 
 
 @inline

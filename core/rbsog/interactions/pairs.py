@@ -1,17 +1,14 @@
 """Pairs of atoms that do not interact as the rest do: exclusions and scaled 1-4 pairs."""
 
-import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.interactions.lennard_jones import LennardJones, mix
+from rbsog.interactions.lennard_jones import LennardJones
 from rbsog.runtime.checks import boolean, finite_array, index_pairs, one_or_each
-from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
-from rbsog.units import COULOMB
 
 # The columns of PairTable.terms. The last scales the pair's `PairPotentials`.
 COULOMB_SCALE, CHARGE_PRODUCT, SIGMA, EPSILON, SCALE = range(5)
@@ -91,7 +88,7 @@ class SpecialPairs:
 
 
 def pairs_from_terms(pairs: Array, terms: Array, periodic: bool) -> SpecialPairs:
-    """The inverse of `SpecialPairs.terms`."""
+    """Special pairs from (n, 2) indices and the (n, 8) rows that `SpecialPairs.terms` gives."""
     named = dict(zip(TERM_NAMES, terms.T, strict=False))
     return SpecialPairs(pairs, periodic=periodic, separations=separations_in(terms), **named)
 
@@ -111,20 +108,8 @@ class PairTable(NamedTuple):
     separations: Array | None
 
 
-@inline
-def listed_pair(
-    product: float, sigma: float, epsilon: float, r2: float
-) -> tuple[float, float, float]:
-    """The Coulomb and the Lennard-Jones energy of a pair with no cutoff, and its force over r."""
-    inverse_r2 = 1 / r2
-    coulomb, ratio6 = COULOMB * product * math.sqrt(inverse_r2), (sigma**2 * inverse_r2) ** 3
-    attraction = 4 * epsilon * ratio6
-    force = (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
-    return coulomb, attraction * (ratio6 - 1), force
-
-
 def pair_keys(pairs: Array) -> Array:
-    """One integer for each pair."""
+    """One integer for each of (n, 2) pairs of atoms. It depends on the order of the two."""
     return pairs[:, 0] << 32 | pairs[:, 1]
 
 
@@ -153,20 +138,10 @@ def merge_pairs(exclusions: Any, special: SpecialPairs | None) -> SpecialPairs:
 def tabulate_pairs(
     pairs: Array, terms: Array, lennard_jones: LennardJones | None, periodic: bool
 ) -> PairTable:
-    """Resolve the scale factors of Lennard-Jones in `SpecialPairs.terms`."""
+    """The near field's table of `SpecialPairs.terms`, with Lennard-Jones mixed and scaled."""
     coulomb, scale, charge_product, sigma, epsilon = terms.T[: len(TERM_NAMES)]
     if lennard_jones is not None and scale.any():
-        first, second = ((lennard_jones.sigma[i], lennard_jones.epsilon[i]) for i in pairs.T)
-        mixed = mix(lennard_jones.mixing, first, second)
+        mixed = lennard_jones.mixed(*pairs.T)
         sigma, epsilon = np.where(scale != 0, mixed[0], sigma), epsilon + scale * mixed[1]
     resolved = np.column_stack([coulomb, charge_product, sigma, epsilon, scale])
     return PairTable(np.ascontiguousarray(pairs), resolved, periodic, separations_in(terms))
-
-
-def check_atom_count(count: int, highest_index: int) -> None:
-    """Raise unless every listed pair's atoms are among so many."""
-    if highest_index >= count:
-        raise ValueError(
-            f"an excluded or special pair has the index {highest_index}, out of range for "
-            f"{count} atoms: indices run from 0 to {count - 1}"
-        )

@@ -1,6 +1,8 @@
 """Short-range potentials by pair of types: NBFIX, Buckingham, or any other curve."""
 
 import functools
+import itertools
+import math
 import weakref
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
@@ -10,21 +12,43 @@ from typing import Any, Concatenate, ParamSpec, TypeVar
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rbsog.interactions.lennard_jones import check_modifier
+from rbsog.interactions.modifiers import SWITCH_FORMS, Curve, TruncatedCurve
+from rbsog.interactions.tail import tail_integrand, twelve_six_tails
+from rbsog.interactions.term import PairTerm, check_modifier
 from rbsog.runtime.checks import boolean, check_choice, finite_array
+from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
+from rbsog.settings import Settings
 
-SWITCH_FORMS = ("potential", "charmm", "force")
 CLOSEST = 0.01  # angstrom: atoms that are closer than this overlap
 MOST_TYPES = 10_000  # each matrix then takes 800 MB
 
-Curve = Callable[[Array], Array]
 Arguments = ParamSpec("Arguments")
 Made = TypeVar("Made")
 
 
+def once_for_all_atoms(
+    make: Callable[Concatenate["PairPotentials", Arguments], Made],
+) -> Callable[Concatenate["PairPotentials", Arguments], Made]:
+    """Cache a function of potentials' parameters, for as long as any `for_atoms` copy shares them."""
+    made: dict[int, dict[Any, Made]] = {}
+
+    @functools.wraps(make)
+    def remembered(
+        potentials: "PairPotentials", /, *arguments: Arguments.args, **keywords: Arguments.kwargs
+    ) -> Made:
+        if (owner := id(potentials.c6)) not in made:
+            made[owner] = {}
+            weakref.finalize(potentials.c6, made.pop, owner, None)
+        if (key := (*arguments, *keywords.items())) not in made[owner]:
+            made[owner][key] = make(potentials, *arguments, **keywords)
+        return made[owner][key]
+
+    return remembered
+
+
 @dataclass(frozen=True, eq=False, init=False)
-class PairPotentials:
+class PairPotentials(PairTerm):
     """c12 / r^12 - c6 / r^6 + curve(r) between atoms within the cutoff, in eV and angstrom.
 
     types
@@ -158,15 +182,20 @@ class PairPotentials:
 
     @property
     def ends_by_pair(self) -> bool:
+        """Whether the pairs of types differ in their cutoff or their shift."""
         return self.cutoffs is not None or isinstance(self.shift, np.ndarray)
 
     def cutoff_of(self, a: int, b: int, longest: float) -> float:
-        """Of two types, in an engine with the cutoff `longest`."""
+        """The cutoff of two types in angstrom, in an engine whose own is `longest`."""
         own = longest if self.cutoffs is None else float(self.cutoffs[a, b])
         return own if own < longest * (1 - 1e-9) else longest
 
-    def shifts(self, a: int, b: int) -> bool:
-        return bool(self.shift[a, b] if isinstance(self.shift, np.ndarray) else self.shift)
+    def truncated(self, a: int, b: int, longest: float) -> TruncatedCurve:
+        """The curve of two types with its cutoff modifier, in an engine whose cutoff is `longest`."""
+        shift = bool(self.shift[a, b] if isinstance(self.shift, np.ndarray) else self.shift)
+        ending = self.cutoff_of(a, b, longest), self.switch, self.switch_form, shift
+        powers, breaks = (self.c12[a, b], self.c6[a, b]), self.breaks.get((a, b), ())
+        return TruncatedCurve(functools.partial(self.energy, a, b), *ending, powers, breaks)
 
     def for_atoms(self, types: ArrayLike, tail: bool | ArrayLike | None = None) -> "PairPotentials":
         """The same potentials for other atoms. Their tables are not built again."""
@@ -183,7 +212,7 @@ class PairPotentials:
         return other
 
     def energy(self, a: int, b: int, r: Array) -> Array:
-        """Of two types at these distances, before any cutoff, switch or shift."""
+        """The energy of two types at these distances, before any cutoff, switch or shift."""
         energies = (self.c12[a, b] / r**6 - self.c6[a, b]) / r**6
         if curve := self.curves.get((min(a, b), max(a, b))):
             with np.errstate(all="ignore"):
@@ -198,25 +227,80 @@ class PairPotentials:
     def pair_name(self, a: int, b: int) -> str:
         return f"the types {self.names[a]} and {self.names[b]}"
 
+    def active_atoms(self) -> Array:
+        return self._active_types()[self.types]
 
-def once_for_all_atoms(
-    make: Callable[Concatenate[PairPotentials, Arguments], Made],
-) -> Callable[Concatenate[PairPotentials, Arguments], Made]:
-    """Keep what a function makes of the parameters, for as long as any `for_atoms` shares them."""
-    made: dict[int, dict[Any, Made]] = {}
+    @once_for_all_atoms
+    def _active_types(self) -> Array:
+        active = np.abs((self.c12, self.c6, self.dispersion_matrix())).sum(axis=(0, 1)) > 0
+        active[np.array(list(self.curves), int).ravel()] = True
+        return active
 
-    @functools.wraps(make)
-    def remembered(
-        potentials: PairPotentials, /, *arguments: Arguments.args, **keywords: Arguments.kwargs
-    ) -> Made:
-        if (owner := id(potentials.c6)) not in made:
-            made[owner] = {}
-            weakref.finalize(potentials.c6, made.pop, owner, None)
-        if (key := (*arguments, *keywords.items())) not in made[owner]:
-            made[owner][key] = make(potentials, *arguments, **keywords)
-        return made[owner][key]
+    def dispersion_matrix(self) -> Array:
+        """C of the lattice sum of -C / r^6, (types, types), in eV angstrom^6."""
+        if isinstance(self.dispersion, np.ndarray):
+            return self.dispersion
+        roots = np.sqrt(self.dispersion * self.c6.diagonal())
+        return np.outer(roots, roots)
 
-    return remembered
+    def dispersion_strengths(self) -> list[tuple[float, Array]]:
+        if not isinstance(self.dispersion, np.ndarray):
+            return [(1.0, np.sqrt(self.c6.diagonal())[self.types])] if self.dispersion else []
+        values, axes = np.linalg.eigh(self.dispersion)
+        kept = np.flatnonzero(abs(values) > 1e-12 * abs(values).max())
+        return [(np.sign(values[n]), np.sqrt(abs(values[n])) * axes[self.types, n]) for n in kept]
+
+    def tail_shares(self, cutoff: float, comm: Communicator) -> Array:
+        counts = comm.sum(np.bincount(self.types, minlength=len(self.c6)).astype(float))
+        return (self.tails_by_type(cutoff) @ counts)[self.types]
+
+    @once_for_all_atoms
+    def tails_by_type(self, cutoff: float) -> Array:
+        """An ordered pair's share of (tail energy x volume), (types, types), in eV angstrom^3."""
+        if len(self.c6) > 2 and not (self.curves or self.ends_by_pair):
+            units = twelve_six_tails(cutoff, self.switch, self.switch_form, bool(self.shift))
+            return units[0] * self.c12 + units[1] * self.c6
+        tails = np.empty(self.c6.shape)
+        for a, b in itertools.combinations_with_replacement(range(len(tails)), 2):
+            r, parts = tail_integrand(self.truncated(a, b, cutoff))
+            if not abs(parts[r.argmax()]) <= 1e-3 * abs(parts).sum():
+                raise ValueError(
+                    f"the curve of {self.pair_name(a, b)} is not finite beyond the cutoff, or falls "
+                    "too slowly for a tail correction: drop tail"
+                )
+            tails[a, b] = tails[b, a] = 2 * math.pi * parts.sum()
+        return tails
+
+    def columns(self) -> list[Array]:
+        return [self.types]
+
+    def with_columns(self, columns: Iterator[Array], tail: bool | Array) -> "PairPotentials":
+        return self.for_atoms(next(columns), tail)
+
+    def shared_parameters(self) -> list[Any]:
+        samples = [self.energy(*pair, np.array([2.5, 4.0])) for pair in sorted(self.curves)]
+        arrays = [each for each in (self.c12, self.c6, self.cutoffs, *samples) if each is not None]
+        return [sorted(self.breaks.items()), *(each.tobytes() for each in arrays)]
+
+    def features(self) -> list[str]:
+        form = f"{'tables' if self.curves else 'C12 and C6'} for {len(self.c6)} types"
+        return [form] if self.cutoffs is None else [form, "cutoffs by pair"]
+
+    def check_count(self, atoms: int) -> None:
+        if len(self.types) != atoms:
+            raise ValueError(
+                f"there are {len(self.types)} types and positions for {atoms} atoms: "
+                "give one type per atom"
+            )
+
+    def check(self, settings: Settings) -> None:
+        if (ends := self.cutoffs) is not None:
+            for a, b in np.argwhere(np.isfinite(ends) & (ends > settings.cutoff * (1 + 1e-9))):
+                raise ValueError(
+                    f"{self.pair_name(a, b)} end at {ends[a, b]:g} A, beyond the cutoff of "
+                    f"{settings.cutoff:g} A: raise cutoff to the longest of the pairs'"
+                )
+        super().check(settings)
 
 
 def _check_types(types: ArrayLike) -> Array:
@@ -229,7 +313,7 @@ def _check_types(types: ArrayLike) -> Array:
 
 
 def _by_pair(name: str, given: Any, what: str) -> Iterator[tuple[tuple[int, int], Any]]:
-    """The items of a mapping, with the lower type first."""
+    """The items of a mapping from pairs of types, each with its lower type first."""
     if not isinstance(given, Mapping):
         raise TypeError(f"{name} must map pairs of types to {what}, not {given!r:.60}")
     for pair, value in given.items():
@@ -265,7 +349,7 @@ def _check_breaks(
 
 
 def _check_cutoffs(cutoffs: ArrayLike, count: int, switch: float) -> Array:
-    """Infinity stands for the engine's."""
+    """The cutoffs as a (types, types) matrix, in which infinity stands for the engine's."""
     endless = np.equal(cutoffs, np.inf)
     matrix = _matrix("cutoffs", np.where(endless, 1e300, cutoffs), count)
     if matrix.min() <= switch:
@@ -275,7 +359,7 @@ def _check_cutoffs(cutoffs: ArrayLike, count: int, switch: float) -> Array:
 
 
 def _check_shift(shift: Any, count: int) -> bool | Array:
-    """A matrix, only if the pairs differ."""
+    """The shift as one flag, or as a (types, types) matrix of flags if the pairs differ."""
     if not np.ndim(shift):
         return boolean("shift", shift)
     if not np.isin(matrix := _matrix("shift", shift, count), (0, 1)).all():

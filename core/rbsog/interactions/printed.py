@@ -13,11 +13,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbsog.interactions.breaks import ASIDE, find_breaks
-from rbsog.interactions.potentials import CLOSEST, Curve, PairPotentials
+from rbsog.interactions.modifiers import Curve
+from rbsog.interactions.potentials import CLOSEST, PairPotentials
 from rbsog.runtime.checks import boolean, check_choice, check_keywords, finite_array, positive
 from rbsog.runtime.memory import Array
 
-Term = dict[str, Any]
+PrintedTerm = dict[str, Any]
 
 # The parameters that each form needs, and those that it may have.
 _FORMS = {
@@ -35,8 +36,11 @@ _LISTS = ("coefficients", "breaks", "r", "energy")
 _HUGE = 1e20  # eV
 
 
-def checked_term(pair: str, given: Any) -> Term:
-    """In one spelling. `pair` names it in messages."""
+def checked_term(pair: str, given: Any) -> PrintedTerm:
+    """A user's term, which is a dict or a function, as a checked dict of plain values.
+
+    `pair` names it in messages.
+    """
     term = {"form": "function", "function": given} if callable(given) else given
     if not isinstance(term, Mapping):
         raise TypeError(
@@ -78,7 +82,7 @@ def _checked_value(name: str, value: Any, pair: str) -> Any:
 
 def potentials_from(
     names: Sequence[str],
-    terms: Mapping[tuple[int, int], Sequence[Term]],
+    terms: Mapping[tuple[int, int], Sequence[PrintedTerm]],
     *,
     cutoff: float,
     switch: float | None,
@@ -86,7 +90,10 @@ def potentials_from(
     tail: bool,
     dispersion: bool,
 ) -> PairPotentials:
-    """For one atom of each type. The keywords apply where a pair's terms do not say otherwise."""
+    """The `PairPotentials` of printed terms, for one atom of each of the types with these `names`.
+
+    The keywords apply where a pair's terms do not say otherwise.
+    """
     c12, c6, far, inner, cutoffs, shifts = matrices = np.zeros((6, len(names), len(names)))
     curves, breaks = {}, {}
     for (a, b), listed in terms.items():
@@ -111,13 +118,16 @@ def potentials_from(
 
 
 class _Pair:
-    """The terms that reach farthest end the pair, where the engine shifts it and adds its tail. Any
-    other term is cut off within its own curve."""
+    """The terms of one pair of types, added up into C12, C6 and curves.
+
+    Those that reach farthest end the pair, where the engine shifts it and adds its tail. Any other
+    term is cut off within its own curve.
+    """
 
     def __init__(
         self,
         name: str,
-        terms: Sequence[Term],
+        terms: Sequence[PrintedTerm],
         cutoff: float,
         switch: float,
         shift: bool,
@@ -157,8 +167,11 @@ class _Pair:
         self.numbers = *powers, inner, end, shifts.pop() if shifts else shift
 
 
-def _stop(term: Term, shifted: bool) -> float:
-    """A table that ends early is shifted there. Unshifted, it is a curve that jumps to zero."""
+def _stop(term: PrintedTerm, shifted: bool) -> float:
+    """Where a term ends, in angstrom, or infinity.
+
+    A table that ends early is shifted there. Unshifted, it is a curve that jumps to zero.
+    """
     return min(term.get("cutoff", math.inf), term["r"][-1] if shifted and "r" in term else math.inf)
 
 
@@ -189,7 +202,7 @@ class _Form(NamedTuple):
         return _Form(curve, 0.0, 0.0, far, self.inner * (self.inner > start), breaks)
 
 
-def _form_of(term: Term, cutoff: float) -> _Form:
+def _form_of(term: PrintedTerm, cutoff: float) -> _Form:
     c6 = term.get("C", 0.0)
     match term["form"]:
         case "lennard-jones":
@@ -217,8 +230,10 @@ def _form_of(term: Term, cutoff: float) -> _Form:
 
 
 def _interpolated(r: Array, energies: Array, cutoff: float) -> _Form:
-    """A cubic spline from each break to the next. A table that ends early, or at zero, is zero from
-    there on. Beyond any other, nothing is known."""
+    """A table of energies as a cubic spline from each break to the next.
+
+    A table that ends early, or at zero, is zero from there on. Beyond any other, nothing is known.
+    """
     from scipy.interpolate import CubicSpline  # slow to import
 
     beyond = 0.0 if r[-1] < cutoff or not energies[-1] else np.nan
@@ -239,7 +254,7 @@ def _summed(curves: list[Curve], r: Array) -> Array:
     return functools.reduce(np.add, (curve(r) for curve in curves))
 
 
-def as_table(term: Term, cutoff: float, tolerance: float, tail: bool) -> Term:
+def as_table(term: PrintedTerm, cutoff: float, tolerance: float, tail: bool) -> PrintedTerm:
     """A function as a table that is finer than the tolerance needs, and that keeps its breaks."""
     if term["form"] != "function":
         return term

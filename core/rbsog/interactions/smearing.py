@@ -27,13 +27,13 @@ _DEGREES = (8, 10, 12, 14, 17, 20, 24, 28)
 
 
 class Smearing(NamedTuple):
-    """The pair term at one tolerance. Its lengths may have any unit."""
+    """The Coulomb term of two Gaussians, fitted to one tolerance. Lengths may have any unit."""
 
     polynomial: tuple[float, ...]  # R erf(r / s) / r, in powers of 2 (r / R)^2 - 1
     extent: float  # R / s
 
     def shares(self, widths: Array) -> Array:
-        """Of each atom in R^2: a pair's is the sum of its two."""
+        """Each atom's share of R^2, from its width. A pair's squared reach is the sum of its two."""
         return 2 * (self.extent * widths) ** 2
 
     def reach(self, widths: Array) -> float:

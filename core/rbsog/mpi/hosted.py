@@ -10,7 +10,6 @@ import numpy as np
 from rbsog.far.ewald_terms import background_energies, self_energies, slab_energies
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.vacuum import pad_slab
-from rbsog.host import HOST_STEP, HostAtoms, Model, StepRequest, Totals
 from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.communicator import MPICommunicator
 from rbsog.mpi.hostio import Conventions, read_host, write_host
@@ -31,6 +30,7 @@ from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.threads import Job, run
 from rbsog.state import MODULUS, NET, Record, State
 from rbsog.step.driver import Driver
+from rbsog.step.host import HOST_STEP, HostAtoms, HostForceField, StepRequest, Totals
 from rbsog.step.partition import Call
 from rbsog.step.recording import RecordedStep
 from rbsog.summary import Summary
@@ -62,7 +62,7 @@ class HostedEngine:
     at any time.
     """
 
-    def __init__(self, comm: Any, keywords: Mapping[str, Any], model: Model) -> None:
+    def __init__(self, comm: Any, keywords: Mapping[str, Any], model: HostForceField) -> None:
         self._comm, self.model = MPICommunicator(comm), model
         self.settings = self._comm.agree_on_settings(keywords, ())
         screening = None if model.near else model.screening / model.length

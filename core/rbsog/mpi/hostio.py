@@ -33,7 +33,7 @@ class Conventions(NamedTuple):
     length: float  # the host's units, in angstrom, eV and e
     energy: float
     charge: float
-    slab_factor: float  # as in `Model`
+    slab_factor: float  # as in `HostForceField`
     may_stray: bool  # whether a site may be read from a ghost, whose force the host sends home
     with_bonds: bool
     digest: int  # of this rank's bonds when the map was made

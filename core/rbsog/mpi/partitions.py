@@ -6,8 +6,7 @@ import numpy as np
 
 from rbsog.geometry.tracking import Tracker
 from rbsog.interactions.pairs import SpecialPairs, separations_in, tabulate_pairs
-from rbsog.interactions.short_range import ShortRange, active_atoms
-from rbsog.interactions.tail import tail_of
+from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.communicator import MPICommunicator
 from rbsog.mpi.grid import Grid
 from rbsog.mpi.halo import GhostCopies, MPIHalo
@@ -40,7 +39,7 @@ class Resident(Partition):
         own = np.array(composition_of(len(ids), len(links.ends) / 2, short_range), float)
         complaint = "the ranks have different kinds of Lennard-Jones or pair potentials"
         self._composition = Composition(*comm.sum_if_agreed(own, short_range.form(), complaint))
-        tail = tail_of(short_range, cutoff, comm)
+        tail = short_range.tail_shares(cutoff, comm)
         # What goes where the atoms go. The tail share is last, and any width comes before it.
         widths, self.smearing_reach = ([smeared.widths], smeared.reach) if smeared else ([], 0.0)
         self._parameters = np.column_stack(
@@ -135,7 +134,7 @@ class Resident(Partition):
         extra, takers = np.divmod(np.unique(ends_at[second] * comm.size + correctors), comm.size)
         reaches = np.full(len(self._ids), reach.coulomb)
         for term in self._short_range.with_columns(self._parameters.T).terms:
-            reaches[active_atoms(term)] = reach.longest
+            reaches[term.active_atoms()] = reach.longest
         atoms, ranks, shifts = neighbours.ghosts(tracker.fractional, reaches)
         shifts = np.vstack([shifts, np.zeros((len(extra), 3))])
         copies = GhostCopies(np.append(atoms, extra), np.append(ranks, takers), shifts, len(atoms))

@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.geometry.tracking import Tracker, join_molecules
+from rbsog.geometry.molecules.graphs import join_molecules
+from rbsog.geometry.tracking import Tracker
 from rbsog.interactions.pairs import SpecialPairs, pairs_from_terms
 from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.communicator import MPICommunicator

@@ -8,12 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.host import HostAtoms, Water
 from rbsog.mpi.names import Index, Names, first_copy
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.runtime.triples import Triple, minus, plus, row, scaled
 from rbsog.state import MODULUS
+from rbsog.step.host import HostAtoms, Water
 
 
 class SiteMap(NamedTuple):

@@ -11,7 +11,7 @@ from rbsog.geometry.frame import Frame
 from rbsog.geometry.images import nearest_images
 from rbsog.interactions.pairs import SCALE, pair_keys
 from rbsog.interactions.potentials import PairPotentials
-from rbsog.interactions.short_range import Term
+from rbsog.interactions.term import PairTerm
 from rbsog.near.kernels.forms import Form, Tabulated, needs_table
 from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.local_atoms import LocalAtoms
@@ -34,7 +34,7 @@ class Barriers:
         self._splines: Splines | None = None
         self._types: Array | None = None  # of the atoms that are guarded
 
-    def guard(self, form: Form, term: Term) -> Form:
+    def guard(self, form: Form, term: PairTerm) -> Form:
         """The form, with a table that will follow the charges if it has any barrier."""
         if not (isinstance(form, Tabulated) and isinstance(term, PairPotentials)):
             return form

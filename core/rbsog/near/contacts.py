@@ -1,12 +1,14 @@
-"""Atoms that all but share a site. The pair loop would lose their Coulomb term to rounding, or
-multiply zero by infinity, so such contacts are listed apart and summed in double precision.
+"""Contacts: atoms that all but share a site.
+
+The pair loop would lose their Coulomb term to rounding, or multiply zero by infinity, so they are
+listed apart and summed in double precision.
 
 Nothing looks for them until a step has a huge force, or one that is not finite.
 """
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy
@@ -21,40 +23,17 @@ from rbsog.interactions.pairs import (
     PairTable,
     pair_keys,
 )
-from rbsog.interactions.short_range import active_atoms
-from rbsog.interactions.smearing import Smearing, fit_smearing, smeared
+from rbsog.interactions.smearing import fit_smearing
 from rbsog.near.clusters import Tree
-from rbsog.near.kernels.listed import Found, listed_terms
+from rbsog.near.kernels.listed import SAME_SITE, BareCoulomb, listed_terms
 from rbsog.near.local_atoms import LocalAtoms
-from rbsog.runtime.compiler import method
 from rbsog.runtime.memory import Array
-from rbsog.runtime.vector import inverses, max_lanes, zeros
 from rbsog.settings import Settings
 from rbsog.split import Split
-from rbsog.units import COULOMB
 
 TOUCHING = 0.005  # of a pass's cutoff
 NO_CONTACTS = np.empty((0, 2), np.int64)
-_SAME_SITE = 1e-9  # angstrom: what rounding leaves between an atom and another's periodic image
 _HEAP = 256  # atoms
-
-
-class BareCoulomb(NamedTuple):
-    """The whole Coulomb term of two points or Gaussians, as a term of `kernels.listed`."""
-
-    smearing: Smearing
-    reaches2: Array  # of each pair; zero for two points
-
-    @method
-    def of_pair(self, n: int, r2: float, product: float) -> Found:
-        if r2 < _SAME_SITE**2 and product and not self.reaches2[n]:
-            return np.nan, 0.0, np.nan, 0.0
-        square = zeros(self.reaches2) + max(r2, _SAME_SITE**2)
-        inverse_r, inverse_r2 = inverses(square)
-        reach2 = zeros(self.reaches2) + self.reaches2[n]
-        u, f = smeared(self.smearing, reach2, square, inverse_r, inverse_r2)
-        shape = COULOMB * max_lanes(u)
-        return product * shape, 0.0, product * COULOMB * max_lanes(f), shape
 
 
 def find_contacts(local: LocalAtoms, frame: Frame, atoms: Array, distance: float) -> Array:
@@ -81,13 +60,13 @@ def check_same_sites(
 
     Some short-range terms are not, so those are to blame only if the results were not `finite`.
     """
-    pairs, apart = _close_pairs(local, frame, atoms, _SAME_SITE)
+    pairs, apart = _close_pairs(local, frame, atoms, SAME_SITE)
     charged = frame.charges[pairs] != 0
     infinite = charged.any(axis=1) if potentials else charged.all(axis=1)
     if local.smeared:
         infinite &= ~local.smeared.widths[pairs].any(axis=1)
     for term in local.short_range.terms:
-        infinite |= active_atoms(term)[pairs].all(axis=1) & (not finite)
+        infinite |= term.active_atoms()[pairs].all(axis=1) & (not finite)
     active = local.special.terms[:, [COULOMB_SCALE, CHARGE_PRODUCT, EPSILON, SCALE]].any(axis=1)
     infinite &= ~np.isin(pair_keys(pairs), _keys(local.excluded))
     infinite |= np.isin(pair_keys(pairs), _keys(local.special.pairs[active]))

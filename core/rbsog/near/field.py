@@ -9,7 +9,6 @@ from numpy.typing import DTypeLike
 from rbsog.assembly import Assembly
 from rbsog.geometry.frame import Frame
 from rbsog.interactions.pairs import pair_keys
-from rbsog.interactions.short_range import active_atoms
 from rbsog.interactions.smearing import fit_smearing
 from rbsog.near.barriers import Barriers
 from rbsog.near.contacts import NO_CONTACTS, TOUCHING, contact_terms, find_contacts
@@ -166,7 +165,7 @@ class NearField:
                 yield PassPlan(
                     cutoff, Variant(self._coulomb, form, dispersion), everyone, traits, Slack()
                 )
-            elif len(members := np.flatnonzero(active_atoms(term)[: local.clustered])):
+            elif len(members := np.flatnonzero(term.active_atoms()[: local.clustered])):
                 yield PassPlan(cutoff, Variant(None, form, dispersion), members, traits, Slack())
 
     def _smeared(self, plan: PassPlan, smeared: GaussianCharges) -> PassPlan:

@@ -1,29 +1,99 @@
-"""Summing a few pairs one by one: those of a solute, from a list of their own, and listed ones."""
+"""Sums beside an engine's step, pair by pair, for parameters that change too often for its tables."""
 
+import functools
 import itertools
 import math
+from collections.abc import Callable, Mapping
 
 import numpy as np
 
 from rbsog.geometry.cell import Cell, transform
 from rbsog.geometry.images import nearest_images
 from rbsog.interactions.formulas.interpreter import of_pairs
-from rbsog.interactions.formulas.term import PairTerm, Values
-from rbsog.interactions.pairs import listed_pair, pair_keys
-from rbsog.result import FROM_VOIGT
+from rbsog.interactions.formulas.pair_formula import PairFormula
+from rbsog.interactions.pairs import pair_keys
+from rbsog.near.kernels.listed import listed_pair, switched
+from rbsog.result import FROM_VOIGT, Result
 from rbsog.runtime.compiler import kernel
 from rbsog.runtime.memory import Array
-from rbsog.runtime.triples import larger, minus, norm2, plus, row, times
-from rbsog.sums import Sums
+from rbsog.runtime.triples import minus, norm2, plus, row, times
 
 _SKIN = 0.25  # of the cutoff
 _BLOCK = 8192  # pairs, whose intermediate values stay in the cache
+_IDENTITY = np.eye(3)
+
+# From some rows of a list of pairs, and their distances, to their energies and slopes
+PairEnergies = Callable[[Array, Array], tuple[Array, Array]]
 
 
-class GroupPairs:
-    """The pairs of a term's marked `kinds`, or of all. No change of a parameter renews their list."""
+class Sums:
+    """The `energy`, `forces` (atoms, 3) and `virial` (3, 3) of terms that no engine's step holds.
 
-    def __init__(self, term: PairTerm, kinds: Array | None = None) -> None:
+    They are for (atoms, 3) positions in a (3, 3) cell, in eV and angstrom, and start at zero. The
+    sums of an `earlier` configuration lend the basis of their cell, which keeps pair lists valid.
+    """
+
+    def __init__(self, positions: Array, cell: Array, earlier: "Sums | None" = None) -> None:
+        self.cell: Cell = Cell.of(cell, earlier.cell if earlier else None)
+        self.positions, self.energy = positions, 0.0
+        self.virial, self.forces = np.zeros((3, 3)), np.zeros(positions.shape)
+
+    def add_result(self, result: Result) -> None:
+        """Add what an engine has found for the same configuration."""
+        self.energy += result.energy
+        self.virial += result.virial
+        self.forces += result.forces
+
+    def add_tail(self, tail: float) -> None:
+        """Add a tail, given as energy x volume. As it goes as 1/V, its virial is its energy."""
+        self.energy += tail / self.cell.volume
+        self.virial += tail / self.cell.volume * _IDENTITY
+
+    def add_listed_pairs(self, pairs: Array, terms: Array, periodic: bool) -> None:
+        """Add Coulomb and Lennard-Jones with no cutoff, between (n, 2) pairs or their nearest images.
+
+        `terms` are (n, 3): the charge product, sigma and epsilon.
+        """
+        shifts = np.zeros((len(pairs), 3))
+        if periodic:
+            ends = transform(self.positions[pairs.ravel()], self.cell.inverse)
+            shifts += nearest_images(ends, np.arange(len(ends)).reshape(-1, 2), self.cell)[0]
+        energies_of = functools.partial(_listed_energies, terms)
+        self.add_pairs(pairs, shifts, energies_of, math.inf, math.inf)
+
+    def add_pairs(
+        self, pairs: Array, shifts: Array, energies_of: PairEnergies, switch: float, cutoff: float
+    ) -> None:
+        """Add the (n, 2) pairs within the cutoff, whose second atoms move by (n, 3) lattice vectors."""
+        rows, apart, r = (
+            np.empty(len(pairs), np.int64),
+            np.empty(shifts.shape),
+            np.empty(len(pairs)),
+        )
+        count = _separate(self.positions, pairs, shifts, self.cell.matrix, cutoff, rows, apart, r)
+        rows, apart, r = rows[:count], apart[:count], np.sqrt(r[:count])
+        energies, slopes = energies_of(rows, r)
+        totals = _push(pairs, rows, apart, r, energies, slopes, self.forces, switch, cutoff)
+        if not math.isfinite(sum(totals)):
+            n = np.nan_to_num(abs(energies) + abs(slopes), nan=math.inf).argmax()
+            i, j = pairs[rows[n]]
+            raise ValueError(
+                f"the energy or force between atoms {i} and {j} is not finite, at a distance of "
+                f"{r[n]:.3g} A. If they overlap, move one; otherwise check the formula and its "
+                "parameters."
+            )
+        self.energy += totals[0]
+        self.virial += np.array(totals[1:])[FROM_VOIGT]
+
+
+class FormulaPairs:
+    """A pair list of its own for a formula, whose pairs are then summed one by one.
+
+    It holds all pairs, or those of the `kinds` in a mask. That pays for the few atoms of a solute: a
+    change of a shared variable renews neither the list nor any table.
+    """
+
+    def __init__(self, term: PairFormula, kinds: Array | None = None) -> None:
         kinds = np.ones(term.kinds.shape[1], bool) if kinds is None else kinds
         self._term, self._reach = term, (1 + _SKIN) * term.cutoff
         self._kind_of = term.among(kinds)
@@ -36,20 +106,22 @@ class GroupPairs:
         self._listed_at: tuple[Array, Cell] | None = None
         self._key: tuple[float, ...] | None = None
 
-    def add_to(self, sums: Sums, positions: Array, cell: Cell, values: Values) -> None:
+    def add_to(self, sums: Sums, values: Mapping[str, float]) -> None:
+        """Add the pairs of the sums' configuration, at these values of the shared variables."""
         term = self._term
-        if self._expired(positions, cell):
-            self._search(positions, cell)
+        if self._expired(sums.positions, sums.cell):
+            self._search(sums.positions, sums.cell)
         if (key := term.key(values)) != self._key:
             self._constants, self._key = term.constants(values), key
         for start in range(0, len(self._pairs), _BLOCK):
-            block = slice(start, start + _BLOCK)
-            pairs, shifts = self._pairs[block], self._shifts[block]
-            rows, apart, r = _within(positions, pairs, shifts, cell.matrix, term.cutoff)
-            constants = of_pairs(self._constants, self._kinds[block].take(rows))
-            energies, slopes = term.program.energy_and_slope(constants, r)
-            modifier = term.switch or term.cutoff, term.cutoff
-            _add(sums, pairs, rows, apart, r, energies, slopes, *modifier)
+            block, switch = slice(start, start + _BLOCK), term.switch or term.cutoff
+            energies_of = functools.partial(self._energies, self._kinds[block])
+            sums.add_pairs(
+                self._pairs[block], self._shifts[block], energies_of, switch, term.cutoff
+            )
+
+    def _energies(self, kinds: Array, rows: Array, r: Array) -> tuple[Array, Array]:
+        return self._term.program.energy_and_slope(of_pairs(self._constants, kinds.take(rows)), r)
 
     def _expired(self, positions: Array, cell: Cell) -> bool:
         if self._listed_at is None:
@@ -59,7 +131,7 @@ class GroupPairs:
         return not cell.stretch_since(earlier)[0] * (self._reach - 2 * moved) >= self._term.cutoff
 
     def _search(self, positions: Array, cell: Cell) -> None:
-        """Each central atom, and each of its images near the cell, against the atoms around."""
+        """List the pairs of each central atom, and of its images near the cell, with those around."""
         from scipy.spatial import KDTree  # slow to import
 
         term, central, margins = (
@@ -87,48 +159,10 @@ class GroupPairs:
         self._listed_at = positions[self._members], cell
 
 
-def add_listed_pairs(
-    sums: Sums, positions: Array, cell: Cell, pairs: Array, terms: Array, periodic: bool
-) -> None:
-    """Coulomb and Lennard-Jones with no cutoff, from rows of (charge product, sigma, epsilon)."""
-    shifts = np.zeros((len(pairs), 3))
-    if periodic:
-        ends = transform(positions[pairs.ravel()], cell.inverse)
-        shifts += nearest_images(ends, np.arange(len(ends)).reshape(-1, 2), cell)[0]
-    rows, apart, r = _within(positions, pairs, shifts, cell.matrix, math.inf)
+def _listed_energies(terms: Array, rows: Array, r: Array) -> tuple[Array, Array]:
     energies, slopes = np.empty((2, len(r)))
-    _coulomb_and_lennard_jones(terms, r, energies, slopes)
-    _add(sums, pairs, rows, apart, r, energies, slopes, math.inf, math.inf)
-
-
-def _within(
-    positions: Array, pairs: Array, shifts: Array, matrix: Array, cutoff: float
-) -> tuple[Array, Array, Array]:
-    """The rows of the pairs within the cutoff, their separations and their distances."""
-    rows, apart, r = np.empty(len(pairs), np.int64), np.empty((len(pairs), 3)), np.empty(len(pairs))
-    count = _separate(positions, pairs, shifts, matrix, cutoff, rows, apart, r)
-    return rows[:count], apart[:count], np.sqrt(r[:count])
-
-
-def _add(
-    sums: Sums,
-    pairs: Array,
-    rows: Array,
-    apart: Array,
-    r: Array,
-    energies: Array,
-    slopes: Array,
-    *modifier: float,
-) -> None:
-    totals = _push(pairs, rows, apart, r, energies, slopes, sums.forces, *modifier)
-    if not math.isfinite(sum(totals)):
-        n = np.nan_to_num(abs(energies) + abs(slopes), nan=math.inf).argmax()
-        i, j = pairs[rows[n]]
-        raise ValueError(
-            f"the energy or force between atoms {i} and {j} is not finite, at a distance of "
-            f"{r[n]:.3g} A. If they overlap, move one; otherwise check the formula and its parameters."
-        )
-    sums.add(totals[0], np.array(totals[1:])[FROM_VOIGT])
+    _coulomb_and_lennard_jones(terms, r, energies, slopes)  # with no cutoff, the rows are all
+    return energies, slopes
 
 
 @kernel
@@ -142,6 +176,7 @@ def _separate(
     apart: Array,
     squares: Array,
 ) -> int:
+    """Write the rows, separations and r^2 of the pairs within the cutoff. Return their number."""
     count = np.uint64(0)
     for n in range(len(pairs)):  # every pair is written, since a branch could not be predicted
         d = minus(row(positions, pairs[n, 1]), row(positions, pairs[n, 0]))
@@ -170,10 +205,7 @@ def _push(
         i, j = np.uint64(pairs[rows[n], 0]), np.uint64(pairs[rows[n], 1])
         u, slope = energies[n], slopes[n]
         if switch < cutoff:
-            rate = 1 / (cutoff - switch)
-            t = larger(r[n] - switch, 0.0) * rate
-            kept, falling = 1 - t**3 * (10 - 15 * t + 6 * t * t), 30 * rate * (t * (1 - t)) ** 2
-            u, slope = u * kept, slope * kept - u * falling
+            u, slope = switched(u, slope, r[n], switch, cutoff)
         (x, y, z), f = row(apart, n), -slope / r[n] if slope else 0.0
         push = f * x, f * y, f * z
         forces[i, 0], forces[i, 1], forces[i, 2] = minus(row(forces, i), push)

@@ -163,7 +163,7 @@ def _read(
 
 @inline
 def _measure(count: int, matrix: Array, safe: float, block: Array) -> float:
-    """Take the image that rounding finds. Return the largest square."""
+    """Find a block's separations, to the images that rounding gives. Return the largest r^2."""
     largest = zeros(block)
     for k in range(0, count, lanes(block)):
         d = _field(block, _X, k), _field(block, _Y, k), _field(block, _Z, k)
@@ -186,7 +186,7 @@ def _measure_with_care(
     separations: Array,
     block: Array,
 ) -> None:
-    """Where rounding may miss the nearest image, or that is not the one wanted."""
+    """Find a block's separations again, where rounding may miss the image that is meant."""
     for k, n in enumerate(some):
         apart = minus(row(points, pairs[n, 1]), row(points, pairs[n, 0]))
         aside = (

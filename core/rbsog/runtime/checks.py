@@ -113,3 +113,12 @@ def integer(name: str, value: Any, least: int, most: int, otherwise: str = "") -
             f"{name} must be an integer from {least} to {most:.8g}{otherwise}, not {value!r}"
         )
     return int(value)
+
+
+def check_atom_count(count: int, highest_index: int) -> None:
+    """Raise unless every listed pair's atoms are among so many."""
+    if highest_index >= count:
+        raise ValueError(
+            f"an excluded or special pair has the index {highest_index}, out of range for "
+            f"{count} atoms: indices run from 0 to {count - 1}"
+        )

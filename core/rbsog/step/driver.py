@@ -18,9 +18,8 @@ from rbsog.runtime.cpus import default_threads, useful_threads
 from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.moments import moments
 from rbsog.runtime.threads import Program, rest, serial, wake
-from rbsog.screening import screened_split
 from rbsog.settings import Settings
-from rbsog.split import Split, solve_split
+from rbsog.split import Split, screened_split, solve_split
 from rbsog.state import (
     BARRIERS_MOVED,
     CLOCKS,

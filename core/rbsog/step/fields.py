@@ -12,7 +12,6 @@ from rbsog.far.plan import FarField
 from rbsog.far.way import VALIDITY, Way
 from rbsog.geometry.cell import Cell
 from rbsog.geometry.frame import Frame
-from rbsog.interactions.short_range import dispersion_strengths
 from rbsog.near.field import NearField
 from rbsog.near.layout import Layout
 from rbsog.near.limits import check_workload
@@ -167,7 +166,7 @@ class Fields:
         terms, settings = local.short_range.terms if self._coulomb else (), self.settings
         before, self._dispersion = self._dispersion, []
         for n, (sign, strengths) in enumerate(
-            part for term in terms for part in dispersion_strengths(term)
+            part for term in terms for part in term.dispersion_strengths()
         ):
             if n < len(before) and before[n].sign == sign:
                 field = before[n].field

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rbsog.geometry.cell import Cell
-from rbsog.geometry.tracking import Tracker, join_molecules
+from rbsog.geometry.molecules.graphs import join_molecules
+from rbsog.geometry.tracking import Tracker
 from rbsog.interactions.pairs import SpecialPairs
-from rbsog.interactions.short_range import ShortRange, active_atoms
+from rbsog.interactions.short_range import ShortRange
 from rbsog.interactions.smearing import check_widths, fit_smearing
-from rbsog.interactions.tail import tail_of
 from rbsog.near.layout import Composition
 from rbsog.near.local_atoms import GaussianCharges, Halo, LocalAtoms
 from rbsog.result import Request
@@ -123,7 +123,7 @@ class Whole(Partition):
             clustered=atoms,
             periodic=np.ones(3, bool),
             short_range=short_range,
-            tail_shares=tail_of(short_range, self._cutoff, Communicator()),
+            tail_shares=short_range.tail_shares(self._cutoff, Communicator()),
             excluded=table.pairs,
             separations=table.separations,
             special=table,
@@ -141,4 +141,4 @@ def gaussian_charges_of(widths: ArrayLike | None, tolerance: float) -> GaussianC
 
 def composition_of(atoms: int, pairs: float, short_range: ShortRange) -> Composition:
     terms = short_range.sized(atoms).terms
-    return Composition(atoms, pairs, int(active_atoms(terms[0]).sum()) if terms else 0)
+    return Composition(atoms, pairs, int(terms[0].active_atoms().sum()) if terms else 0)

@@ -24,7 +24,7 @@ from rbsog.structures.pairs import PairWork, sum_pairs
 from rbsog.structures.plan import Choices, Sizes
 from rbsog.structures.sorting import SortedAtoms, collect, sort_atoms
 from rbsog.structures.splits import UnitSplit
-from rbsog.structures.values import Fields, Lattices, Structures, Variables
+from rbsog.structures.values import GroupSums, Lattices, Structures, Variables
 
 _ATOMS_PER_THREAD = 150  # fewer are done before a thread has woken up
 _MOST_COPIES = 16  # of a lone structure's sums, and so of its threads
@@ -64,11 +64,11 @@ class CompiledGroup(StructureGroup):
         rest_of_work = paired, self._cutoffs, reaches, self._threads, workspace
         self._pairs = PairWork.allocate(atoms, self._lattices, *rest_of_work)
 
-    def fields(self, at: Variables, weights: Array) -> Fields:
+    def fields(self, at: Variables, weights: Array) -> GroupSums:
         unmoved = at.cells is self.cells
         lattices = self._lattices if unmoved else Lattices.of(at.cells, self._lattices)
         atoms, sums, pairs = self._atoms, self._sums, self._pairs
-        fields = Fields.zeros(len(self.members), at.moments)
+        fields = GroupSums.zeros(len(self.members), at.moments)
         virials = np.zeros((len(sums), *fields.virials.shape))
         try:
             run([sort_atoms(self._order, at, lattices, atoms, sums)], self._threads)
@@ -96,8 +96,11 @@ class CompiledGroup(StructureGroup):
 
 
 class OpenGroup(CompiledGroup):
-    """Structures with no cell. Their plain sum is a near field with an endless cutoff, in a box so
-    wide that no image is within it."""
+    """Structures with no cell.
+
+    Their plain sum is a near field with an endless cutoff, in a box so wide that no image is within
+    it.
+    """
 
     def __init__(self, call: Workload, members: Array, split: UnitSplit) -> None:
         if (atoms := int(call.sizes.atoms[members].max())) ** 2 > 2 * MAX_PAIRS:

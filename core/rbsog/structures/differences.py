@@ -18,7 +18,7 @@ _CENTRAL, _ONE_SIDED = 2**-15, 2**-21
 def central(
     group: StructureGroup, at: Variables, weights: Array, direction: Variables
 ) -> tuple[Array, Variables]:
-    """How the (channels, members) energies and the gradient change."""
+    """How the (channels, members) energies and the gradient change along a direction."""
     lengths = _lengths(group, at, direction)
     steps = _CENTRAL / np.where(lengths > 0, lengths, 1)
     ends = [_moved(group, at, direction, each) for each in (steps, -steps)]
@@ -32,7 +32,7 @@ def central(
 def one_sided(
     group: StructureGroup, at: Variables, weights: Array, direction: Variables, gradient: Variables
 ) -> Variables:
-    """How the weighted `gradient`, which is that `at` the start, changes."""
+    """How the weighted `gradient`, which is known `at` the start, changes along a direction."""
     lengths = _lengths(group, at, direction)
     steps = _ONE_SIDED / np.where(lengths > 0, lengths, 1)
     ahead = group.weighted(group.gradient(_moved(group, at, direction, steps), weights), weights)
@@ -40,7 +40,10 @@ def one_sided(
 
 
 def _moved(group: StructureGroup, at: Variables, direction: Variables, steps: Array) -> Variables:
-    """Cells that stay are the same object, which spares the group some work."""
+    """The variables after each member's step along a direction.
+
+    Cells that stay are the same object, which spares the group some work.
+    """
     moves = _scaled(group, direction, steps)
     moved = Variables(*(np.add(a, b, order="C") for a, b in zip(at, moves, strict=True)))
     return moved if direction.cells.any() else moved._replace(cells=at.cells)

@@ -7,7 +7,7 @@ random start, the iterations can converge only if the energy curves upwards in e
 
 import numpy as np
 
-from rbsog.equilibration import Equilibration, NoMinimumError, NotConvergedError
+from rbsog.charges.equilibration import Equilibration, NoMinimumError, NotConvergedError
 from rbsog.runtime.memory import Array
 from rbsog.structures.groups import StructureGroup
 
@@ -21,7 +21,7 @@ def minimise(
     totals: Array,
     tolerance: float,
 ) -> tuple[Array, Array]:
-    """The atoms' charges, and each structure's chemical potential."""
+    """The charges of least energy, (atoms,) in e, and the members' chemical potentials in V."""
     owners, softness = group.owners, 1 / np.maximum(hardness, _SOFTEST)
 
     def response(charges: Array) -> Array:

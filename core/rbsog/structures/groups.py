@@ -6,7 +6,7 @@ from rbsog.engine import Engine
 from rbsog.runtime.compiler import inline, kernel
 from rbsog.runtime.memory import Array
 from rbsog.structures.cells import naming
-from rbsog.structures.values import Fields, Structures, Variables
+from rbsog.structures.values import GroupSums, Structures, Variables
 
 
 class StructureGroup:
@@ -35,39 +35,39 @@ class StructureGroup:
         """The group as it stands, with these (channels, its atoms, 1 or 4) moments."""
         return Variables(self.positions, self.cells, self.widths, np.ascontiguousarray(moments))
 
-    def fields(self, at: Variables, weights: Array) -> Fields:
-        """The sums `at` or near its `variables`, with (members, channels) `weights`."""
+    def fields(self, at: Variables, weights: Array) -> GroupSums:
+        """The forces, virials and potentials `at` some variables, with (members, channels) weights."""
         raise NotImplementedError
 
     def gradient(self, at: Variables, weights: Array) -> Variables:
-        """Of the weighted energy, but that the derivative by the moments has no weights."""
+        """The gradient of the weighted energy, but that the part by the moments has no weights."""
         forces, virials, by_widths, potentials = self.fields(at, weights)
         by_cells = np.zeros_like(virials)
         _differentiate_cells(self.starts, at, self.periodic, forces, virials, by_cells)
         return Variables(-forces, by_cells, by_widths, potentials)
 
     def weights(self, weights: Array) -> Array:
-        """Its (members, channels) part of the (channels, structures) `weights`."""
+        """The group's (members, channels) part of the (channels, structures) `weights`."""
         return np.ascontiguousarray(weights.T[self.members])
 
     def weighted(self, gradient: Variables, weights: Array) -> Variables:
-        """Its `gradient`, with the weights in the derivative by the moments too."""
+        """The result of `gradient`, with the weights in the derivative by the moments too."""
         return gradient._replace(moments=gradient.moments * weights.T[:, self.owners, None])
 
     def take(self, whole: Variables) -> Variables:
-        """Its part of the arrays of all structures."""
+        """The group's part of the variables of all structures."""
         x, cells, widths, moments = whole
         return Variables(
             x[self.atoms], cells[self.members], widths[self.atoms], moments[:, self.atoms]
         )
 
     def put(self, part: Variables, whole: Variables) -> None:
-        """The reverse of `take`."""
+        """Write the group's `part` into the variables of all structures."""
         whole.positions[self.atoms], whole.cells[self.members] = part.positions, part.cells
         whole.widths[self.atoms], whole.moments[:, self.atoms] = part.widths, part.moments
 
     def dot(self, moments: Array, potentials: Array) -> Array:
-        """Their product, summed over each member's atoms: (channels, members)."""
+        """Moments times potentials, summed over each member's atoms: (channels, members)."""
         return self.total(np.einsum("cik,cik->ci", moments, potentials))
 
     def total(self, values: Array) -> Array:
@@ -93,8 +93,8 @@ class EngineGroup(StructureGroup):
         if structures.widths is not None:
             engine.set_interactions(widths=self.widths)
 
-    def fields(self, at: Variables, weights: Array) -> Fields:
-        fields = Fields.zeros(1, at.moments)
+    def fields(self, at: Variables, weights: Array) -> GroupSums:
+        fields = GroupSums.zeros(1, at.moments)
         for channel, weight in enumerate(weights[0]):
             charges = at.moments[channel, :, 0]
             with naming(self.members[0]):
@@ -112,8 +112,10 @@ class EngineGroup(StructureGroup):
 def _differentiate_cells(
     starts: Array, at: Variables, periodic: Array, forces: Array, virials: Array, by_cells: Array
 ) -> None:
-    """Add dE/d(cell) at fixed positions to `by_cells`. A virial strains the atoms with the cell, so
-    their part is taken back."""
+    """Add dE/d(cell) at fixed positions to `by_cells`, (members, 3, 3).
+
+    A virial strains the atoms with the cell, so their part is taken back.
+    """
     for n, a, b in np.ndindex(len(virials), 3, 3):
         by_strain, cell = -virials[n, a, b], at.cells[n]
         for atom in range(np.uint64(starts[n]), np.uint64(starts[n + 1])):

@@ -72,8 +72,10 @@ class SplineMesh:
     def add_to(
         self, atoms: SortedAtoms, lattices: Lattices, weights: Array, sums: Array, virial: Array
     ) -> None:
-        """Add every mode but zero to the (rows, slots) `sums` and the (3, 3) `virial`. The channels
-        have these `weights`."""
+        """Add every mode but zero to the (rows, slots) `sums` and the (3, 3) `virial`.
+
+        The channels have these `weights`.
+        """
         spline, green, threads, nc = self._spline, self._green, self._threads, self._shape[2]
         grid = SplineGrid(self._points, lattices.matrices[0, INVERSE] * self._shape, self._weights)
         reciprocal, volume = lattices.matrices[0, RECIPROCAL], lattices.volumes[0]

@@ -42,7 +42,7 @@ class Choices(NamedTuple):
     costs: Array  # infinite if no sum is feasible
 
     def select(self, members: Array) -> "Choices":
-        """Those of the structures with these indices."""
+        """The choices for the structures with these indices."""
         return Choices(*(each[members] for each in self))
 
 
@@ -115,7 +115,7 @@ def _near_cost(
 def _far_costs(
     sizes: Sizes, n: int, split: UnitSplit, options: _Options, cutoff: float
 ) -> tuple[float, float]:
-    """Of the direct sum, and of the mesh."""
+    """The nanoseconds that structure n's far field takes by the direct sum, and by the mesh."""
     atoms, rows = sizes.atoms[n], sizes.channels * (4 if sizes.dipoles else 1)
     modes, points, harmonics = math.pi / 12, 1.0, 0.0
     for length in sizes.lattices.sizes[n, LENGTHS]:

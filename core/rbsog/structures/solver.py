@@ -2,7 +2,7 @@
 
 import dataclasses
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,7 @@ class StructureSolver:
 
     Energies are (channels, structures). Derivatives are those of their sum, with `weights` of that
     shape. A `step` selects the random batch, if P is an integer, and is the same for all structures.
+    A gradient or a direction has the four parts of `Variables`.
     """
 
     def __init__(self, settings: Settings) -> None:
@@ -54,7 +55,7 @@ class StructureSolver:
         weights: Array | None = None,
         step: int | None = None,
     ) -> tuple[Array, Variables]:
-        """The energies, and the gradient."""
+        """The (channels, structures) energies in eV, and the gradient of their weighted sum."""
         moments, energies = _checked(moments), np.zeros((len(moments), len(structures.cells)))
         weights, gradient = (
             energies + 1 if weights is None else weights,
@@ -73,31 +74,31 @@ class StructureSolver:
         structures: Structures,
         moments: Array,
         weights: Array,
-        along: Variables,
+        along: Sequence[Array],
         step: int | None = None,
     ) -> tuple[Array, Variables]:
         """How the energies and the gradient change `along` a direction.
 
         It is one central difference, in double precision and with smooth kernels.
         """
-        return self._differentiate(structures, moments, weights, along, step, None)
+        return self._differentiate(structures, moments, weights, Variables(*along), step, None)
 
     def rough_curvature(
         self,
         structures: Structures,
         moments: Array,
         weights: Array,
-        along: Variables,
+        along: Sequence[Array],
         step: int | None,
-        gradient: Variables,
+        gradient: Sequence[Array],
     ) -> Variables:
         """How the `gradient`, which this solver gave for the same input, changes `along` a direction.
 
         A one-sided difference from it takes half the sums, and is as good as single precision.
         """
         usable = self._settings.near_kernel == "polynomial"  # or the gradient has other terms
-        known = gradient if usable else None
-        return self._differentiate(structures, moments, weights, along, step, known)[1]
+        known = Variables(*gradient) if usable else None
+        return self._differentiate(structures, moments, weights, Variables(*along), step, known)[1]
 
     def equilibrate(
         self, structures: Structures, electronegativity: Array, hardness: Array, totals: Array

@@ -14,7 +14,15 @@ from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.target import lane_count
 from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import minus, norm2, row, times
-from rbsog.structures.values import HEIGHTS, INVERSE, LENGTHS, MATRIX, Fields, Lattices, Variables
+from rbsog.structures.values import (
+    HEIGHTS,
+    INVERSE,
+    LENGTHS,
+    MATRIX,
+    GroupSums,
+    Lattices,
+    Variables,
+)
 from rbsog.units import COULOMB
 
 # The rows of `SortedAtoms.values` are x, y, z, the squared width, and each channel's moments. The
@@ -44,7 +52,7 @@ class SortedAtoms(NamedTuple):
     def allocate(
         cls, starts: Array, lattices: Lattices, channels: int, size: int, workspace: Workspace
     ) -> "SortedAtoms":
-        """Room for `sort_atoms` to fill, in these cells or ones like them."""
+        """Empty arrays for `sort_atoms` to fill, in these cells or ones like them."""
         firsts, bins = np.empty_like(starts), np.empty((len(starts) - 1, 3), np.int64)
         _lay_out(starts, lattices, lane_count(float), firsts, bins)
         slots = int(firsts[-1])
@@ -145,7 +153,7 @@ def collect(
     sums: Array,
     virials: Array,
     widths: Array,
-    fields: Fields,
+    fields: GroupSums,
 ) -> None:
     """Add up the copies of `sums` and `virials` into `fields`, in eV and in the atoms' own order."""
     total = sums[0]
@@ -172,8 +180,10 @@ def collect(
 
 @inline
 def bin_shape(matrix: Array, bins: tuple[int, int, int]) -> tuple[float, ...]:
-    """A bin's edges a, b and c in the frame where c lies along z and b in the y-z plane: the
-    components ax, ay, az, by, bz and cz."""
+    """A bin's edges a, b and c, as the components ax, ay, az, by, bz and cz, in angstrom.
+
+    In their frame c lies along z, and b in the y-z plane.
+    """
     a, b, c = row(matrix, 0), row(matrix, 1), row(matrix, 2)
     cz = math.sqrt(norm2(c))
     az = (a[0] * c[0] + a[1] * c[1] + a[2] * c[2]) / cz

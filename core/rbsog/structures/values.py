@@ -68,7 +68,7 @@ class Variables(NamedTuple):
     moments: Array  # (channels, atoms, 1 or 4)
 
 
-class Fields(NamedTuple):
+class GroupSums(NamedTuple):
     """What the sums over a group of structures add up, in eV, angstrom and e.
 
     The first three belong to the weighted sum of the channels' energies. The last has no weights.
@@ -80,8 +80,8 @@ class Fields(NamedTuple):
     potentials: Array  # dE/d(moments): the potential, and then minus the electric field
 
     @classmethod
-    def zeros(cls, structures: int, moments: Array) -> "Fields":
-        """For so many structures, whose atoms have these moments."""
+    def zeros(cls, structures: int, moments: Array) -> "GroupSums":
+        """Empty sums for so many structures, whose atoms have these moments."""
         atoms = moments.shape[1]
         return cls(*map(np.zeros, ((atoms, 3), (structures, 3, 3), atoms, moments.shape)))
 
@@ -104,7 +104,7 @@ class Lattices(NamedTuple):
         return lattices
 
     def select(self, members: Array) -> "Lattices":
-        """Those of the structures with these ascending indices."""
+        """The lattices of the structures with these ascending indices."""
         return self if len(members) == len(self.bases) else Lattices(*(a[members] for a in self))
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import openmm
 from openmm import CustomNonbondedForce
 
-from rbsog.hosting import Array, Cell, GroupPairs, PairTerm, Sums
+from rbsog.hosting import Array, FormulaPairs, PairFormula, Sums
 from rbsog_openmm.translation.custom.reading import groups_of, read_custom
 from rbsog_openmm.translation.options import defaults_of
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, FORCE_FACTOR, KJ_MOL_PER_EV
@@ -17,7 +17,7 @@ _AGREEMENT = 1e-6
 _TAIL_AGREEMENT = 1e-3  # OpenMM integrates it in single precision
 
 
-def check_against_openmm(force: CustomNonbondedForce, term: PairTerm) -> None:
+def check_against_openmm(force: CustomNonbondedForce, term: PairFormula) -> None:
     """Raise a ValueError unless the term has the force's energies and forces.
 
     They are compared at the default parameters and at others, since a soft core shows only between
@@ -25,8 +25,8 @@ def check_against_openmm(force: CustomNonbondedForce, term: PairTerm) -> None:
     """
     random = np.random.default_rng(0)
     probe = _of_particles(force, _dimers(term, random))
-    (ours, tail, defaults), spacing = read_custom(probe), 4 * term.cutoff
-    pairs, cell = GroupPairs(ours), Cell.of(_SIDE * spacing * np.eye(3))
+    (ours, has_tail, defaults), spacing = read_custom(probe), 4 * term.cutoff
+    pairs, cell = FormulaPairs(ours), _SIDE * spacing * np.eye(3)
     context = _context(probe, cell)
     sites = np.indices(3 * [_SIDE]).reshape(3, -1).T.repeat(2, axis=0) * spacing
 
@@ -42,15 +42,14 @@ def check_against_openmm(force: CustomNonbondedForce, term: PairTerm) -> None:
         for name, value in values.items():
             context.setParameter(name, value)
         beyond = theirs(spacing / 2)[1]  # no pair is within reach
-        if tail and abs(tail.at(values) / cell.volume - beyond) > _TAIL_AGREEMENT * abs(beyond):
+        tail = ours.tail(values) / cell.diagonal().prod() if has_tail else beyond
+        if abs(tail - beyond) > _TAIL_AGREEMENT * abs(beyond):
             raise ValueError("our long-range correction differs from OpenMM's")
         for frame in range(_FRAMES):
             distances = term.cutoff * (frame + random.uniform(0.3, 1, _SIDE**3)) / _FRAMES
             positions, energy, forces = theirs(distances)
             if np.isfinite(energy) and np.isfinite(forces).all():
-                found = Sums(len(sites))
-                found.forces[:] = 0
-                pairs.add_to(found, positions, cell, values)
+                pairs.add_to(found := Sums(positions, cell), values)
                 scale = abs(energy) + abs(beyond) + 1e-3 * abs(forces).sum()
                 if abs(found.energy + beyond - energy) > _AGREEMENT * scale or not np.allclose(
                     found.forces, forces, rtol=_AGREEMENT, atol=1e-9
@@ -62,7 +61,7 @@ def check_against_openmm(force: CustomNonbondedForce, term: PairTerm) -> None:
         compare(others)
 
 
-def _dimers(term: PairTerm, random: np.random.Generator) -> Array:
+def _dimers(term: PairFormula, random: np.random.Generator) -> Array:
     """Particles, two by two: mostly of types that interact, and some of any."""
     particles = random.integers(len(term.types), size=(_SIDE**3, 2))
     kinds = random.permutation(term.kinds.T)
@@ -96,9 +95,9 @@ def _of_particles(force: CustomNonbondedForce, particles: Array) -> CustomNonbon
     return probe
 
 
-def _context(force: CustomNonbondedForce, cell: Cell) -> openmm.Context:
+def _context(force: CustomNonbondedForce, cell: Array) -> openmm.Context:
     system = openmm.System()
-    system.setDefaultPeriodicBoxVectors(*cell.given / ANGSTROMS_PER_NM)
+    system.setDefaultPeriodicBoxVectors(*cell / ANGSTROMS_PER_NM)
     for _ in range(force.getNumParticles()):
         system.addParticle(1.0)
     system.addForce(force)

@@ -1,4 +1,4 @@
-"""A CustomNonbondedForce as a term of the engine, and several as its bundles."""
+"""A CustomNonbondedForce as a formula of the engine, and several grouped by the tables they share."""
 
 import collections
 import functools
@@ -9,19 +9,9 @@ import numpy as np
 import openmm
 from openmm import CustomNonbondedForce
 
-from rbsog.hosting import (
-    DISTANCE,
-    Array,
-    Bundle,
-    Discrete,
-    Formula,
-    Interpolated,
-    PairTerm,
-    Tail,
-    trait,
-    variable,
-)
+from rbsog.hosting import Array, PairFormula, expressions
 from rbsog_openmm.translation.custom.syntax import Function, node, parse
+from rbsog_openmm.translation.custom.tables import TableGroup
 from rbsog_openmm.translation.options import defaults_of
 from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_angstroms
 
@@ -29,8 +19,8 @@ from rbsog_openmm.translation.units import ANGSTROMS_PER_NM, KJ_MOL_PER_EV, in_a
 class Custom(NamedTuple):
     """A CustomNonbondedForce in the engine's terms, with its global parameters' defaults."""
 
-    term: PairTerm
-    tail: Tail | None
+    term: PairFormula
+    has_tail: bool
     defaults: dict[str, float]
 
 
@@ -56,17 +46,17 @@ def read_custom(force: CustomNonbondedForce) -> Custom:
         switch = in_angstroms(force.getSwitchingDistance()) or 1e-11
         if not 0 < switch < cutoff:
             raise ValueError("its switching distance is not within its cutoff")
-    term = PairTerm(
+    term = PairFormula(
         _energy(force, names),
         dict(zip(names, np.reshape(rows, (len(rows), len(names))).T, strict=True)),
         len(rows),
         cutoff=cutoff,
         switch=switch,
-        exclusions=np.array(exclusions, np.int64).reshape(-1, 2),
+        exclusions=exclusions,
         groups=groups_of(force),
     )
     term.check_symmetry(defaults := defaults_of(force))
-    return Custom(term, Tail(term) if force.getUseLongRangeCorrection() else None, defaults)
+    return Custom(term, force.getUseLongRangeCorrection(), defaults)
 
 
 def groups_of(force: CustomNonbondedForce) -> list[list[Array]]:
@@ -75,9 +65,9 @@ def groups_of(force: CustomNonbondedForce) -> list[list[Array]]:
     return [[np.array(sorted(members), np.int64) for members in sets] for sets in groups]
 
 
-def bundles_of(
+def table_groups_of(
     customs: Sequence[Custom], tolerance: float, lattice: bool
-) -> tuple[list[Bundle], dict[PairTerm, str]]:
+) -> tuple[list[TableGroup], dict[PairFormula, str]]:
     """Group the terms that can share tables, and build those for the default parameters.
 
     Also return the terms that no table can hold, with the reason.
@@ -85,30 +75,30 @@ def bundles_of(
     alike = collections.defaultdict(list)
     for custom in customs:
         alike[custom.term.cutoff, custom.term.switch, custom.term.excluded.tobytes()].append(custom)
-    bundles, untabulated, waiting = [], {}, list(alike.values())
+    groups, untabulated, waiting = [], {}, list(alike.values())
     while waiting:
         some = waiting.pop(0)
-        bundle = Bundle([custom.term for custom in some], tolerance, lattice)
+        group = TableGroup([custom.term for custom in some], tolerance, lattice)
         try:
-            bundle.prepare({name: x for custom in some for name, x in custom.defaults.items()})
+            group.prepare({name: x for custom in some for name, x in custom.defaults.items()})
         except ValueError as error:
             if len(some) > 1:
                 waiting += [[custom] for custom in some]
                 continue
             untabulated[some[0].term] = str(error)
-        bundles.append(bundle)
-    return bundles, untabulated
+        groups.append(group)
+    return groups, untabulated
 
 
-def _energy(force: CustomNonbondedForce, per_particle: list[str]) -> Formula:
+def _energy(force: CustomNonbondedForce, per_particle: list[str]) -> expressions.Formula:
     functions = {
         force.getTabulatedFunctionName(n): _tabulated(force.getTabulatedFunction(n))
         for n in range(force.getNumTabulatedFunctions())
     }
-    shared = {name: variable(name) for name in defaults_of(force)}
-    variables = shared | {"r": DISTANCE * (1 / ANGSTROMS_PER_NM)}
+    shared = {name: expressions.variable(name) for name in defaults_of(force)}
+    variables = shared | {"r": expressions.DISTANCE * (1 / ANGSTROMS_PER_NM)}
     for side in (0, 1):
-        own = {name: trait(name, side) for name in per_particle}
+        own = {name: expressions.atom_parameter(name, side) for name in per_particle}
         computed = map(force.getComputedValueParameters, range(force.getNumComputedValues()))
         own |= {name: parse(text, shared | own, functions) for name, text in computed}
         variables |= {f"{name}{side + 1}": value for name, value in own.items()}
@@ -129,6 +119,6 @@ def _tabulated(function: openmm.TabulatedFunction) -> Function:
         parameters = [-1, parameters] if kind.startswith("Discrete") else [-1, *parameters]
     values = np.reshape(parameters[dimensions], parameters[:dimensions], order="F")
     if kind.startswith("Discrete"):
-        return node(Discrete(values), dimensions)
+        return node(expressions.Discrete(values), dimensions)
     ranges = np.reshape(parameters[dimensions + 1 :], (dimensions, 2))
-    return node(Interpolated(values, ranges, function.getPeriodic()), dimensions)
+    return node(expressions.Interpolated(values, ranges, function.getPeriodic()), dimensions)

@@ -4,11 +4,11 @@ import functools
 import operator
 import re
 from collections.abc import Callable, Mapping
+from typing import Any, TypeAlias
 
-import numpy as np
+from rbsog.hosting import expressions
 
-from rbsog.hosting import Formula, delta, erf, erfc, formula, select, step
-
+Formula: TypeAlias = expressions.Formula
 Function = tuple[int, Callable[..., Formula]]  # the number of arguments, and what makes the node
 
 _TOKEN = re.compile(
@@ -25,26 +25,23 @@ _OPERATORS = {
 _NEGATION = 2
 
 
-def node(function: Callable[..., object], arguments: int = 1) -> Function:
-    """An array function of so many arguments, as an expression may call it."""
-    return arguments, functools.partial(Formula, function)
+def node(function: Any, arguments: int = 1) -> Function:
+    """A function's name or a lookup table, of so many arguments, as an expression may call it."""
+    return arguments, functools.partial(expressions.call, function)
 
 
 _FUNCTIONS: dict[str, Function] = {
-    **{name: node(getattr(np, name)) for name in ("sqrt", "exp", "log", "abs", "floor", "ceil")},
-    **{name: node(getattr(np, name)) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{f"a{name}": node(getattr(np, f"arc{name}")) for name in ("sin", "cos", "tan")},
-    "sec": (1, lambda x: 1 / Formula(np.cos, x)),
-    "csc": (1, lambda x: 1 / Formula(np.sin, x)),
-    "cot": (1, lambda x: 1 / Formula(np.tan, x)),
-    "atan2": node(np.arctan2, 2),
-    "erf": node(erf),
-    "erfc": node(erfc),
-    "step": node(step),
-    "delta": node(delta),
-    "select": node(select, 3),
-    "min": node(np.minimum, 2),
-    "max": node(np.maximum, 2),
+    **{name: node(name) for name in ("sqrt", "exp", "log", "erf", "erfc", "step", "delta")},
+    **{name: node(name) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh", "floor", "ceil")},
+    **{f"a{name}": node(f"arc{name}") for name in ("sin", "cos", "tan")},
+    "sec": (1, lambda x: 1 / expressions.call("cos", x)),
+    "csc": (1, lambda x: 1 / expressions.call("sin", x)),
+    "cot": (1, lambda x: 1 / expressions.call("tan", x)),
+    "abs": node("absolute"),
+    "atan2": node("arctan2", 2),
+    "select": node("select", 3),
+    "min": node("minimum", 2),
+    "max": node("maximum", 2),
     "square": (1, lambda x: x**2),
     "cube": (1, lambda x: x**3),
     "recip": (1, lambda x: 1 / x),
@@ -70,6 +67,8 @@ def parse(
 
 
 class _Parser:
+    """Reads one expression into a formula, by precedence climbing."""
+
     def __init__(
         self,
         text: str,
@@ -98,7 +97,7 @@ class _Parser:
             raise self._error("an unexpected end")
         token = self._tokens.pop()
         if token["number"]:
-            return formula(float(token[0]))
+            return expressions.formula(float(token[0]))
         if token["call"]:
             return self._call(token["name"])
         if token["name"]:
@@ -114,7 +113,7 @@ class _Parser:
 
     def _call(self, name: str) -> Formula:
         arguments = self._enclosed()
-        count, make = self._functions.get(name, (0, formula))
+        count, make = self._functions.get(name, (0, expressions.formula))
         if count != len(arguments):
             raise self._error(f"no known function {name!r} of {len(arguments)} arguments")
         return make(*arguments)

@@ -6,7 +6,7 @@ import openmm
 from openmm import CustomNonbondedForce
 
 from rbsog_openmm.translation.custom.checking import check_against_openmm
-from rbsog_openmm.translation.custom.reading import Custom, bundles_of, custom_from
+from rbsog_openmm.translation.custom.reading import Custom, custom_from, table_groups_of
 
 
 def take_over(
@@ -26,7 +26,7 @@ def take_over(
             except (ValueError, openmm.OpenMMException) as error:
                 left[index] = str(error)
     for customs in by_group.values():
-        untabulated = bundles_of(list(customs.values()), tolerance, lattice)[1]
+        untabulated = table_groups_of(list(customs.values()), tolerance, lattice)[1]
         for index, custom in customs.items():
             if custom.term in untabulated:  # OpenMM sums all pairs faster than we would without
                 left[index] = untabulated[custom.term]

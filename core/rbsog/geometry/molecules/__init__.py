@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from rbsog.geometry.cell import Cell
 from rbsog.geometry.molecules.graphs import Crystal
 from rbsog.geometry.molecules.images import (
     Images,
@@ -16,7 +17,7 @@ from rbsog.runtime.memory import Array
 
 
 class Molecules:
-    """Atoms that may move, but stay the same atoms.
+    """Turns bonds, molecule ids and index pairs into `SpecialPairs`, as the atoms move.
 
     radii
         Of each atom's covalent bonds, in angstrom.
@@ -46,11 +47,11 @@ class Molecules:
         self._special: SpecialPairs | None = None
 
     def special_pairs(self, positions: Array, cell: Array) -> SpecialPairs | None:
-        """The same object for as long as it holds."""
+        """The pairs for (atoms, 3) positions in a (3, 3) cell: the same object while it holds."""
         if not any(map(len, (self._bonds, self._within, self._listed))):
             return None
         if self._shapes is None or not self._shapes.hold(positions, cell):
-            crystal = Crystal(positions, cell, self._radii)
+            crystal = Crystal(positions, Cell.of(cell), self._radii)
             images, scaled = self._find_images(crystal)
             separations, last = separations_of(images, crystal), self._special
             if last is None or last.separations is not None or separations is not None:
@@ -65,7 +66,7 @@ class Molecules:
         return self._special
 
     def _find_images(self, crystal: Crystal) -> tuple[Images, Array]:
-        """Every pair once, and whether it is scaled. Bonds say most about an image."""
+        """Each pair's image, and a mask of the scaled pairs. Where they differ, bonds decide."""
         bonded, hops = images_along_bonds(self._bonds, crystal)
         images = bonded.joined(images_in_molecules(self._within, crystal))
         if len(self._listed):

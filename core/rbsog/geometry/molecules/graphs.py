@@ -15,28 +15,33 @@ from rbsog.runtime.checks import finite_array
 from rbsog.runtime.memory import Array
 
 _NEIGHBOURS = np.array([n for n in itertools.product((-1, 0, 1), repeat=3) if any(n)])
+_NO_RADII = np.empty(0)
 _TIE = 1.02  # a second image so nearly as close as the first could as well be meant
 
 
 class Crystal:
-    """One configuration, and the distances in it."""
+    """Atoms in a periodic cell, and the distances between their images, in angstrom.
 
-    def __init__(self, positions: Array, cell: Array, radii: Array) -> None:
-        self.cell, self.count, self._radii = Cell.of(cell), len(positions), radii
+    `radii`, (atoms,), are those of covalent bonds. Only `in_bond_lengths` needs them.
+    """
+
+    def __init__(self, positions: Array, cell: Cell, radii: Array = _NO_RADII) -> None:
+        self.cell, self.count, self._radii = cell, len(positions), radii
         positions = finite_array("positions", positions, (None, 3))
         self.fractional = transform(positions, self.cell.inverse)
         self.height = float(self.cell.heights.min())
 
     def nearest(self, pairs: Array) -> tuple[Array, Array]:
-        """The shifts of the nearest images, and their distances."""
+        """The shifts (n, 3) of the pairs' nearest images, and their distances (n,)."""
         return nearest_images(self.fractional, np.ascontiguousarray(pairs), self.cell)
 
     def vectors(self, pairs: Array, shifts: Array) -> Array:
+        """The vectors (n, 3) from each pair's first atom to this image of its second."""
         apart = self.fractional[pairs[:, 1]] - self.fractional[pairs[:, 0]]
         return transform(apart + shifts, self.cell.matrix)
 
     def in_bond_lengths(self, pairs: Array, distances: Array) -> Array:
-        """By this measure a long bond, such as S-S, is still shorter than a hydrogen bond."""
+        """The pairs' distances over their covalent lengths, so that S-S is under a hydrogen bond."""
         return distances / self._radii[pairs].sum(axis=1)
 
     def tied(self, pairs: Array) -> Array:
@@ -56,11 +61,10 @@ class Forest(NamedTuple):
 
     @classmethod
     def along(cls, links: Array, crystal: Crystal) -> "Forest":
-        """Each link, listed once, joins nearest images."""
+        """Walk along (n, 2) links. Each is listed once, and joins nearest images."""
         graph = _graph(links, crystal.nearest(links)[1], crystal.count)
-        firsts = np.unique(scipy.sparse.csgraph.connected_components(graph)[1], return_index=True)[
-            1
-        ]
+        molecules = scipy.sparse.csgraph.connected_components(graph)[1]
+        firsts = np.unique(molecules, return_index=True)[1]
         depths, parents, _ = scipy.sparse.csgraph.dijkstra(
             graph, directed=False, indices=firsts, min_only=True, return_predecessors=True
         )
@@ -72,14 +76,34 @@ class Forest(NamedTuple):
         return cls(parents, shifts, depths)
 
     def between(self, pairs: Array) -> Array:
+        """The shifts (n, 3) that put each pair's second atom in the same molecule as its first."""
         return self.shifts[pairs[:, 1]] - self.shifts[pairs[:, 0]]
 
 
+def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
+    """The (atoms, 3) positions, moved by lattice vectors so that each molecule is whole.
+
+    The (n, 2) `pairs`, each once and the lower index first, say which atoms belong together. The
+    shortest that connect them are taken for bonds.
+    """
+    if not len(pairs):
+        return positions
+    shifts, distances = (crystal := Crystal(positions, cell)).nearest(pairs)
+    if not shifts.any():  # which spares the import of SciPy's graphs
+        return positions
+    forest = Forest.along(_spanning_forest(pairs, distances, len(positions)), crystal)
+    return positions + transform(forest.shifts, cell.matrix)
+
+
 def shortest_links(pairs: Array, lengths: Array, count: int) -> Array:
-    """Which of the pairs, each listed once, make the minimum spanning forest."""
+    """A mask (n,) of the pairs, each listed once, that make the minimum spanning forest."""
+    links = np.sort(_spanning_forest(pairs, lengths, count), axis=1)
+    return np.isin(pairs @ [count, 1], links @ [count, 1])
+
+
+def _spanning_forest(pairs: Array, lengths: Array, count: int) -> Array:
     tree = scipy.sparse.csgraph.minimum_spanning_tree(_graph(pairs, lengths, count))
-    first, second = np.sort(np.array(tree.nonzero(), np.int64), axis=0)
-    return np.isin(pairs[:, 0] * count + pairs[:, 1], first * count + second)
+    return np.column_stack(tree.nonzero()).astype(np.int64)
 
 
 def walks(links: Array, crystal: Crystal, most: int) -> tuple[Array, Array, Array]:
@@ -111,5 +135,5 @@ def _incidence(atoms: Array, count: int) -> Any:
 
 
 def _graph(pairs: Array, lengths: Array, count: int) -> Any:
-    """SciPy's graphs take a length of zero for no edge, and before 1.17 only 32-bit indices."""
+    """The pairs as a SciPy graph. It takes a length of zero for no edge, and once took only int32."""
     return scipy.sparse.csr_array((lengths + 1e-9, pairs.T.astype(np.int32)), (count, count))

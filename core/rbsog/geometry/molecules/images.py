@@ -17,6 +17,8 @@ _MOST_PAIRS = 10**8
 
 
 class Images(NamedTuple):
+    """Pairs of atoms, each with the periodic image of its second atom that is meant."""
+
     pairs: Array  # (n, 2), each once
     shifts: Array  # (n, 3)
     followed: Array  # (n,): False where the nearest image is meant, whatever the molecule does
@@ -28,7 +30,7 @@ class Images(NamedTuple):
         return cls(pairs, np.empty((0, 3), np.int64), np.empty(0, bool), pairs)
 
     def joined(self, other: "Images") -> "Images":
-        """Both sets. For a pair that is in both, this one decides."""
+        """The pairs of both sets. For a pair that is in both, this one decides."""
         pairs, shifts, followed, links = map(np.concatenate, zip(self, other, strict=True))
         kept = _firsts(pairs)
         return Images(pairs[kept], shifts[kept], followed[kept], links[_firsts(links)])
@@ -47,7 +49,7 @@ def images_along_bonds(bonds: Array, crystal: Crystal) -> tuple[Images, Array]:
 
 
 def pairs_within(ids: Array) -> Array:
-    """Of the atoms that share an id."""
+    """All pairs, (n, 2), of the atoms that share a molecule id."""
     labels, which, sizes = np.unique(ids, return_inverse=True, return_counts=True)
     if (count := (sizes * (sizes - 1) // 2).sum()) > _MOST_PAIRS:
         raise ValueError(

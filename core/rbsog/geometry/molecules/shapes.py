@@ -19,7 +19,7 @@ _SHORT, _DRIFT, _SHRUNK = 0.3, 0.08, 0.95
 
 
 def separations_of(images: Images, crystal: Crystal) -> Array | None:
-    """For `SpecialPairs`. None if the nearest images will do."""
+    """The `separations` of `SpecialPairs`, (n, 3), or None if the nearest images will do."""
     vectors = crystal.vectors(images.pairs, images.shifts)
     long = images.followed & (np.linalg.norm(vectors, axis=1) > _SHORT * crystal.height)
     return vectors * long[:, None] if long.any() else None

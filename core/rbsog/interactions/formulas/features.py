@@ -10,20 +10,21 @@ import math
 
 import numpy as np
 
+from rbsog.interactions.breaks import LEAST_ENERGY
+from rbsog.interactions.formulas.expressions import Interpolated
 from rbsog.interactions.formulas.interpreter import Constants, Interpreter, of_pairs
-from rbsog.interactions.formulas.lookups import Interpolated
 from rbsog.interactions.potentials import CLOSEST
 from rbsog.runtime.memory import Array
 
 _SPACING = 0.004  # of the grid in ln r: no table is checked on a coarser one
 _STENCIL = np.arange(-2.5, 3)  # grid points around a place, in spacings
 _PROBES = np.outer([-1, 1], 2.0 ** -np.arange(0, 26)).ravel()
-_LEAST_ENERGY = 0.01  # eV: errors are relative to the curve, but to no less than this
 _PLACES_AT_ONCE = 2048
 
 
 @functools.lru_cache(maxsize=8)
 def grid_to(last: float) -> Array:
+    """Distances in angstrom, evenly spaced in ln r, from the closest approach to `last`."""
     return np.geomspace(CLOSEST, last, math.ceil(math.log(last / CLOSEST) / _SPACING))
 
 
@@ -42,7 +43,7 @@ def check_resolved(
         r = centres * np.exp(_SPACING * offsets)
         found = program.energy(of_pairs(constants, pairs[some, None]), r)
         around, probed = np.hsplit(found, [len(_STENCIL)])
-        allowed = max(tolerance, 1e-5) * (abs(around).max(axis=1, keepdims=True) + _LEAST_ENERGY)
+        allowed = max(tolerance, 1e-5) * (abs(around).max(axis=1, keepdims=True) + LEAST_ENERGY)
         with np.errstate(all="ignore"):
             polynomials = np.einsum("ij,kj->ki", around, fit)[..., None]
             missed = abs(probed - np.polyval(polynomials, probes)) > allowed
@@ -54,7 +55,7 @@ def check_resolved(
 
 
 def _places(program: Interpreter, constants: Constants, grid: Array) -> tuple[Array, Array]:
-    """Pairs, and distances at which something happens to their energy."""
+    """The indices of pairs, (n,), and for each a distance at which its energy may have a feature."""
     count = max((len(each) for each in constants if each.ndim), default=1)
     found = program.intermediates(of_pairs(constants, np.arange(count)[:, None]), grid)
     crossings, knots = [np.empty((3, 0), int)], []

@@ -9,7 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from rbsog.interactions.formulas.graph import DISTANCE, Formula, nodes_of, power, select, slope_of
+from rbsog.interactions.formulas.expressions import (
+    DISTANCE,
+    Formula,
+    nodes_of,
+    power,
+    select,
+    slope_of,
+)
 from rbsog.runtime.memory import Array
 
 Step = tuple[int, Any, tuple[int, ...]]  # where the result goes, the function, and its arguments
@@ -17,6 +24,8 @@ Constants = list[Any]  # each is one number, or an array with one for each pair
 
 
 class Interpreter:
+    """Evaluates one formula and its slope by the distance, for many pairs at once, in NumPy."""
+
     def __init__(self, energy: Formula) -> None:
         slots: dict[Hashable, int] = {(None, DISTANCE.leaf): 0}  # equal nodes share one
         place: dict[Formula, int] = {}
@@ -51,7 +60,10 @@ class Interpreter:
         self._constants = sorted(used - varying)
 
     def constants(self, variables: Mapping[Any, Any]) -> Constants:
-        """The first stage. A constant that is the same for all pairs becomes one number."""
+        """The first stage: all that does not depend on the distance, at these values by name.
+
+        A constant that is the same for all pairs becomes one number.
+        """
         found = _run(self._fixed, self._start(variables))
         values = [found[slot] for slot in self._constants]
         return [v.flat[0] if v.size and (v == v.flat[0]).all() else v for v in values]
@@ -105,7 +117,7 @@ class Interpreter:
 
 
 def of_pairs(constants: Constants, pairs: Any) -> Constants:
-    """For the pairs at these indices."""
+    """The constants of the pairs at these indices. Those that all pairs share stay single numbers."""
     return [each.take(pairs) if each.ndim else each for each in constants]
 
 
@@ -121,7 +133,7 @@ def _spread(values: Array, r: Array) -> Array:
 
 
 def _if_known(function: Any, *arguments: Array) -> Array:
-    """NaN stands for a value that is not known."""
+    """Apply a function to arguments in which NaN stands for any finite value."""
     first, last = arguments[0], arguments[-1]
     if function is power:
         return np.power(first, last)  # 1 ** NaN and NaN ** 0 are 1

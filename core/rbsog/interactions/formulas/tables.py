@@ -1,7 +1,7 @@
-"""Terms as the engine's `PairPotentials`: C12 and C6 where they have that form, or else curves."""
+"""Formulas as the engine's `PairPotentials`: C12 and C6 where they have that form, or else curves."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,17 +9,20 @@ import numpy as np
 
 from rbsog.interactions.formulas.features import check_resolved, grid_to
 from rbsog.interactions.formulas.interpreter import Constants, Interpreter, of_pairs
-from rbsog.interactions.formulas.powers import fit_powers
-from rbsog.interactions.formulas.term import PairTerm, Values
+from rbsog.interactions.formulas.pair_formula import PairFormula
 from rbsog.interactions.potentials import PairPotentials
+from rbsog.interactions.recognition import fit_twelve_six
 from rbsog.runtime.memory import Array
 
 MOST_TYPES = 128
 _KINDS_AT_ONCE = 128
+_DIGITS = 6  # to which a curve must be Lennard-Jones's: formulas have rounded constants
 
 
 @dataclass(frozen=True, eq=False)
 class _SummedCurve:
+    """The sum of some formulas for one pair of types. Beyond the distance `last` it is constant."""
+
     parts: list[tuple[Interpreter, Constants]]
     last: float
 
@@ -29,20 +32,27 @@ class _SummedCurve:
 
 
 def tabulate(
-    terms: Sequence[tuple[PairTerm, Array]], values: Values, tolerance: float, lattice: bool
+    terms: Sequence[PairFormula],
+    values: Mapping[str, float],
+    tolerance: float,
+    lattice: bool = False,
+    masks: Sequence[Array] | None = None,
 ) -> PairPotentials:
-    """The sum of the terms' marked kinds, or a ValueError with the reason why tables cannot hold it.
+    """The sum of some formulas, at these `values` of their shared variables, for an `Engine`.
 
-    The terms share a cutoff and a switch. With `lattice` they must be of the 12-6 form, and their
-    attraction is summed over the lattice in place of any switch.
+    A ValueError gives the reason why tables cannot hold it. The terms share a cutoff and a switch,
+    and the engine needs their exclusions too. With `lattice` they must be of the 12-6 form, and their
+    attraction is summed over the lattice in place of any switch. `masks` say which kinds of each term
+    are taken, if not all.
     """
-    cutoff, switch = terms[0][0].cutoff, terms[0][0].switch
-    types, firsts, kinds = _joint_types(terms)
+    cutoff, switch = terms[0].cutoff, terms[0].switch
+    masks = masks or [np.ones(term.kinds.shape[1], bool) for term in terms]
+    types, firsts, kinds = _joint_types(terms, masks)
     pairs = np.array(np.triu_indices(len(firsts)))
     grid = grid_to(cutoff * (1 - 1e-9))  # a formula may have its own step at the cutoff
     parts = [
         (term.program, term.constants(values), own[*pairs])
-        for (term, _), own in zip(terms, kinds, strict=True)
+        for term, own in zip(terms, kinds, strict=True)
     ]
     for program, constants, own in parts:
         used = np.unique(own[own >= 0])
@@ -63,7 +73,7 @@ def tabulate(
         return full
 
     names = [f"of particle {first}" for first in firsts]
-    fit = fit_powers(sample, pairs.shape[1], grid, cutoff)
+    fit = fit_twelve_six(sample, pairs.shape[1], grid, cutoff, _DIGITS)
     if fit and not (switch and fit[2]):
         c12, c6, modifier = fit
         modifier = {"shift": True, "dispersion": True} if lattice and c6.any() else modifier
@@ -79,21 +89,24 @@ def tabulate(
     return PairPotentials(types, curves=curves, inner=matrix(inner), switch=switch, names=names)
 
 
-def _joint_types(terms: Sequence[tuple[PairTerm, Array]]) -> tuple[Array, Array, list[Array]]:
+def _joint_types(
+    terms: Sequence[PairFormula], masks: Sequence[Array]
+) -> tuple[Array, Array, list[Array]]:
     """Each atom's type, each type's first atom, and each term's marked kind for two types, or -1."""
-    kinds = [term.among(on) for term, on in terms]
+    kinds = list(map(PairFormula.among, terms, masks))
     labels = [
         np.where(own.max(axis=0)[term.types] >= 0, term.types, -1)
-        for (term, _), own in zip(terms, kinds, strict=True)
+        for term, own in zip(terms, kinds, strict=True)
     ]
     _, firsts, types = np.unique(labels, axis=1, return_index=True, return_inverse=True)
     if len(firsts) > MOST_TYPES:
         raise ValueError(f"it has {len(firsts)} types of particle, and the limit is {MOST_TYPES}")
-    among = [np.ix_(term.types[firsts], term.types[firsts]) for term, _ in terms]
+    among = [np.ix_(term.types[firsts], term.types[firsts]) for term in terms]
     return types.ravel(), firsts, [own[each] for own, each in zip(kinds, among, strict=True)]
 
 
 def _first_finite(grid: Array, energies: Array) -> float:
+    """The distance from which a curve no longer overflows, or zero if it never does."""
     overflowing = np.flatnonzero(~(abs(energies) < 1e60))
     if not len(overflowing):
         return 0.0

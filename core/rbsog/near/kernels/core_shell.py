@@ -20,6 +20,8 @@ _MANTISSA_BITS = 23  # of a float32
 
 
 class CoreShell(NamedTuple):
+    """The paper's near kernel: a series within a core radius, and a table in the shell beyond."""
+
     taylor: tuple[float, ...]
     core_radius2: float
     lines: Array  # (entries, 4): intercept and slope in r^2 of N(r), then of -N'(r) / r
@@ -44,8 +46,11 @@ class CoreShell(NamedTuple):
 def build_table(
     split: Split, tolerance: float, options: Mapping[str, float], dtype: DTypeLike
 ) -> CoreShell:
-    """The paper's Q = 4, r_in = 2 A (at r_c = 10 A), B_exp = 3 and B_man = 9, unless `options`
-    say otherwise. Q and B_man grow where the tolerance needs it."""
+    """The core-shell kernel of a split, to a tolerance.
+
+    It has the paper's Q = 4, r_in = 2 A (at r_c = 10 A), B_exp = 3 and B_man = 9, unless `options`
+    say otherwise. Q and B_man grow where the tolerance needs it.
+    """
     unit = solve_split(1.0, split.base)
     core = options.get("core_radius", 0.2 * split.cutoff) / split.cutoff
 

@@ -9,8 +9,8 @@ from rbsog.interactions.dispersion import split_dispersion
 from rbsog.interactions.lennard_jones import MIXING_RULES, LennardJones, mix
 from rbsog.interactions.modifiers import CutoffModifier, Distances, modifier_of
 from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
-from rbsog.interactions.short_range import ShortRange, Term, active_atoms, dispersion_strengths
-from rbsog.interactions.tail import missing_by_type
+from rbsog.interactions.short_range import ShortRange
+from rbsog.interactions.term import PairTerm
 from rbsog.near.kernels.splines import Splines, splines_of
 from rbsog.near.sites import DEPTH, DISPERSION, FIELDS, SIZE, TYPE, read
 from rbsog.runtime.compiler import inline, method
@@ -18,19 +18,19 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import Vector, horner, lanes, look_up_bins, look_up_pairs, where, zeros
 from rbsog.settings import Settings
 
-Own = tuple[float, float, float, float]  # the traits of the atom whose row it is
+Own = tuple[float, float, float, float]  # the parameters of the row's own atom
 Two = tuple[Vector, Vector]
 
 
 class Arithmetic(NamedTuple):
-    """The traits are sigma / 2 and the root of 4 epsilon."""
+    """Lennard-Jones by Lorentz and Berthelot's rule. An atom has sigma / 2 and sqrt(4 epsilon)."""
 
     modifier: CutoffModifier
 
     @method
-    def parameters(self, own: Own, traits: Array, j: int) -> Two:
-        """Of an atom's pairs with the cluster at the offset j."""
-        return own[SIZE] + read(traits, j, SIZE), own[DEPTH] * read(traits, j, DEPTH)
+    def parameters(self, own: Own, per_atom: Array, j: int) -> Two:
+        """The two parameters of an atom's pairs with the cluster at the offset j."""
+        return own[SIZE] + read(per_atom, j, SIZE), own[DEPTH] * read(per_atom, j, DEPTH)
 
     @method
     def short_range(self, parameters: Two, distances: Distances) -> Two:
@@ -41,13 +41,13 @@ class Arithmetic(NamedTuple):
 
 
 class Geometric(NamedTuple):
-    """The traits are the roots of C12 and of C6."""
+    """Lennard-Jones by the geometric rule. An atom has the roots of its C12 and C6."""
 
     modifier: CutoffModifier
 
     @method
-    def parameters(self, own: Own, traits: Array, j: int) -> Two:
-        return own[SIZE] * read(traits, j, SIZE), own[DEPTH] * read(traits, j, DEPTH)
+    def parameters(self, own: Own, per_atom: Array, j: int) -> Two:
+        return own[SIZE] * read(per_atom, j, SIZE), own[DEPTH] * read(per_atom, j, DEPTH)
 
     @method
     def short_range(self, parameters: Two, distances: Distances) -> Two:
@@ -55,16 +55,16 @@ class Geometric(NamedTuple):
 
 
 class ByType(NamedTuple):
-    """The traits are the atom's type, as a number and as the bits of an integer."""
+    """C12 and C6 from a matrix. An atom has its type, as a number and as an integer's bits."""
 
     table: Array  # (types * types, 2): C12 and C6
     types: int
     modifier: CutoffModifier
 
     @method
-    def parameters(self, own: Own, traits: Array, j: int) -> Two:
+    def parameters(self, own: Own, per_atom: Array, j: int) -> Two:
         first_row = int(own[SIZE]) * self.types  # which a float32 could not hold
-        return look_up_pairs(self.table, first_row, traits, j + TYPE * lanes(traits))
+        return look_up_pairs(self.table, first_row, per_atom, j + TYPE * lanes(per_atom))
 
     @method
     def short_range(self, parameters: Two, distances: Distances) -> Two:
@@ -72,7 +72,7 @@ class ByType(NamedTuple):
 
 
 class Tabulated(NamedTuple):
-    """The traits are the atom's two shares of the number of a pair's first row."""
+    """Any curves, from splines. An atom has two shares of the number of a pair's first row."""
 
     table: Array  # (rows, 4)
     bits: int
@@ -80,8 +80,8 @@ class Tabulated(NamedTuple):
     breaks: Array  # r^2
 
     @method
-    def parameters(self, own: Own, traits: Array, j: int) -> Two:
-        return own[SIZE] + read(traits, j, DEPTH), zeros(traits)
+    def parameters(self, own: Own, per_atom: Array, j: int) -> Two:
+        return own[SIZE] + read(per_atom, j, DEPTH), zeros(per_atom)
 
     @method
     def short_range(self, parameters: Two, distances: Distances) -> Two:
@@ -116,32 +116,36 @@ def take_back_dispersion(
 
 
 def form_of(
-    term: Term, cutoff: float, unit: float, tolerance: float, dtype: DTypeLike
+    term: PairTerm, cutoff: float, unit: float, tolerance: float, dtype: DTypeLike
 ) -> tuple[Form, tuple[float, ...] | None, Array]:
-    """The form, the polynomial that takes back the mesh's dispersion, and the atoms' traits.
+    """The form, the polynomial that takes back the mesh's dispersion, and the atoms' parameters.
 
     `unit` is the pass's energy in eV.
     """
-    modifier, traits = modifier_of(term, cutoff), np.zeros((len(active_atoms(term)), FIELDS), dtype)
+    modifier, per_atom = (
+        modifier_of(term, cutoff),
+        np.zeros((len(term.active_atoms()), FIELDS), dtype),
+    )
     form: Form
+    assert isinstance(term, LennardJones | PairPotentials)
     if isinstance(term, LennardJones):
-        form = _mixed(term.mixing, term.sigma / cutoff, term.epsilon / unit, modifier, traits)
+        form = _mixed(term.mixing, term.sigma / cutoff, term.epsilon / unit, modifier, per_atom)
     elif needs_table(term):
         form, by_type = tabulated(splines_of(term, cutoff, tolerance), unit, dtype)
-        traits[:, SIZE], traits[:, DEPTH] = by_type[term.types].T
+        per_atom[:, SIZE], per_atom[:, DEPTH] = by_type[term.types].T
     elif rule := _mixing_rule(term, max(1e-13, tolerance / 1000)):
         sigma, epsilon = rule[1][term.types] / cutoff, rule[2][term.types] / unit
-        form = _mixed(rule[0], sigma, epsilon, modifier, traits)
+        form = _mixed(rule[0], sigma, epsilon, modifier, per_atom)
     else:
         table = np.stack([term.c12 / cutoff**12, term.c6 / cutoff**6], axis=-1) / unit
         form = ByType(table.reshape(-1, 2).astype(dtype), len(table), modifier)
-        traits[:, SIZE] = term.types
-        traits.view(f"i{traits.itemsize}")[:, TYPE] = term.types
+        per_atom[:, SIZE] = term.types
+        per_atom.view(f"i{per_atom.itemsize}")[:, TYPE] = term.types
     if term.dispersion is not True:
-        return form, None, traits
-    traits[:, DISPERSION] = dispersion_strengths(term)[0][1] / np.sqrt(unit * cutoff**6)
+        return form, None, per_atom
+    per_atom[:, DISPERSION] = term.dispersion_strengths()[0][1] / np.sqrt(unit * cutoff**6)
     constant, *rest = split_dispersion(tolerance).polynomial
-    return form, (-sum(rest) if term.shift else constant, *rest), traits
+    return form, (-sum(rest) if term.shift else constant, *rest), per_atom
 
 
 def check_short_range(short_range: ShortRange, settings: Settings) -> None:
@@ -151,7 +155,7 @@ def check_short_range(short_range: ShortRange, settings: Settings) -> None:
         if needs_table(potentials):
             splines_of(potentials, settings.cutoff, settings.tolerance)
         if potentials.tail is True:
-            missing_by_type(potentials, settings.cutoff)
+            potentials.tails_by_type(settings.cutoff)
 
 
 def needs_table(potentials: PairPotentials) -> bool:
@@ -160,7 +164,7 @@ def needs_table(potentials: PairPotentials) -> bool:
 
 
 def has_own_table(potentials: PairPotentials) -> bool:
-    """Whether C12, C6 and one modifier cannot describe it."""
+    """Whether the potentials are more than C12, C6 and one cutoff modifier can describe."""
     return bool(potentials.curves) or potentials.ends_by_pair
 
 
@@ -179,15 +183,15 @@ def tabulated(splines: Splines, unit: float, dtype: DTypeLike) -> tuple[Tabulate
 
 
 def _mixed(
-    rule: str, sigma: Array, epsilon: Array, modifier: CutoffModifier, traits: Array
+    rule: str, sigma: Array, epsilon: Array, modifier: CutoffModifier, per_atom: Array
 ) -> Form:
     depth = np.sqrt(4 * epsilon)
     sizes = sigma[depth > 0]
     alike = (sizes == sizes[:1]).all()  # as the oxygens of water are
     if rule == "geometric" or alike:
-        traits[:, SIZE], traits[:, DEPTH] = depth * sigma**6, depth * sigma**3
+        per_atom[:, SIZE], per_atom[:, DEPTH] = depth * sigma**6, depth * sigma**3
         return Geometric(modifier)
-    traits[:, SIZE], traits[:, DEPTH] = sigma / 2, depth
+    per_atom[:, SIZE], per_atom[:, DEPTH] = sigma / 2, depth
     return Arithmetic(modifier)
 
 

@@ -1,5 +1,7 @@
-"""What excluded and special pairs get, in eV and angstrom. The far field sums them like any pair,
-so its part is taken back.
+"""The physics of pairs that are listed one by one, in eV and angstrom.
+
+Those are exclusions, special pairs and contacts. `near.special` and `near.formulas` walk the lists.
+The far field sums these pairs like any other, so its part is taken back.
 
 `of_pair` takes a pair's row, r^2 and q_i q_j. It returns Coulomb's energy, any other energy, the
 force divided by r, and what multiplies q_i q_j in the energy.
@@ -12,27 +14,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from rbsog.interactions.dispersion import split_dispersion
-from rbsog.interactions.modifiers import CutoffModifier, modifier_of
-from rbsog.interactions.pairs import (
-    CHARGE_PRODUCT,
-    COULOMB_SCALE,
-    EPSILON,
-    SCALE,
-    SIGMA,
-    listed_pair,
-)
-from rbsog.interactions.short_range import dispersion_strengths
-from rbsog.interactions.smearing import Smearing, correction, fit_smearing
+from rbsog.interactions.modifiers import QUINTIC, CutoffModifier, modifier_of
+from rbsog.interactions.pairs import CHARGE_PRODUCT, COULOMB_SCALE, EPSILON, SCALE, SIGMA
+from rbsog.interactions.smearing import Smearing, correction, fit_smearing, smeared
 from rbsog.near.kernels.forms import Tabulated, has_own_table, interpolate, tabulated
 from rbsog.near.kernels.polynomial import fit_far_kernel
 from rbsog.near.kernels.splines import splines_of
 from rbsog.near.local_atoms import LocalAtoms
 from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
+from rbsog.runtime.triples import larger
 from rbsog.runtime.vector import inverses, max_lanes, zeros
 from rbsog.settings import Settings
 from rbsog.split import Split
 from rbsog.units import COULOMB
+
+SAME_SITE = 1e-9  # angstrom: what rounding leaves between an atom and another's periodic image
 
 Found = tuple[float, float, float, float]
 
@@ -83,7 +80,10 @@ class FarDispersion(NamedTuple):
 
 
 class ScaledPowers(NamedTuple):
-    """This and the next borrow the pair loop's vector code, with the pair in every lane."""
+    """A special pair's scaled share of its types' C12 and C6, with their cutoff modifier.
+
+    This term and the next three borrow the pair loop's vector code, with the pair in every lane.
+    """
 
     coefficients: Array  # (pairs, 2): C12 and C6, scaled, for a cutoff of one
     modifier: CutoffModifier
@@ -137,10 +137,28 @@ class ScaledSmearing(NamedTuple):
         return charges * shape, 0.0, charges * COULOMB * max_lanes(f), scale * shape
 
 
+class BareCoulomb(NamedTuple):
+    """The whole Coulomb term of two points or Gaussians that touch: see `near.contacts`."""
+
+    smearing: Smearing
+    reaches2: Array  # of each pair; zero for two points
+
+    @method
+    def of_pair(self, n: int, r2: float, product: float) -> Found:
+        if r2 < SAME_SITE**2 and product and not self.reaches2[n]:
+            return np.nan, 0.0, np.nan, 0.0
+        square = zeros(self.reaches2) + max(r2, SAME_SITE**2)
+        inverse_r, inverse_r2 = inverses(square)
+        reach2 = zeros(self.reaches2) + self.reaches2[n]
+        u, f = smeared(self.smearing, reach2, square, inverse_r, inverse_r2)
+        shape = COULOMB * max_lanes(u)
+        return product * shape, 0.0, product * COULOMB * max_lanes(f), shape
+
+
 def listed_terms(
     local: LocalAtoms, split: Split, settings: Settings
 ) -> Iterator[tuple[Any, Array]]:
-    """Each term, and which rows of the local special pairs get it."""
+    """Each term that the local special pairs need, with a mask (pairs,) of those that get it."""
     (pairs, terms, _, _), scale2 = local.special, settings.cutoff**-2
     # Errors at bond lengths add up over all molecules alike, so they get a closer fit.
     far = fit_far_kernel(split.base, settings.tolerance / 30)
@@ -154,7 +172,7 @@ def listed_terms(
         shares = smearing.shares(local.smeared.widths)
         yield ScaledSmearing(smearing, terms, shares[i] + shares[j]), charged
 
-    strengths = [each for term in local.short_range.terms for each in dispersion_strengths(term)]
+    strengths = [each for term in local.short_range.terms for each in term.dispersion_strengths()]
     if strengths:
         c6 = np.sum([sign * g[i] * g[j] for sign, g in strengths], axis=0)
         yield FarDispersion(split_dispersion(settings.tolerance).polynomial, scale2, c6), c6 != 0
@@ -179,7 +197,30 @@ def listed_terms(
 
 
 @inline
+def listed_pair(
+    product: float, sigma: float, epsilon: float, r2: float
+) -> tuple[float, float, float]:
+    """Coulomb's and Lennard-Jones's energy of a pair with no cutoff, and its force over r."""
+    inverse_r2 = 1 / r2
+    coulomb, ratio6 = COULOMB * product * math.sqrt(inverse_r2), (sigma**2 * inverse_r2) ** 3
+    attraction = 4 * epsilon * ratio6
+    force = (coulomb + attraction * (12 * ratio6 - 6)) * inverse_r2
+    return coulomb, attraction * (ratio6 - 1), force
+
+
+@inline
+def switched(
+    energy: float, slope: float, r: float, switch: float, cutoff: float
+) -> tuple[float, float]:
+    """One pair's energy and its slope by r, taken to zero by the quintic from `switch` on."""
+    rate = 1 / (cutoff - switch)
+    kept, change = _polynomial(QUINTIC, larger(r - switch, 0.0) * rate)
+    return energy * kept, slope * kept + energy * change * rate
+
+
+@inline
 def _polynomial(coefficients: tuple[float, ...], x: float) -> tuple[float, float]:
+    """The value and the slope of a polynomial whose constant comes first."""
     value, slope = coefficients[-1], 0.0
     for n in range(len(coefficients) - 2, -1, -1):
         slope, value = slope * x + value, value * x + coefficients[n]

@@ -16,9 +16,7 @@ import numpy as np
 
 from rbsog.interactions.breaks import ASIDE, LEAST_ENERGY, around, find_breaks
 from rbsog.interactions.dispersion import split_dispersion
-from rbsog.interactions.modifiers import modified_energy
 from rbsog.interactions.potentials import PairPotentials, once_for_all_atoms
-from rbsog.interactions.short_range import dispersion_matrix
 from rbsog.runtime.memory import Array
 from rbsog.units import COULOMB
 
@@ -61,7 +59,7 @@ class Splines(NamedTuple):
         return self.radii[first] * (first > 0)
 
     def table(self, unit: float, products: Array | float) -> Array:
-        """(all rows, 4), with NaN behind the barriers."""
+        """All pairs' coefficients, (rows, 4) in this `unit` of energy, and NaN behind barriers."""
         behind = np.arange(len(self.radii)) < self.first_rows(products)[..., None]
         return np.where(behind[..., None], np.nan, self.coefficients / unit).reshape(-1, 4)
 
@@ -118,7 +116,7 @@ def _knots(octaves: int, bits: int) -> Array:
 
 
 class _Curve:
-    """One pair of types, with lengths in cutoffs."""
+    """One pair of types' energy while it is being tabulated, with lengths in cutoffs."""
 
     def __init__(
         self,
@@ -129,10 +127,11 @@ class _Curve:
         take_back: bool,
         likely_breaks: Iterable[float],
     ) -> None:
-        self._potentials, self._pair, self._name = potentials, pair, potentials.pair_name(*pair)
+        self._name = potentials.pair_name(*pair)
         self._cutoff, self._tolerance = cutoff, tolerance
-        self._on_mesh = dispersion_matrix(potentials)[pair] / cutoff**6 * take_back
-        self._end = potentials.cutoff_of(*pair, cutoff) / cutoff
+        self._on_mesh = potentials.dispersion_matrix()[pair] / cutoff**6 * take_back
+        self._truncated = potentials.truncated(*pair, cutoff)
+        self._end = self._truncated.cutoff / cutoff
         self._find_inner_limit(potentials.inner[pair] / cutoff)
         named = [r / cutoff for r in (*potentials.breaks.get(pair, ()), potentials.switch or 0)]
         span = self.inner, self._end
@@ -175,7 +174,7 @@ class _Curve:
         return rows
 
     def _splines(self, knots: Array, first: float | None = None) -> list[Any]:
-        """One from each break to the next, starting at the `first` knot."""
+        """A spline from each break to the next, starting at the `first` knot."""
         from scipy.interpolate import CubicSpline  # slow to import
 
         first = first or knots[knots >= self.inner**2][0]
@@ -219,13 +218,15 @@ class _Curve:
 
     def _modified(self, r: Array) -> Array:
         with np.errstate(all="ignore"):
-            return modified_energy(self._potentials, *self._pair, r * self._cutoff, self._cutoff)
+            r, end = r * self._cutoff, self._truncated.cutoff
+            within = np.minimum(r, end) if end < self._cutoff else r
+            return np.where(r == within, self._truncated.modified(within), 0.0)
 
     def _unchecked(self, r: Array) -> Array:
         """Beyond the pair's own cutoff only the lattice sum is left, and a shift joins it there."""
         if not self._on_mesh:
             return self._modified(r)
-        far, shifted = split_dispersion(self._tolerance).far, self._potentials.shifts(*self._pair)
+        far, shifted = split_dispersion(self._tolerance).far, self._truncated.shift
         lattice = np.where(r <= self._end, shifted * self._end**-6, r**-6.0)
         return self._modified(r) + self._on_mesh * (far(r * r) - far(np.ones(1)) * lattice)
 

@@ -49,12 +49,12 @@ class Water(NamedTuple):
 
     @property
     def weight(self) -> float:
-        """Of each hydrogen in the position of the charge."""
+        """The weight of each hydrogen in the position of the charge."""
         return self.offset / (2 * self.bond * math.cos(self.angle / 2))
 
 
-class Model(NamedTuple):
-    """What the host wants summed, in its units but for the `potentials`."""
+class HostForceField(NamedTuple):
+    """The interactions that a host wants summed, in its own units but for the `potentials`."""
 
     length: float  # its units, in angstrom and eV
     energy: float
@@ -88,6 +88,8 @@ class StepRequest(NamedTuple):
 
 
 class Totals(NamedTuple):
+    """The whole system's energies and virial after one step, in the host's units."""
+
     coulomb_energy: float
     short_range_energy: float
     virial: Array  # (6,)

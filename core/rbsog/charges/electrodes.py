@@ -15,8 +15,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from rbsog.charges.equilibration import Equilibration, NoMinimumError, NotConvergedError
 from rbsog.engine import Engine
-from rbsog.equilibration import Equilibration, NoMinimumError, NotConvergedError
 from rbsog.interactions.smearing import background_potentials
 from rbsog.result import Result
 from rbsog.runtime.memory import Array

@@ -1,4 +1,4 @@
-"""Which pairs of some terms go into an engine's tables, and which are summed one by one.
+"""Which pairs of the custom forces go into an engine's tables, and which are summed one by one.
 
 The pairs of a few atoms are summed one by one if they are all that a term has, or all that one of its
 parameters moves. A change of that parameter then touches nothing else. The rest is tabulated.
@@ -14,28 +14,24 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from rbsog.geometry.cell import Cell
-from rbsog.interactions.formulas.tables import tabulate
-from rbsog.interactions.formulas.term import PairTerm, Values, is_few
-from rbsog.interactions.potentials import PairPotentials
-from rbsog.interactions.short_range import ShortRange
-from rbsog.near.formulas import GroupPairs
-from rbsog.near.kernels.forms import check_short_range
-from rbsog.runtime.memory import Array
-from rbsog.settings import Settings
-from rbsog.sums import Sums
+from rbsog import Engine, PairPotentials
+from rbsog.hosting import Array, FormulaPairs, PairFormula, Sums, tabulate
+from rbsog_openmm.translation.model import GlobalParameters
 
 PATIENCE = 50  # evaluations at the same values, before they get tables
 _REMEMBERED = 1000  # sets of values
 
 
-class Bundle:
-    """Terms that share a cutoff, a switch and their exclusions. `lattice` is that of `tabulate`."""
+class TableGroup:
+    """Formulas that share a cutoff, a switch and their exclusions, and so one engine's tables.
 
-    def __init__(self, terms: Sequence[PairTerm], tolerance: float, lattice: bool) -> None:
+    With `lattice`, their attraction is summed over the whole lattice.
+    """
+
+    def __init__(self, terms: Sequence[PairFormula], tolerance: float, lattice: bool) -> None:
         self.terms, self._options = tuple(terms), (tolerance, lattice)
         bulk = [(term, _bulk(term, lattice)) for term in terms]
-        self._loose = [GroupPairs(term, ~kinds) for term, kinds in bulk if not kinds.all()]
+        self._loose = [FormulaPairs(term, ~kinds) for term, kinds in bulk if not kinds.all()]
         self._bulk = [(term, kinds) for term, kinds in bulk if kinds.any()]
         self._parameters = sorted(
             {name for term, on in self._bulk for name, by in term.moved_by.items() if by[on].any()}
@@ -46,9 +42,10 @@ class Bundle:
 
     @property
     def needs_engine(self) -> bool:
+        """Whether any pairs belong in tables."""
         return bool(self._bulk)
 
-    def prepare(self, values: Values) -> None:
+    def prepare(self, values: GlobalParameters) -> None:
         """Make the tables for these values now. A ValueError says why there can be none."""
         if self._bulk:
             key = self._key(values)
@@ -57,7 +54,7 @@ class Bundle:
             self.potentials = _tables(self.terms, tuple(at.items()), *self._options)
             self._tables = dict([*self._tables.items(), (key, self.potentials)][-4:])
 
-    def follow(self, values: Values) -> None:
+    def follow(self, values: GlobalParameters) -> None:
         """Before each evaluation: choose the `potentials` that an engine must sum, if any."""
         key = self._key(values)
         self.potentials = self._tables.get(key)
@@ -70,21 +67,26 @@ class Bundle:
                     self.prepare(values)
                     del self._uses[key]
 
-    def add_to(self, sums: Sums, positions: Array, cell: Cell, values: Values) -> None:
-        """All that the `potentials` leave out."""
+    def add_to(self, sums: Sums, values: GlobalParameters) -> None:
+        """Add the pairs that the `potentials` leave out."""
         for pairs in self._loose if self.potentials else self._loose + self._untabulated:
-            pairs.add_to(sums, positions, cell, values)
+            pairs.add_to(sums, values)
 
-    def _key(self, values: Values) -> tuple[float, ...]:
+    def _key(self, values: GlobalParameters) -> tuple[float, ...]:
         return tuple([values[name] for name in self._parameters])
 
     @functools.cached_property
-    def _untabulated(self) -> list[GroupPairs]:
-        return [GroupPairs(term, kinds) for term, kinds in self._bulk]
+    def _untabulated(self) -> list[FormulaPairs]:
+        return [FormulaPairs(term, kinds) for term, kinds in self._bulk]
 
 
-def _bulk(term: PairTerm, lattice: bool) -> Array:
-    """Whether each kind belongs in a table."""
+def is_few(some: int, atoms: int) -> bool:
+    """Whether the pairs of so many atoms cost little beside the engine's pair loop."""
+    return 8 * some <= atoms
+
+
+def _bulk(term: PairFormula, lattice: bool) -> Array:
+    """Whether each kind of pair belongs in a table, (kinds,)."""
     everything = np.ones(term.kinds.shape[1], bool)
     if lattice:
         return everything
@@ -97,10 +99,13 @@ def _bulk(term: PairTerm, lattice: bool) -> Array:
 
 @functools.lru_cache(maxsize=4)  # hosts copy their systems, and make several engines for one
 def _tables(
-    terms: tuple[PairTerm, ...], at: tuple[tuple[str, float], ...], tolerance: float, lattice: bool
+    terms: tuple[PairFormula, ...],
+    at: tuple[tuple[str, float], ...],
+    tolerance: float,
+    lattice: bool,
 ) -> PairPotentials:
-    marked = [(term, kinds) for term in terms if (kinds := _bulk(term, lattice)).any()]
-    potentials = tabulate(marked, dict(at), tolerance, lattice)
-    settings = Settings(cutoff=terms[0].cutoff, tolerance=tolerance)
-    check_short_range(ShortRange(None, potentials), settings)
+    tabulated = [term for term in terms if _bulk(term, lattice).any()]
+    masks = [_bulk(term, lattice) for term in tabulated]
+    potentials = tabulate(tabulated, dict(at), tolerance, lattice, masks)
+    Engine(pair_potentials=potentials, cutoff=terms[0].cutoff, tolerance=tolerance)  # may refuse
     return potentials

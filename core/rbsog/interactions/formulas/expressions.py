@@ -1,8 +1,13 @@
-"""Formulas as graphs of array functions, and their derivatives."""
+"""The builder of formulas: graphs of array functions, and their derivatives by the distance.
 
+Start from `DISTANCE`, `atom_parameter`s and shared `variable`s. Combine them by arithmetic, and
+`call` functions and lookup tables on them.
+"""
+
+import copy
 import functools
 import math
-from collections.abc import Callable, Hashable, Iterable
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -60,18 +65,33 @@ class Formula:
 
 
 def formula(value: Operand) -> Formula:
+    """A number as a formula. A formula is returned as it is."""
     return value if isinstance(value, Formula) else Formula(float, leaf=float(value))
 
 
 def variable(name: Hashable) -> Formula:
+    """A parameter that all atoms share, such as a lambda. Its value is given at each evaluation."""
     return Formula(None, leaf=name)
 
 
-DISTANCE = variable(("distance",))
+def atom_parameter(name: Hashable, side: int) -> Formula:
+    """A per-atom parameter of the pair's first (0) or second (1) atom."""
+    return variable((name, side))
+
+
+DISTANCE = variable(("distance",))  # in angstrom
+
+
+def call(function: "str | Discrete | Interpolated", *arguments: Operand) -> Formula:
+    """A lookup table, or a function whose derivative is known, of other formulas.
+
+    Functions go by NumPy's names. There are also "erf", "erfc", "step", "delta" and "select".
+    """
+    return Formula(_FUNCTIONS[function] if isinstance(function, str) else function, *arguments)
 
 
 def nodes_of(formulas: Iterable[Formula]) -> list[Formula]:
-    """Each once, and after its arguments."""
+    """All nodes of these formulas, each once and after its arguments."""
     found: dict[Formula, None] = {}
     waiting = list(formulas)
     while waiting:
@@ -83,7 +103,7 @@ def nodes_of(formulas: Iterable[Formula]) -> list[Formula]:
 
 
 def slope_of(whole: Formula) -> Formula:
-    """The derivative by the distance."""
+    """The formula's derivative by the distance, as another formula."""
     slopes: dict[Formula, Formula] = {}
     for node in nodes_of([whole]):
         inner = [slopes[each] for each in node.arguments]
@@ -98,7 +118,7 @@ def slope_of(whole: Formula) -> Formula:
 
 
 def power(base: Array, exponent: Any) -> Array:
-    """A small whole exponent is multiplied out, which is several times faster."""
+    """base ** exponent. A small whole exponent is multiplied out, which is several times faster."""
     if isinstance(exponent, np.ndarray) or not (abs(exponent) <= 32 and exponent % 1 == 0):
         return np.power(base, exponent)
     if exponent <= 0:
@@ -118,26 +138,27 @@ def erfc(x: Array) -> Array:
 
 
 def step(x: Array) -> Array:
+    """1 where x >= 0, and otherwise 0."""
     return (x >= 0) * 1.0
 
 
 def delta(x: Array) -> Array:
+    """1 where x == 0, and otherwise 0."""
     return (x == 0) * 1.0
 
 
 def select(condition: Array, chosen: Array, otherwise: Array) -> Array:
+    """`chosen` where the condition is not zero, and `otherwise` where it is."""
     return np.where(condition != 0, chosen, otherwise)[()]
-
-
-def _of(function: Any) -> Callable[..., Formula]:
-    return functools.partial(Formula, function)
 
 
 def _power_rule(f: Formula, x: Formula, y: Formula, dx: Formula, dy: Formula) -> Formula:
     return y * x ** (y - 1) * dx + f * Formula(np.log, x) * dy
 
 
-_step, _select, _sqrt, _exp = map(_of, (step, select, np.sqrt, np.exp))
+_step, _select, _sqrt, _exp = (
+    functools.partial(Formula, f) for f in (step, select, np.sqrt, np.exp)
+)
 _GAUSSIAN = 2 / math.sqrt(math.pi)
 # From a node f, its arguments and their slopes, to its own slope.
 _RULES: dict[Any, Callable[..., Formula]] = {
@@ -168,3 +189,53 @@ _RULES: dict[Any, Callable[..., Formula]] = {
     select: lambda f, c, x, y, dc, dx, dy: _select(c, dx, dy),
     **dict.fromkeys((step, delta, np.floor, np.ceil), lambda *_: formula(0)),
 }
+_FUNCTIONS = {function.__name__: function for function in _RULES}
+
+
+class Discrete:
+    """A lookup table in any dimension: the entry at the nearest whole indices, or NaN outside."""
+
+    def __init__(self, values: Array) -> None:
+        self._values = np.pad(values, 1, constant_values=np.nan)
+
+    def __call__(self, *indices: Array) -> Array:
+        padded = [np.nan_to_num(np.floor(index + 1.5)) for index in indices]
+        ends = zip(padded, self._values.shape, strict=True)
+        return self._values[tuple(np.clip(index, 0, size - 1).astype(int) for index, size in ends)]
+
+    def partials(self, arguments: Sequence[Formula]) -> list[Formula]:
+        return [formula(0)] * len(arguments)
+
+
+class Interpolated:
+    """A lookup table in any dimension, interpolated by a cubic spline along each axis.
+
+    It is `periodic`, or else natural and zero outside the `ranges`, which are (dimensions, 2).
+    """
+
+    def __init__(self, values: Array, ranges: Array, periodic: bool) -> None:
+        from scipy.interpolate import NdBSpline, make_interp_spline  # slow to import
+
+        self._low, self._high = np.transpose(ranges)
+        self._periodic, self._orders = periodic, np.zeros(values.ndim, int)
+        self.spacings = (self._high - self._low) / (np.array(values.shape) - 1)
+        ends, knots = "periodic" if periodic else "natural", []
+        for axis, (low, high) in enumerate(ranges):
+            points = np.linspace(low, high, values.shape[axis])
+            along = make_interp_spline(points, values, bc_type=ends, axis=axis)
+            values = np.moveaxis(along.c, 0, axis)
+            knots.append(along.t)
+        self._spline = NdBSpline(tuple(knots), values, 3)
+
+    def __call__(self, *coordinates: Array) -> Array:
+        points = np.stack(np.broadcast_arrays(*coordinates), axis=-1).astype(float)
+        if self._periodic:
+            points = self._low + (points - self._low) % (self._high - self._low)
+        outside = ((points < self._low) | (points > self._high)).any(axis=-1)
+        return np.where(outside, 0.0, self._spline(points, nu=self._orders))[()]
+
+    def partials(self, arguments: Sequence[Formula]) -> list[Formula]:
+        derivatives = [copy.copy(self) for _ in arguments]
+        for derivative, more in zip(derivatives, np.eye(len(arguments), dtype=int), strict=True):
+            derivative._orders = self._orders + more
+        return [Formula(derivative, *arguments) for derivative in derivatives]

@@ -1,0 +1,1 @@
+"""Charges that are solved for: `equilibration` minimises their energy, as `electrodes` need."""
