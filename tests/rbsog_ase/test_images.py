@@ -10,7 +10,8 @@ from ase.calculators.fd import calculate_numerical_forces, calculate_numerical_s
 
 import reference
 from rbsog import Engine
-from rbsog_ase import RBSOGCalculator
+from rbsog.geometry import tracking
+from rbsog_ase import RBSOGCalculator, image_flags
 from systems import frame_of, rock_salt
 
 ALL_PAIRS = np.transpose(np.triu_indices(12, 1))
@@ -159,6 +160,10 @@ def test_a_chain_of_beads_that_unfolds():
         atoms.positions = 3 * steps.cumsum(axis=0)
         expected = without(atoms, np.transpose(np.triu_indices(8, 1)))
         assert calculator.get_potential_energy(wrapped(atoms)) == pytest.approx(expected, abs=1e-5)
+
+
+def test_the_calculator_and_the_engine_agree_on_what_a_jump_is():
+    assert image_flags.JUMP == tracking.JUMP
 
 
 def test_small_molecules_are_handed_over_once(monkeypatch):

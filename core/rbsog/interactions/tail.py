@@ -2,6 +2,7 @@
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 import scipy
@@ -17,10 +18,14 @@ def tail_integrand(curve: TruncatedCurve, order: int = 64) -> tuple[Array, Array
     Callers judge from the parts whether the integral has converged.
     """
     start = curve.switch or curve.cutoff
-    edges = {float(start), float(curve.cutoff), *(r for r in curve.breaks if r > start)}
-    r, volumes = _shells(tuple(sorted(edges)), order)
-    missing, within = np.array(curve.energy(r)), r < curve.cutoff
-    missing[..., within] -= curve.modified(r[within], missing[..., within])
+    edges = tuple(sorted({start, curve.cutoff, *(r for r in curve.breaks if r > start)}))
+    r, volumes = _shells(edges, order)
+    missing, inside = np.array(curve.energy(r)), np.count_nonzero(r < curve.cutoff)
+    within = missing[..., :inside]
+    if curve.shift or curve.switch_form == "force":
+        within -= curve.modified(r[:inside], within)
+    else:  # the modifier is a factor, which is kept, since a formula may change at every step
+        within -= within * _factors(edges, order, curve.cutoff, curve.switch, curve.switch_form)
     return r, missing * volumes
 
 
@@ -33,11 +38,19 @@ def twelve_six_tails(cutoff: float, switch: float | None, form: str, shift: bool
 
 
 @functools.lru_cache(maxsize=64)
+def _factors(edges: tuple[float, ...], order: int, cutoff: float, *switch: Any) -> Array:
+    """The fraction of the energy that a switch keeps, in the shells within the cutoff."""
+    r = _shells(edges, order)[0]
+    return TruncatedCurve(np.ones_like, cutoff, *switch).modified(r[r < cutoff])
+
+
+@functools.lru_cache(maxsize=64)
 def _shells(edges: tuple[float, ...], order: int) -> tuple[Array, Array]:
     """Distances, and their weights in an integral of r^2 dr over all space.
 
-    Within the first edge a constant is missing, at most, so one point serves. From each edge to the
-    next, and from the last to infinity, Gauss's rule of this order is taken in 1 / r.
+    They come shell by shell, outwards. Within the first edge a constant is missing, at most, so one
+    point serves. From each edge to the next, and from the last to infinity, Gauss's rule of this order
+    is taken in 1 / r.
     """
     (nodes, weights), inverses = _gauss_rule(order), np.append(np.divide(1, edges), 0)
     halves = -np.diff(inverses)[:, None] / 2

@@ -112,11 +112,16 @@ class PairFormula:
         """
         return self._tail(self.key(values))
 
-    def _integrate_tail(self, key: tuple[float, ...]) -> float:
-        (first, second), atoms, total = self.counts[self.kinds], len(self.types), 0.0
+    @functools.cached_property
+    def _tail_weights(self) -> Array:
+        """4 pi times the number of pairs of each kind, (kinds,), as `tail` counts them."""
+        (first, second), atoms = self.counts[self.kinds], len(self.types)
         alike = first * (first + (-1 if self.grouped else 1)) / 2
         pairs = np.where(self.kinds[0] == self.kinds[1], alike, first * second)
-        weights, counted = 4 * math.pi * atoms / (atoms + 1) * pairs, np.flatnonzero(pairs)
+        return 4 * math.pi * atoms / (atoms + 1) * pairs
+
+    def _integrate_tail(self, key: tuple[float, ...]) -> float:
+        weights, counted, total = self._tail_weights, np.flatnonzero(self._tail_weights), 0.0
         constants = self.constants(dict(zip(self.parameters, key, strict=True)))
         for start in range(0, len(counted), _KINDS_AT_ONCE):
             kinds, last = counted[start : start + _KINDS_AT_ONCE], math.nan
