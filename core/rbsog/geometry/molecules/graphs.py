@@ -88,11 +88,16 @@ def join_molecules(positions: Array, pairs: Array, cell: Cell) -> Array:
     """
     if not len(pairs):
         return positions
-    shifts, distances = (crystal := Crystal(positions, cell)).nearest(pairs)
+    shifts, distances = Crystal(positions, cell).nearest(pairs)
     if not shifts.any():  # which spares the import of SciPy's graphs
         return positions
-    forest = Forest.along(_spanning_forest(pairs, distances, len(positions)), crystal)
-    return positions + transform(forest.shifts, cell.matrix)
+    # Only the molecules that a boundary cuts are walked, with their atoms numbered anew.
+    ids = scipy.sparse.csgraph.connected_components(_graph(pairs, distances, len(positions)))[1]
+    cut, joined = np.isin(ids, ids[pairs[shifts.any(axis=1), 0]]), positions.copy()
+    own, crystal = cut[pairs[:, 0]], Crystal(positions[cut], cell)
+    links = _spanning_forest((np.cumsum(cut) - 1)[pairs[own]], distances[own], crystal.count)
+    joined[cut] += transform(Forest.along(links, crystal).shifts, cell.matrix)
+    return joined
 
 
 def shortest_links(pairs: Array, lengths: Array, count: int) -> Array:
