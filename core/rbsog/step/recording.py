@@ -114,7 +114,7 @@ class RecordedStep:
         return self.far.coulomb.sampling() if self.far.coulomb else Sampling()
 
     def result(self, step: int, forces: Array) -> Result:
-        """The result of the last run, given its forces. It chunks no array with the next."""
+        """The result of the last run, given its forces. It shares no array with the next."""
         results = self.frame.state["results"]
         energy, short_range, tail = results[ENERGY : TAIL + 1].tolist()
         dipole = self.frame.state["moments"][DIPOLE:SECOND].copy() if self.request.dipole else None

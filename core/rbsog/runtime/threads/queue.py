@@ -19,7 +19,7 @@ from rbsog.runtime.threads.machine import (
 from rbsog.runtime.threads.tasks import call
 
 MOST_CHUNKS = 1024
-LINE = 128  # bytes, so that words that different threads write never chunk a cache line
+LINE = 128  # bytes, so that words that different threads write never share a cache line
 # Offsets in bytes. A stage is its serial number times _SERIAL, plus its number of chunks.
 _STAGE, _JOBS, THREADS, _MODE, _BUSY = range(0, 40, 8)
 _DONE, _FAILED = LINE, LINE + 8
