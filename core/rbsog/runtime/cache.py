@@ -2,8 +2,8 @@
 
 Numba's ``cache=True`` overlooks edits to the functions that a kernel calls, takes no lock, needs a
 writable folder and runs whatever a damaged file holds. Here each variant of a kernel is one file,
-named by a digest of all that went into it. The file appears atomically, and counts as missing if its
-checksum fails. One process builds it while the others wait.
+named by a digest of all that went into it. The file appears atomically, and counts as missing if
+its checksum fails. One process builds it while the others wait.
 """
 
 import contextlib
@@ -65,6 +65,7 @@ def cache_folder() -> Path | None:
 
 @functools.cache
 def _announce() -> None:
+    """Tell the user, once, that kernels are being compiled."""
     folder = cache_folder()
     fate = (
         f"They are kept in {folder} for later runs."
@@ -75,12 +76,15 @@ def _announce() -> None:
 
 
 class _Entry(NullCache):
-    """The file of one variant. Numba asks to load it and, failing that, compiles and saves it."""
+    """The cache file of one variant of a kernel.
+
+    Numba asks to load it and, failing that, compiles and saves it.
+    """
 
     def __init__(
         self, folder: Path, function: Any, wrapper: Any, held: contextlib.ExitStack
     ) -> None:
-        """`wrapper` is what Numba compiles. The turn to build it is `held` until it is stored."""
+        """Cache the `wrapper` that Numba compiles as `function`. Any file lock goes in `held`."""
         self._folder, self._function, self._wrapper, self._held = folder, function, wrapper, held
         self._path: Path | None = None
 
@@ -115,6 +119,7 @@ class _Entry(NullCache):
                 draft.unlink(missing_ok=True)
 
     def _locate(self, arguments: tuple[Any, ...], context: Any) -> None:
+        """Name the file after the tools, the CPU, the sources and the argument types."""
         function = self._function
         self._sources = Sources(function, self._wrapper, arguments)
         captured = [cell.cell_contents for cell in function.__closure__ or ()]
@@ -141,7 +146,7 @@ class _Entry(NullCache):
         return _unpack(packed, context)
 
     def _checksum(self, packed: bytes) -> bytes:
-        """With the file's name, so that a file that holds another entry fails too."""
+        """Hash the contents with the file's name, so that another entry's file fails too."""
         return hashlib.sha256(Path(str(self._path)).name.encode() + packed).digest()
 
 
@@ -154,9 +159,10 @@ def _pack(compiled: Any) -> bytes:
 
 
 def _unpack(packed: bytes, context: Any) -> Any:
-    """Load the machine code, and leave out two things that take most of the time of Numba's loader.
+    """Load a kernel's machine code, skipping the two slowest parts of Numba's loader.
 
-    They are the compiler's registries, and the kernel's bitcode, unless another kernel calls this one.
+    Those are the compiler's registries and the bitcode, which is parsed only if another kernel
+    calls this one.
     """
     symbols, ((name, kind, (machine_code, bitcode)), *rest) = pickle.loads(packed)
     context.codegen()._engine._defined_symbols |= symbols

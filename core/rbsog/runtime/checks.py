@@ -15,7 +15,10 @@ _DOUBLE = np.dtype(np.float64)
 
 
 def finite_array(name: str, values: Any, shape: tuple[int | None, ...]) -> Array:
-    """A contiguous float64 array of this shape, where None is any length. It may be `values`."""
+    """Check `values`, and return them as a finite, contiguous float64 array.
+
+    None in `shape` is any length. The result may be `values` itself, not a copy.
+    """
     if values is None:
         raise ValueError(f"there are no {name}: pass one entry per atom")
     try:
@@ -70,6 +73,7 @@ def index_pairs(name: str, values: Any) -> Array:
 
 
 def check_step(step: Any) -> int:
+    """Return a step number as an int, or raise unless it is a non-negative integer."""
     if isinstance(step, bool) or not isinstance(step, int | np.integer) or step < 0:
         raise ValueError(f"step must be a non-negative integer, not {step!r}")
     return int(step)
@@ -88,17 +92,20 @@ def check_keywords(given: Iterable[str], known: Iterable[str], what: str = "keyw
 
 
 def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    """Raise unless the keyword `name` has one of the `choices` as its value."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
 
 
 def boolean(name: str, value: Any) -> bool:
+    """Return the keyword's value as a bool, or raise."""
     if value not in (True, False):
         raise TypeError(f"{name} must be True or False, not {value!r}")
     return bool(value)
 
 
 def positive(name: str, value: Any) -> float:
+    """Return the keyword's value as a positive, finite float, or raise."""
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, not {value!r}")
     if not 0 < float(value) < math.inf:
@@ -107,6 +114,10 @@ def positive(name: str, value: Any) -> float:
 
 
 def integer(name: str, value: Any, least: int, most: int, otherwise: str = "") -> int:
+    """Return the keyword's value as an int from `least` to `most`, or raise.
+
+    `otherwise` goes into the message, to name any other values that are allowed.
+    """
     whole = isinstance(value, numbers.Integral) and not isinstance(value, bool)
     if not whole or not least <= int(value) <= most:
         raise ValueError(

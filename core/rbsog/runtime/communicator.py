@@ -1,4 +1,4 @@
-"""The processes that share a calculation. `rbsog.mpi` overrides the communicator of one that is here.
+"""The communicator interface, implemented for a single process. `rbsog.mpi` overrides it.
 
 Under MPI a process that raised alone would leave the others waiting. So an error is held back until
 the next sum, which carries it to every process.
@@ -17,20 +17,25 @@ from rbsog.runtime.threads import Job
 
 
 class Messages(NamedTuple):
-    """One side of an exchange: for each other rank, its rows of a buffer."""
+    """The send or the receive side of an exchange: a buffer, and each other rank's rows of it."""
 
     buffer: Array
     rows: dict[int, slice]
 
 
 class Exchange(NamedTuple):
-    """Serial jobs. Between the two, the buffers belong to MPI."""
+    """The serial jobs that start a round of nonblocking messages, and that wait for it.
+
+    Between the two, the buffers belong to MPI.
+    """
 
     start: list[Job]
     wait: list[Job]
 
 
 class Communicator:
+    """The ranks of a calculation. This base class is a single rank, and sends nothing."""
+
     size, rank = 1, 0
 
     def sum(self, values: Array) -> Array:
@@ -42,11 +47,11 @@ class Communicator:
         return values
 
     def gather(self, values: Array) -> Array:
-        """Every process's few `values`, a row for each."""
+        """Gather a small array from every rank, as (ranks, *values.shape), on all of them."""
         return values[None]
 
     def summing(self, values: Array, count: Array | None = None) -> list[Job]:
-        """Serial jobs that sum doubles over the processes, in place: all, or the first ``count[0]``."""
+        """Serial jobs that sum doubles over the ranks in place: all, or the first ``count[0]``."""
         return []
 
     def exchanging(self, sent: Messages, received: Messages) -> Exchange:
@@ -62,13 +67,13 @@ class Communicator:
         return contextlib.nullcontext()
 
     def warn(self, message: str, category: type[Warning] = UserWarning) -> None:
-        """A warning, which a filter may turn into an error on some processes only."""
+        """Warn collectively, since a filter may turn the warning into an error on some ranks."""
         with self.together():
             warnings.warn(message, category, stacklevel=2)
 
 
 def rows_by_rank(ranks: Array) -> dict[int, slice]:
-    """Each rank's rows, once they are sorted by rank."""
+    """The slice that each rank's rows take, once the rows are sorted by their `ranks` (n,)."""
     counts = np.bincount(ranks)
     used = np.flatnonzero(counts)
     edges = itertools.pairwise([0, *counts[used].cumsum().tolist()])

@@ -35,8 +35,11 @@ def inline(function: Function) -> Function:
 
 
 def method(function: Function) -> Function:
-    """`inline` for a method of a NamedTuple. A kernel is compiled apart for each class that it is
-    given, so that a variant costs nothing at run time. Methods of one name share their arguments."""
+    """Compile a method of a NamedTuple into the kernels that call it, as `inline` does.
+
+    A kernel is compiled separately for each class that it is given, so a variant costs nothing at
+    run time. Methods of the same name must have the same signature.
+    """
     name = function.__name__
 
     def choose(self: Any, *arguments: Any) -> Any:
@@ -71,7 +74,7 @@ def kernel(function: Function, cached_as: Callable[..., Any] | None = None) -> F
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and the collector would take a tenth of its time."""
+    """Pause the garbage collector, which would take a tenth of the compiler's time."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -82,7 +85,10 @@ def _without_collection() -> Iterator[None]:
 
 
 def _refusing(function: Any) -> Any:
-    """Documentation and coverage builds import the package with Numba switched off."""
+    """A stand-in that raises when called, so that the package imports with Numba switched off.
+
+    Documentation and coverage builds import it that way.
+    """
 
     @functools.wraps(function)
     def refuse(*arguments: Any) -> None:

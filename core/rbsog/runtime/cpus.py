@@ -10,13 +10,13 @@ import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-_ATOMS_PER_THREAD = 600  # a smaller share is done before a thread has woken up
+_ATOMS_PER_THREAD = 600  # a smaller chunk is done before a thread has woken up
 _LINUX = ctypes.PyDLL(None) if sys.platform == "linux" else None
 _BINDING = ("OMP_PROC_BIND", "OMP_PLACES", "GOMP_CPU_AFFINITY", "KMP_AFFINITY")
 
 
 def default_threads() -> int:
-    """The CPUs that we have, or fewer if the scheduler or the user asks for fewer."""
+    """The default thread count: our CPUs, or fewer if the scheduler or the user asks for fewer."""
     asked = _count_in("NUMBA_NUM_THREADS") or _count_in("OMP_NUM_THREADS")
     return min(filter(None, (granted_cpus(), _count_in("SLURM_CPUS_PER_TASK"), asked)))
 
@@ -27,18 +27,18 @@ def useful_threads(threads: int, atoms: int) -> int:
 
 
 def granted_cpus(root: Path = Path("/")) -> int:
-    """By the affinity mask and the quotas of Linux's control groups, where there are such."""
+    """The number of CPUs that the affinity mask and any cgroup quota allow this process."""
     cpus = len(_open_cpus()) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return max(1, math.floor(min(cpus or 1, *_quotas(root), math.inf)))
 
 
 def present_cpu() -> int:
-    """That of this thread, or -1 where the system does not say."""
+    """The CPU that this thread is running on, or -1 where the system does not say."""
     return _LINUX.sched_getcpu() if _LINUX else -1
 
 
 def keep_off(cpu: int, thread: int) -> None:
-    """Let another thread run on any of our CPUs but that one."""
+    """Let the `thread` with this native id run on any of our CPUs except `cpu`."""
     if sys.platform == "linux":
         with contextlib.suppress(OSError):  # it would have nowhere to go
             os.sched_setaffinity(thread, _open_cpus() - {cpu})
@@ -53,8 +53,9 @@ def unbind(thread: int | None) -> None:
 def _open_cpus() -> frozenset[int]:
     """The affinity mask of this thread, as it was before any OpenMP library narrowed it.
 
-    Under OMP_PROC_BIND the host's library binds the calling thread to one of its places, often a single
-    CPU. Its places together are what the process was given. A mask that is none of them is the user's.
+    Under OMP_PROC_BIND the host's library binds the calling thread to one of its places, often a
+    single CPU. Its places together are what the process was given. A mask that is none of them is
+    the user's.
     """
     mask = frozenset(os.sched_getaffinity(0))
     return _places_with(mask) if any(name in os.environ for name in _BINDING) else mask
@@ -62,11 +63,12 @@ def _open_cpus() -> frozenset[int]:
 
 @functools.cache
 def _places_with(mask: frozenset[int]) -> frozenset[int]:
+    """The union of all OpenMP places, if `mask` is one of them; otherwise `mask` itself."""
     return mask.union(*(cpus for places in _openmp_places() if mask in places for cpus in places))
 
 
 def _openmp_places() -> Iterator[list[frozenset[int]]]:
-    """Of each OpenMP library that is loaded. Wheels bring their own, under altered names."""
+    """Yield the places of each loaded OpenMP library. Wheels bring their own, renamed."""
     with contextlib.suppress(OSError):
         loaded = Path("/proc/self/maps").read_text(errors="replace")
         for path in set(re.findall(r"(?m)/.*/lib[gi]?omp[^/\n]*$", loaded)):
@@ -80,12 +82,16 @@ def _openmp_places() -> Iterator[list[frozenset[int]]]:
 
 
 def _count_in(variable: str) -> int:
+    """The count in an environment variable, or 0 if it has none."""
     first = os.environ.get(variable, "").split(",")[0].strip()  # OpenMP takes a list
     return int(first) if first.isdecimal() else 0
 
 
 def _quotas(root: Path) -> Iterator[float]:
-    """In CPUs, of our group and those above it. In a container, ours is mounted at the top."""
+    """Yield the quotas, in CPUs, of our cgroup and of those above it.
+
+    In a container, ours is mounted at the top.
+    """
     groups = []
     with contextlib.suppress(OSError, ValueError):
         groups = (root / "proc/self/cgroup").read_text().splitlines()

@@ -11,6 +11,8 @@ from numba.core.compiler import Compiler
 
 
 class FragmentCompiler(Compiler):
+    """Numba's pipeline for `inline` helpers, which stops at unoptimised LLVM IR."""
+
     def __init__(self, typing: Any, target: Any, library: Any, *arguments: Any) -> None:
         super().__init__(
             typing, target, library or _Fragment(target.codegen(), "helper"), *arguments
@@ -18,12 +20,14 @@ class FragmentCompiler(Compiler):
 
 
 class _Fragment(JITCodeLibrary):
+    """A code library that is only ever linked into others, and so makes no machine code."""
+
     @property
     def codegen(self) -> Any:
         return self
 
     def set_env(self, name: str, environment: Any) -> None:
-        """In place of the code generator's, which writes into the machine code."""
+        """Do nothing, in place of the code generator's method that writes into machine code."""
 
     def _optimize_final_module(self) -> None:
         pass

@@ -14,7 +14,7 @@ _PATIENCE = 60.0  # seconds: several times what the largest kernel takes to comp
 
 
 def hold_during_forks(lock: Any) -> None:
-    """Have a fork wait for this reentrant lock, so that the child finds it free and its data whole.
+    """Have a fork wait for this reentrant lock, so that the child finds it free and consistent.
 
     A fork takes the locks in the reverse of the order in which they were registered.
     """
@@ -33,7 +33,7 @@ def lock_across_forks() -> Any:
 
 
 class _ObjectLocks:
-    """A hook cannot be taken back, so one serves the locks of all objects."""
+    """All locks of `lock_across_forks` behind one fork hook, since hooks cannot be removed."""
 
     def __init__(self) -> None:
         self.locks: weakref.WeakSet[Any] = weakref.WeakSet()
@@ -41,7 +41,10 @@ class _ObjectLocks:
         self._held: dict[int, list[Any]] = {}  # by each thread that is forking
 
     def start(self) -> None:
-        """Register with the first lock. That is after the compiler's, which a holder may need."""
+        """Register the fork hook, when the first lock is made.
+
+        That is after the compiler's lock is registered, which the holder of one of these may need.
+        """
         with self.guard:
             if not self._started:
                 hold_during_forks(self)
@@ -64,11 +67,11 @@ _objects = _ObjectLocks()
 
 @contextlib.contextmanager
 def taking_turns(path: Path) -> Iterator[None]:
-    """Spare processes the same work: enter once no other is within a block of this path.
+    """Hold a lock on the file `path`, so that several processes do not do the same work.
 
-    The operating system drops the lock with its process, unlike a marker file. Where the disk has no
-    such locks, or the holder seems to be suspended, the block is entered anyway. So it must publish its
-    result atomically.
+    The operating system drops the lock with its process, unlike a marker file. Where the disk has
+    no such locks, or the holder seems to be suspended, the block is entered anyway. So it must
+    publish its result atomically.
     """
     with contextlib.ExitStack() as held:
         with contextlib.suppress(OSError):

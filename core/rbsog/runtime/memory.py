@@ -24,7 +24,7 @@ class Buffer:
         self._raw = np.empty(0, np.uint8)
 
     def array(self, dtype: DTypeLike, *shape: int) -> Array:
-        """An uninitialised array on a cache-line boundary. It overwrites the last one."""
+        """An uninitialised, cache-aligned array, which reuses the memory of the previous one."""
         size = math.prod(shape) * np.dtype(dtype).itemsize
         if self._raw.size < max(size, 1):
             raw = np.empty(size + size // 8 + _CACHE_LINE, np.uint8)
@@ -32,16 +32,16 @@ class Buffer:
         return np.ndarray(shape, dtype, self._raw.data)
 
     def room(self, dtype: DTypeLike) -> int:
-        """How many elements it holds as it is."""
+        """How many elements of this type fit without growing."""
         return self._raw.size // np.dtype(dtype).itemsize
 
 
 class Workspace:
-    """Named buffers."""
+    """A set of `Buffer`s, each made on the first use of its name."""
 
     def __init__(self) -> None:
         self._buffers: dict[str, Buffer] = collections.defaultdict(Buffer)
 
     def array(self, name: str, dtype: DTypeLike, *shape: int) -> Array:
-        """An uninitialised array, which overwrites the last of its name."""
+        """An uninitialised array, which reuses the memory of the previous one of this name."""
         return self._buffers[name].array(dtype, *shape)

@@ -1,4 +1,4 @@
-"""The sums over a step's input, at the pace of the memory."""
+"""The sum and the sum of squares of a step's input, as fast as memory can be read."""
 
 import numpy as np
 

@@ -1,7 +1,7 @@
 """The few numerical routines that every first step needs.
 
-SciPy has them all, but importing its `optimize` and `special` takes longer than the rest of a start.
-Code that is seldom reached writes `import scipy`, which loads a subpackage on first use.
+SciPy has them all, but importing its `optimize` and `special` takes longer than the rest of a
+start. Code that is seldom reached writes `import scipy`, which loads a subpackage on first use.
 """
 
 import math
@@ -25,7 +25,7 @@ def find_root(function: Callable[[float], float], low: float, high: float) -> fl
 
 
 def gaussian_outside(x: Array) -> Array:
-    """The share of exp(-r^2), in three dimensions, that lies beyond r = x. It is Q(3/2, x^2)."""
+    """The fraction of exp(-r^2), in three dimensions, that lies beyond r = x: Q(3/2, x^2)."""
     return _erfc(x) + 2 / math.sqrt(math.pi) * x * np.exp(-x * x)
 
 

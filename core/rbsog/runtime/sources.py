@@ -3,8 +3,8 @@
 Compiled code reaches a function, a class or a constant in one of three ways, and each has its rule:
 
 - by a global name, so a module brings in all that it imports of this package, directly or not;
-- by the type of an argument, such as a variant's methods, or by a closure, so every class and function
-  that those mention brings in its module;
+- by the type of an argument, such as a variant's methods, or by a closure, so every class and
+  function that those mention brings in its module;
 - by an operator or a method that Numba has been taught, so a module that uses `numba.extending` is
   part of every kernel.
 """
@@ -41,17 +41,17 @@ class Sources:
         self.files = sorted(frozenset().union(*map(_with_imports, {*finder.files, *_EXTENSIONS})))
 
     def digest(self) -> str:
-        """The same wherever the package is installed."""
+        """A hash of the names and the files' contents, which ignores where they are installed."""
         contents = sorted(map(_digest, self.files))
         return hashlib.sha256(" ".join([*self.names, *contents]).encode()).hexdigest()
 
     def are_edited(self) -> bool:
-        """Whether any has changed since it was read, so that it is unsure which text was imported."""
+        """Whether any file has changed since it was read, so that the digest may be stale."""
         return any(Path(path).read_bytes() != _text(path) for path in self.files)
 
 
 class _Definitions(pickle.Pickler):
-    """Walks through any object as pickle does, and notes the classes and functions that it meets."""
+    """Walks through any object as pickle does, and notes the classes and functions in it."""
 
     def __init__(self) -> None:
         super().__init__(io.BytesIO())
@@ -80,7 +80,7 @@ class _Definitions(pickle.Pickler):
 
 
 def _is_library(module: str) -> bool:
-    """Whether its version, which is in the key, says all about it."""
+    """Whether a module is Python's, Numba's or NumPy's, whose versions are in the cache key."""
     top = module.partition(".")[0]
     generated = top.startswith("namedtuple_")
     return generated or top in ("numba", "llvmlite", "numpy") or top in sys.stdlib_module_names
@@ -98,6 +98,7 @@ def _digest(path: str) -> str:
 
 @functools.cache
 def _with_imports(path: str) -> frozenset[str]:
+    """This file and all files of the package that it imports, directly or not."""
     found, waiting = {path}, [path]
     while waiting:
         new = _imports(waiting.pop()) - found
@@ -113,7 +114,7 @@ def _imports(path: str) -> frozenset[str]:
 
 @functools.cache
 def _files_of(module: bytes) -> frozenset[str]:
-    """`module` is what follows "rbsog". A package stands for every file in it."""
+    """The files of a module, named by what follows "rbsog". A package gives all of its files."""
     stem = _PACKAGE.joinpath(*module.decode().split("."))
     within = f"{stem}{os.sep}", f"{stem}.py"
     return frozenset(path for path in _TEXTS if path.startswith(within))

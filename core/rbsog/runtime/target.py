@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 
 def _detect() -> tuple[str, int]:
+    """The instruction set's name, and the bytes in one of its vector registers."""
     chosen = config.CPU_FEATURES
     features = set((codegen.get_host_cpu_features() if chosen is None else chosen).split(","))
     if "+avx512f" in features:

@@ -10,6 +10,7 @@ Triple = tuple[float, float, float]
 
 @inline
 def row(array: Array, index: int | np.uint64) -> Triple:
+    """Row `index` of an (n, 3) array. The index must not be negative."""
     at = np.uint64(index)  # an unsigned index skips the check for a negative one
     return array[at, 0], array[at, 1], array[at, 2]
 
@@ -26,7 +27,7 @@ def minus(a: Triple, b: Triple) -> Triple:
 
 @inline
 def times(a: Triple, matrix: Array) -> Triple:
-    """``a @ matrix``."""
+    """The row vector times a (3, 3) matrix: ``a @ matrix``."""
     return (
         a[0] * matrix[0, 0] + a[1] * matrix[1, 0] + a[2] * matrix[2, 0],
         a[0] * matrix[0, 1] + a[1] * matrix[1, 1] + a[2] * matrix[2, 1],
@@ -61,5 +62,5 @@ def nearest_integers(a: Triple) -> Triple:
 
 @inline
 def larger(a: float, b: float) -> float:
-    """One instruction, where `max` has rules for NaN to follow."""
+    """The greater of two numbers in one instruction, without the rules that `max` has for NaN."""
     return a if a > b else b

@@ -44,7 +44,7 @@ _external(_PYTHON, _CLOCK, "clock", types.int64())
 
 
 def new_lock() -> int:
-    """The address of a lock that is held, and that lasts as long as the process."""
+    """Allocate a lock that starts out held and is never freed. Return its address."""
     lock = ctypes.PYFUNCTYPE(ctypes.c_void_p)(("PyThread_allocate_lock", _PYTHON))()
     if not lock:
         raise MemoryError("the system has no lock to spare")
@@ -53,10 +53,13 @@ def new_lock() -> int:
 
 
 def word_at(builder: Any, address: Any) -> Any:
+    """Cast an integer address to a pointer to a 64-bit word, in LLVM IR."""
     return builder.inttoptr(address, WORD.as_pointer())
 
 
 def _on_word(emit: Callable[..., Any], operands: int) -> Callable[..., Any]:
+    """Make an intrinsic of an atomic operation, which takes an address and so many `operands`."""
+
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return emit(builder, word_at(builder, values[0]), *values[1:])
 
@@ -83,6 +86,8 @@ exchange_if = _on_word(
 
 @intrinsic
 def pause(typer: Any) -> Any:
+    """Tell the CPU that this thread is spinning."""
+
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         if hint := _PAUSES.get(platform.machine().lower()):
             _call(builder, hint[0], ir.VoidType(), *hint[1])
@@ -92,7 +97,7 @@ def pause(typer: Any) -> Any:
 
 @intrinsic
 def nanoseconds(typer: Any) -> Any:
-    """The clock of `time.perf_counter`."""
+    """Read the clock of `time.perf_counter`, in nanoseconds, without the GIL."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if not _CLOCK_FILLS_A_WORD:
@@ -105,8 +110,11 @@ def nanoseconds(typer: Any) -> Any:
 
 @intrinsic
 def call_c(typer: Any, function: Any, arguments: Any) -> Any:
-    """Call the C function at an address, and return its int. The `arguments` are a tuple of
-    integers and addresses: each fills a register or a word of the stack, whatever its C type."""
+    """Call the C function at an address, and return its int.
+
+    The `arguments` are a tuple of integers and addresses: each fills a register or a word of the
+    stack, whatever its C type.
+    """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         given = zip(cgutils.unpack_tuple(builder, values[1]), arguments, strict=True)
@@ -119,7 +127,7 @@ def call_c(typer: Any, function: Any, arguments: Any) -> Any:
 
 @intrinsic
 def array_at(typer: Any, address: Any, shape: Any, like: Any) -> Any:
-    """A contiguous view of someone else's memory, with the type of element that `like` has."""
+    """A contiguous array of this `shape` at a raw `address`, with the dtype of the array `like`."""
     result = types.Array(like.dtype, len(shape), "C")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -1,8 +1,8 @@
-"""The threads themselves: starting them, forking, and leaving.
+"""The thread pool: starting, waking and stopping workers, and surviving a fork.
 
 Numba's own threading layers either kill forked children or abort when two Python threads call in.
-Here a worker is a Python thread that stays in one kernel, and a program is one call without the GIL.
-So Ctrl-C arrives between programs, when nobody is writing.
+Here a worker is a Python thread that stays in one kernel, and a program is one call without the
+GIL. So Ctrl-C arrives between programs, when nobody is writing.
 """
 
 import atexit
@@ -19,7 +19,7 @@ from rbsog.runtime.threads.machine import new_lock
 
 
 class ThreadPool:
-    """Workers who serve one caller at a time."""
+    """Worker threads and their queue, which serve one calling thread at a time."""
 
     def __init__(self) -> None:
         self._words = Workspace().array("queue", np.int64, queue.SIZE // 8)
@@ -30,6 +30,7 @@ class ThreadPool:
         self.resting, self._caller_on = True, -1
 
     def start(self, count: int) -> None:
+        """Start `count` more workers, or as many as the system will give."""
         self.resting, self._caller_on = True, -1
         kernels: list[Any] = [queue.serve, queue.set_mode]
         for kernel in kernels:  # here, so that no fork finds a worker compiling
@@ -46,14 +47,18 @@ class ThreadPool:
             unbind(worker.native_id)
 
     def stop(self) -> None:
+        """Tell the workers to exit, and wait until they have."""
         self._set_mode(queue.LEAVING)
         for worker in self.workers:
             if worker.is_alive():
                 worker.join()
 
     def wake(self) -> None:
-        """If the caller has just slept, as OpenMM's does, Linux tends to wake a worker on the
-        caller's own CPU, where it waits for milliseconds. So the two that it wakes are kept off."""
+        """Wake the workers, keeping the first two off the caller's CPU.
+
+        If the caller has just slept, as OpenMM's does, Linux tends to wake a worker on the caller's
+        own CPU, where it waits for milliseconds. The caller wakes two, and they wake the rest.
+        """
         if (cpu := present_cpu()) != self._caller_on:
             for worker in self.workers[:2]:
                 if worker.native_id and worker.is_alive():
@@ -62,6 +67,7 @@ class ThreadPool:
         self._set_mode(queue.ALERT)
 
     def rest(self) -> None:
+        """Let the workers sleep instead of spinning."""
         if not self.resting:
             self.resting = True
             self._set_mode(queue.RESTING)
@@ -81,6 +87,7 @@ class Pools:
         self.pools, self._starting, self._closed = [ThreadPool()], threading.Lock(), False
 
     def lead(self, first: int, last: int, chunks: int, stop: int) -> int:
+        """Run `queue.lead` on the first pool that is free, making a new one if all are busy."""
         for pool in self.pools:
             if pool.asked_for < chunks:
                 self._grow(pool, chunks)
@@ -93,7 +100,7 @@ class Pools:
         raise AssertionError("the list grows until a pool is free")
 
     def close(self) -> None:
-        """A worker must not outlive the compiled code that it is in."""
+        """Stop all workers, which must not outlive the compiled code that they are in."""
         with self._starting:
             self._closed = True
             for pool in self.pools:
@@ -108,26 +115,26 @@ class Pools:
 
 
 def lead(first: int, last: int, chunks: int, stop: int) -> int:
-    """`queue.lead`, with workers if there are several chunks."""
+    """Run a program's stages as `queue.lead` does, on a thread pool if there are several chunks."""
     if chunks == 1:
         return queue.lead(0, first, last, 1, stop)
     return _pools.lead(first, last, chunks, stop)
 
 
 def wake() -> None:
-    """A stage is coming. Workers take some tens of microseconds to get up."""
+    """Wake the workers ahead of a step, since they take tens of microseconds to start."""
     if _pools.pools[0].resting:
         _pools.pools[0].wake()
 
 
 def rest() -> None:
-    """No stage is coming soon, so leave the cores to the host."""
+    """Let all workers sleep, to leave the cores to the host until the next step."""
     for pool in _pools.pools:
         pool.rest()
 
 
 def _start_afresh() -> None:
-    """A forked child inherits no threads."""
+    """Give a forked child new pools, since it inherits no threads."""
     global _pools
     _pools = Pools()
 

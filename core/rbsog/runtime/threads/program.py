@@ -51,7 +51,7 @@ def side_by_side(*sequences: Iterable[Stage]) -> list[Stage]:
 
 
 def timed(stages: list[Stage], clock: Array) -> list[Stage]:
-    """Have these stages add their nanoseconds to a word, which must outlive them."""
+    """Have these stages add their nanoseconds to the int64 ``clock[0]``, which must stay alive."""
     address = address_of(clock)
     for job in itertools.chain.from_iterable(stage.jobs for stage in stages):
         job.clock = address
@@ -59,9 +59,10 @@ def timed(stages: list[Stage], clock: Array) -> list[Stage]:
 
 
 class Program:
-    """Stages for so many `threads`. A job can end it early, by setting the word `stop`.
+    """A fixed list of stages, which one compiled call runs in `threads` chunks.
 
-    The jobs that are not `timed` otherwise add their nanoseconds to any `clock`.
+    A job can end it early by setting `stop`, an int64 array of one element. Jobs that are not
+    `timed` otherwise add their nanoseconds to `clock`, if there is one.
     """
 
     def __init__(
@@ -97,7 +98,7 @@ class Program:
         return int(self._stop[0])
 
     def as_job(self) -> Job:
-        """A program of one thread as a job, which C can call. It raises unless it ran to the end."""
+        """Wrap a single-threaded program as a job that C can call. It raises if it stops early."""
         assert self.threads == 1
         return _run_alone(self._first, self._last, self._stop, self._next).keeping(self)
 

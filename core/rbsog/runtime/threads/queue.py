@@ -1,7 +1,7 @@
-"""How a pool's threads agree, in compiled code, through a queue of words.
+"""The work queue of a thread pool: a block of atomic words that compiled code polls.
 
-The caller, thread 0, posts a stage and joins in. Every thread claims its own chunk first, whose data
-its cache holds, and then any that is left. So nobody waits for a thread that has not woken.
+The caller, thread 0, posts a stage and joins in. Every thread claims its own chunk first, whose
+data its cache holds, and then any that is left. So nobody waits for a thread that has not woken.
 """
 
 from rbsog.runtime.compiler import inline, kernel
@@ -19,7 +19,7 @@ from rbsog.runtime.threads.machine import (
 from rbsog.runtime.threads.tasks import call
 
 MOST_CHUNKS = 1024
-LINE = 128  # bytes, so that words that different threads write never chunk a cache line
+LINE = 128  # bytes, so that words that different threads write never share a cache line
 # Offsets in bytes. A stage is its serial number times _SERIAL, plus its number of chunks.
 _STAGE, _JOBS, THREADS, _MODE, _BUSY = range(0, 40, 8)
 _DONE, _FAILED = LINE, LINE + 8
@@ -27,7 +27,7 @@ _CLAIM, _ASLEEP, LOCK = range(2 * LINE, 2 * LINE + 24, 8)  # and a line on, for 
 SIZE = (2 + MOST_CHUNKS) * LINE
 _SERIAL = 2 * MOST_CHUNKS
 
-# A row for each job of a program. Its last word says whether a stage ends with it, and of which kind.
+# A row for each job of a program. Its last word says which kind of stage ends with it, if any.
 _JOB, _CONDITION, _CLOCK, _ENDS, ROW = range(0, 40, 8)
 CONTINUES, PARALLEL, SERIAL = range(3)
 
@@ -39,10 +39,11 @@ _PATIENCE = 1_000_000  # nanoseconds between stages, after which a thread sleeps
 
 @kernel
 def lead(queue: int, first: int, last: int, chunks: int, stop: int) -> int:
-    """Run the stages whose rows lie between two addresses, until the word at `stop` is set.
+    """Run a program's stages, from the row at address `first` to `last`, until `stop` is set.
 
-    Return the address of the row that comes next, minus that of a row whose job raised, or TAKEN if
-    another caller leads. With one chunk, the `queue` is zero.
+    `queue` and `stop` are addresses too, and `queue` is zero if there is one chunk. Return the
+    address of the next row; or the negated address of a row whose job raised; or TAKEN if another
+    caller is using this pool.
     """
     if queue:
         if exchange_if(queue + _BUSY, 0, 1):
@@ -73,6 +74,7 @@ def stage_at(row: int) -> tuple[int, bool]:
 
 @inline
 def is_serial(last_row: int) -> bool:
+    """Whether the stage that ends with this row is for the calling thread alone."""
     return peek(last_row + _ENDS) == SERIAL
 
 
@@ -118,7 +120,7 @@ def _is_wanted(row: int) -> bool:
 
 @kernel
 def serve(queue: int, thread: int) -> None:
-    """A worker's whole life. It never takes the GIL."""
+    """A worker's main loop, without the GIL: do chunks, spin or sleep until told to leave."""
     seen, waited, since = 0, 0, nanoseconds()
     while peek(queue + _MODE) != LEAVING:
         stage = peek(queue + _STAGE)
@@ -141,6 +143,7 @@ def serve(queue: int, thread: int) -> None:
 
 @kernel
 def set_mode(queue: int, mode: int) -> None:
+    """Tell the workers to spin between stages (ALERT), to sleep (RESTING) or to exit (LEAVING)."""
     if mode == LEAVING:
         exchange(queue + _MODE, mode)
         for thread in range(1, peek(queue + THREADS)):
@@ -151,7 +154,10 @@ def set_mode(queue: int, mode: int) -> None:
 
 @inline
 def _work(queue: int, thread: int, stage: int) -> None:
-    """A thread that is late finds every chunk of its stage claimed, and so touches no other's jobs."""
+    """Claim and do the chunks of a stage that are still free, starting with the thread's own.
+
+    A thread that is late finds them all claimed, and so never touches a later stage's jobs.
+    """
     chunks = stage % _SERIAL
     first = thread * chunks // min(chunks, peek(queue + THREADS))
     for turn in range(chunks):
@@ -167,7 +173,7 @@ def _work(queue: int, thread: int, stage: int) -> None:
 
 @inline
 def _wait(waited: int) -> int:
-    """Spinning alone would be many times slower than one thread when cores are short."""
+    """Spin once or, after a while, yield the core. Spinning alone is slow when cores are short."""
     if waited < _PAUSES:
         pause()
     else:
@@ -177,7 +183,7 @@ def _wait(waited: int) -> int:
 
 @inline
 def _sleep(queue: int, thread: int) -> None:
-    """A call that comes just before this is missed. That costs the thread one stage, no more."""
+    """Sleep until woken. A wake-up just before this is missed, which costs one stage at most."""
     asleep = queue + _ASLEEP + thread * LINE
     exchange(asleep, 1)
     if add(queue + _MODE, 0) != LEAVING or not exchange(asleep, 0):
@@ -186,7 +192,7 @@ def _sleep(queue: int, thread: int) -> None:
 
 @inline
 def _rouse(queue: int, thread: int) -> None:
-    """Threads wake each other as a tree, since each wake-up is a system call."""
+    """Wake this thread's two children in a binary tree, since each wake-up is a system call."""
     threads = min(peek(queue + THREADS), peek(queue + _STAGE) % _SERIAL)
     for other in range(2 * thread + 1, min(2 * thread + 3, threads)):
         if peek(queue + _ASLEEP + other * LINE):

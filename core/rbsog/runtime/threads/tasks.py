@@ -22,20 +22,22 @@ _CALL = ir.FunctionType(WORD, [WORD] * 3)  # of the arguments' address and the c
 
 
 class Chunk(NamedTuple):
+    """Which part of a stage's work a task is to do: part `number` of `total`."""
+
     number: int
     total: int
 
     @method
     def of(self, items: int) -> tuple[int, int]:
-        """The start and stop of this equal chunk of so many items."""
+        """This chunk's start and stop, when so many items are divided evenly."""
         return items * self.number // self.total, items * (self.number + 1) // self.total
 
 
 class Job:
     """A task with its arguments, which it keeps alive. It may be run again and again.
 
-    From C, with `words` at its `address`: ``((int64 (*)(int64 *, int64, int64)) words[0])(words + 2,
-    chunk, chunks)``, which returns 1 if the task raised.
+    From C, with `words` at its `address`: ``((int64 (*)(int64 *, int64, int64))
+    words[0])(words + 2, chunk, chunks)``, which returns 1 if the task raised.
     """
 
     __slots__ = ("address", "arguments", "clock", "condition", "name", "record")
@@ -57,7 +59,7 @@ class Job:
 
 
 def task(function: Callable[Concatenate[Chunk, Arguments], None]) -> Callable[Arguments, Job]:
-    """Compile ``function(chunk, *arguments)``. Calling the result with the arguments gives a job."""
+    """Compile ``function(chunk, *arguments)``. Calling the result binds the arguments as a job."""
     body = inline(function)
 
     def bind(record: Array, *arguments: Any) -> int:

@@ -2,9 +2,10 @@
 
 ``+ - * / < &`` work lane by lane, and a plain number stands for a vector full of it. Arrays are
 contiguous and indexed flat, without bounds checks. A vector may be wider than a register (see
-`join`): LLVM then interleaves the instructions of its parts, which excludes their latency.
+`join`): LLVM then interleaves the instructions of its parts, which hides their latency.
 
-Everything here is portable LLVM IR but for `inverses` and `append_flagged`, which have portable twins.
+Everything here is portable LLVM IR but for `inverses` and `append_flagged`, which have portable
+twins.
 """
 
 from rbsog.runtime.vector import operators  # noqa: F401

@@ -40,7 +40,7 @@ def zeros(typer: Any, array: Any) -> Any:
 
 @intrinsic
 def load(typer: Any, array: Any, index: Any) -> Any:
-    """One register of elements, from `index` on."""
+    """Load one register of elements, from the flat `index` on."""
     vector = register_of(array)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -52,7 +52,7 @@ def load(typer: Any, array: Any, index: Any) -> Any:
 
 @intrinsic
 def prefetch(typer: Any, array: Any, index: Any) -> Any:
-    """Ask for an element that will soon be read. It need not exist."""
+    """Prefetch an element into the cache. The index may be out of bounds."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
         pointer = address(context, builder, signature, values, ir.IntType(8))
@@ -85,7 +85,10 @@ def load_numbers(typer: Any, array: Any, index: Any, span: Any) -> Any:
 
 @intrinsic
 def load_row(typer: Any, array: Any, index: Any, span: Any) -> Any:
-    """As many elements as the tuple `span` has, and more up to the next power of two."""
+    """Load a vector of ``len(span)`` elements, rounded up to a power of two, from `index` on.
+
+    `span` is a tuple, so that its length is known when compiling.
+    """
     vector = VectorType(array.dtype, 1 << (span.count - 1).bit_length())
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
@@ -117,8 +120,10 @@ add_to = _writer(accumulate=True)  # add_to(array, index, vector); likewise
 
 @intrinsic
 def transpose(typer: Any, array: Any, source: Any, target: Any, stride: Any) -> Any:
-    """Write at `target` the transpose of the square at `source`. Its rows are registers, `stride`
-    elements apart."""
+    """Transpose a square block of the array, from the flat index `source` to `target`.
+
+    Its rows are one register long, and `stride` elements apart.
+    """
     vector = register_of(array)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> None:
@@ -158,8 +163,11 @@ def look_up(typer: Any, table: Any, keys: Any, drop: Any, keep: Any) -> Any:
 
 @intrinsic
 def look_up_pairs(typer: Any, table: Any, base: Any, indices: Any, start: Any) -> Any:
-    """The columns of an (n, 2) table, at `base` plus a register's worth of `indices`, from `start`
-    on. Those are integers, whatever the type of the array that holds their bits."""
+    """Gather rows of an (n, 2) table, one for each lane, and return its two columns.
+
+    The rows are `base` plus the `indices` from `start` on. Those are read as integers, whatever the
+    type of the array that holds their bits.
+    """
     vector = register_of(table)
     result = types.UniTuple(vector, 2)
 
@@ -177,8 +185,11 @@ def look_up_pairs(typer: Any, table: Any, base: Any, indices: Any, start: Any) -
 
 @intrinsic
 def look_up_bins(typer: Any, table: Any, bases: Any, keys: Any, bits: Any) -> Any:
-    """Bin positive `keys` by their exponent and the first `bits` of their mantissa. Return the
-    columns of an (n, 4) table at `bases` plus those bins, and then the bins' lower ends."""
+    """Gather rows of an (n, 4) table, binned by the floating-point bits of positive `keys`.
+
+    A key's bin is its exponent and the first `bits` of its mantissa. Return the four columns at
+    `bases` plus those bins, and then the bins' lower ends.
+    """
     result = types.UniTuple(keys, 5)
     integers = VectorType(types.Integer.from_bitwidth(keys.bits), keys.count)
 
@@ -199,8 +210,11 @@ def look_up_bins(typer: Any, table: Any, bases: Any, keys: Any, bits: Any) -> An
 def append_flagged(
     typer: Any, array: Any, end: Any, source: Any, flags: Any, start: Any, bit: Any
 ) -> Any:
-    """Copy to ``array[end:]`` those of one register of `source`, from `start` on, whose `flags` have
-    this bit. Return the new end. All are uint32, and a register beyond the end may be spoiled."""
+    """Append to ``array[end:]`` the entries of `source` whose `flags` have this `bit`.
+
+    It reads one register of each, from `start` on, and returns the new end. All are uint32. Up to a
+    register beyond the new end may be overwritten.
+    """
     vector = register_of(array)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

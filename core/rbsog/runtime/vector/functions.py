@@ -23,7 +23,7 @@ def fma(typer: Any, a: Any, b: Any, c: Any) -> Any:
 
 @intrinsic
 def rint(typer: Any, vector: Any) -> Any:
-    """The nearest integers."""
+    """Round each lane to the nearest integer."""
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         return call(builder, f"llvm.rint.{suffix(vector)}", *values)

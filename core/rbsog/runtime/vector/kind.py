@@ -13,7 +13,10 @@ intrinsic: Callable[[Any], Callable[..., Any]] = numba_intrinsic
 
 
 class VectorType(types.Type):
-    """`count` lanes of float32, float64 or, for a mask over lanes of so many `bits`, boolean."""
+    """Numba's type for a SIMD vector of `count` lanes of `dtype`.
+
+    A mask has boolean lanes, and `bits` is then the size of the lanes that it selects.
+    """
 
     def __init__(self, dtype: Any, count: int, bits: int | None = None) -> None:
         self.dtype, self.count, self.bits = dtype, count, bits or dtype.bitwidth
@@ -26,6 +29,8 @@ class VectorType(types.Type):
 
 @register_model(VectorType)
 class _VectorModel(models.PrimitiveModel):
+    """Tells Numba to hold a `VectorType` as an LLVM vector."""
+
     def __init__(self, manager: Any, vector: VectorType) -> None:
         lane = manager.lookup(vector.dtype).get_value_type()
         super().__init__(manager, vector, ir.VectorType(lane, vector.count))

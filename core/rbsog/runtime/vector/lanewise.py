@@ -29,7 +29,7 @@ def join(typer: Any, low: Any, high: Any) -> Any:
 
 @intrinsic
 def halves(typer: Any, vector: Any) -> Any:
-    """The inverse of `join`."""
+    """Split a vector into its low and high halves: the inverse of `join`."""
     result = types.UniTuple(VectorType(vector.dtype, vector.count // 2), 2)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:

@@ -15,25 +15,30 @@ INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
 def register_of(array: Any) -> VectorType:
+    """The vector type that fills one register with this array type's elements."""
     return VectorType(array.dtype, 8 * VECTOR_BYTES // array.dtype.bitwidth)
 
 
 def shuffle(builder: Any, first: Any, second: Any, picks: Iterable[int]) -> Any:
+    """Pick lanes by number from two vectors laid end to end."""
     picks = list(picks)
     return builder.shuffle_vector(first, second, ir.VectorType(INT32, len(picks))(picks))
 
 
 def alternate(builder: Any, even: Any, odd: Any) -> Any:
+    """Interleave the lanes of two vectors."""
     count = even.type.count
     return shuffle(builder, even, odd, (n // 2 + n % 2 * count for n in range(2 * count)))
 
 
 def split(builder: Any, value: Any) -> list[Any]:
+    """A vector's low and high halves."""
     half = value.type.count // 2
     return [shuffle(builder, value, value, range(at, at + half)) for at in (0, half)]
 
 
 def concatenate(builder: Any, parts: list[Any]) -> Any:
+    """Join equal vectors end to end. Their number must be a power of two."""
     while len(parts) > 1:
         picks = range(2 * parts[0].type.count)
         pairs = zip(parts[::2], parts[1::2], strict=True)
@@ -42,7 +47,7 @@ def concatenate(builder: Any, parts: list[Any]) -> Any:
 
 
 def by_register(builder: Any, emit: Callable[..., Any], bits: int, *values: Any) -> Any:
-    """`emit` on each register's share of lanes of so many `bits`.
+    """Apply `emit` to wide vectors one register at a time. Each lane has so many `bits`.
 
     Without mask registers, LLVM would pack and unpack a mask that spans two at every use.
     """
@@ -73,9 +78,11 @@ def address(context: Any, builder: Any, signature: Any, values: Any, pointee: An
 
 
 def suffix(vector: Any) -> str:
+    """The type's suffix in the names of LLVM's intrinsics, such as "v8f32"."""
     return f"v{vector.count}f{vector.dtype.bitwidth}"
 
 
 def call(builder: Any, name: str, *values: Any) -> Any:
+    """Call an LLVM intrinsic that returns the type of its first argument."""
     kind = ir.FunctionType(values[0].type, [value.type for value in values])
     return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
