@@ -6,16 +6,17 @@ from rbsog.runtime.memory import Array
 
 
 def box_around(fractional: Array) -> Array:
-    """The lower and the upper corner. Without atoms, they are the wrong way round."""
+    """The bounding box (2, 3) of points (n, 3). With none, it runs from +inf to -inf."""
     columns = np.ascontiguousarray(fractional.T)
     return np.array([columns.min(axis=1, initial=np.inf), columns.max(axis=1, initial=-np.inf)])
 
 
 def overlapping(boxes: Array, own: int, margins: Array, periodic: Array) -> tuple[Array, Array]:
-    """The images of the `boxes` (n, 2, 3) that come within the `margins` of the `own` one: which box,
-    and by how many cells it is shifted. To the last bit, each of two boxes finds the other or neither.
+    """Find the periodic images of `boxes` (n, 2, 3) within `margins` (3,) of the box `own`.
 
-    On `periodic` axes all boxes meet, unshifted.
+    Return each image's box (m,) and its shift in cells (m, 3). The test is symmetric to the last
+    bit, so two boxes either both find each other or neither does. On `periodic` axes all boxes
+    meet, unshifted.
     """
     first = np.ceil(boxes[own, 0] - boxes[:, 1] - margins)
     last = np.floor(boxes[own, 1] - boxes[:, 0] + margins)

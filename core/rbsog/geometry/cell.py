@@ -16,9 +16,10 @@ _UNIT = np.eye(3)
 
 @dataclass(frozen=True, eq=False)
 class Cell:
-    """Lattice vectors as rows, in angstrom: ``matrix = basis @ given``, with integer `basis`.
+    """A periodic cell and its reduced basis, with lattice vectors as rows, in angstrom.
 
-    A skewed cell would need many periodic images and high mode indices; its reduced basis does not.
+    ``matrix = basis @ given``, where `given` is the host's cell and `basis` holds integers. A
+    skewed cell would need many periodic images and high mode indices; its reduced basis does not.
     """
 
     given: Array
@@ -53,7 +54,7 @@ class Cell:
 
     @functools.cached_property
     def safe(self) -> float:
-        """An image that is closer than this is the nearest."""
+        """Half the least height, in angstrom: an image that is closer than this is the nearest."""
         return min(self.heights.tolist()) / 2
 
     @property
@@ -79,8 +80,11 @@ def transform(points: Array, matrix: Array) -> Array:
 
 @kernel
 def describe_cell(given: Array, basis: Array, matrices: Array, sizes: Array) -> float:
-    """Reduce the `basis`. Write the matrix, its inverse and the reciprocal cell to `matrices`, and
-    the lengths and heights to `sizes`. Return the volume, or zero if the cell has none."""
+    """Reduce the cell `given` (3, 3), and return its volume, or zero if it is flat.
+
+    `basis` (3, 3) is updated in place. `matrices` (3, 3, 3) gets the reduced matrix, its inverse
+    and the reciprocal cell, and `sizes` (2, 3) the lengths and the heights.
+    """
     a, b, c = row(given, 0), row(given, 1), row(given, 2)
     if not abs(dot(a, cross(b, c))) > 1e-9 * math.sqrt(norm2(a) * norm2(b) * norm2(c)):
         return 0.0
@@ -99,8 +103,11 @@ def describe_cell(given: Array, basis: Array, matrices: Array, sizes: Array) -> 
 
 @inline
 def _shorten(given: Array, basis: Array, n: int) -> bool:
-    """A step of greedy Minkowski reduction: take from a vector the nearest point of the other two's
-    lattice. It ignores small gains, so a breathing cell keeps its basis."""
+    """Take one step of greedy Minkowski reduction on vector n. Return whether it changed.
+
+    It subtracts the nearest point of the other two vectors' lattice. Small gains are ignored, so a
+    breathing cell keeps its basis.
+    """
     first, second = row(basis, int(n == 0)), row(basis, 2 - int(n == 2))
     vector, a, b = times(row(basis, n), given), times(first, given), times(second, given)
     normal = cross(a, b)
@@ -125,8 +132,11 @@ def _shorten(given: Array, basis: Array, n: int) -> bool:
 
 @kernel
 def stretches(inverse: Array, matrix: Array) -> tuple[float, float]:
-    """The least and the greatest factor by which distances grow from one cell, given by its `inverse`,
-    to another: the extreme singular values of the product, by Viete's solution of the cubic."""
+    """The least and the greatest factor by which distances grow from one cell to another.
+
+    The first is given by its `inverse`. The factors are the extreme singular values of
+    ``inverse @ matrix``, by Viete's solution of the cubic.
+    """
     a, b, c = (
         times(row(inverse, 0), matrix),
         times(row(inverse, 1), matrix),

@@ -8,7 +8,7 @@ from rbsog.state import State
 
 
 class ChargeTotals(NamedTuple):
-    """What every process knows of the whole system."""
+    """The atom count and the sums of charge (in e) of the whole system, known on every rank."""
 
     atoms: int
     net_charge: float
@@ -16,8 +16,11 @@ class ChargeTotals(NamedTuple):
 
 
 class Frame(NamedTuple):
-    """One rank's atoms. The arrays are written anew in each step, until the next rebuild. The `cell`
-    and the `charge_totals` serve planning alone: kernels read the `state`, which is current."""
+    """One rank's atoms and cell, in the arrays that the near and the far field are bound to.
+
+    Each step overwrites the arrays, until the next rebuild. `cell` and `charge_totals` serve
+    planning alone: kernels read the `state`, which is current.
+    """
 
     fractional: Array  # (atoms, 3), near the cell and continuous between two rebuilds
     image_flags: Array  # the whole cells that have been taken off
@@ -29,5 +32,5 @@ class Frame(NamedTuple):
     state: State
 
     def unwrapped(self) -> Array:
-        """Positions that have never jumped."""
+        """The unwrapped positions (atoms, 3), in angstrom."""
         return transform(self.fractional + self.image_flags, self.cell.matrix)

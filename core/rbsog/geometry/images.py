@@ -17,9 +17,11 @@ _NO_AIMS = np.empty((0, 3))
 def nearest_images(
     fractional: Array, pairs: Array, cell: Cell, separations: Array | None = None, threads: int = 1
 ) -> tuple[Array, Array]:
-    """The shifts (n, 3) that bring each second atom nearest to the first, and the distances.
+    """Apply the minimum-image convention to `pairs` (n, 2) of atoms.
 
-    With `separations`, nearest to the point that is so far from the first.
+    Return the shifts (n, 3), in cells, that bring each second atom nearest to the first, and the
+    distances (n,) in angstrom. With `separations` (n, 3), both refer to the point that is so far
+    from the first atom.
     """
     shifts, distances = np.empty((len(pairs), 3), np.int64), np.empty(len(pairs))
     aims = aims_of(separations, cell)
@@ -29,7 +31,7 @@ def nearest_images(
 
 
 def aims_of(separations: Array | None, cell: Cell) -> Array:
-    """Separations in fractional coordinates. Without any, no rows."""
+    """Convert `separations` (n, 3) to fractional coordinates. None gives an array with no rows."""
     return _NO_AIMS if separations is None else transform(separations, cell.inverse)
 
 
@@ -55,6 +57,10 @@ def _nearest_images(
 
 @inline
 def nearest_shift(apart: Triple, matrix: Array, safe: float) -> Triple:
+    """The whole cells to add to the fractional vector `apart` to make it shortest.
+
+    `safe` is `Cell.safe`: beyond it rounding is not enough, and the 27 neighbours are tried.
+    """
     best = rounded = minus((0.0, 0.0, 0.0), nearest_integers(apart))
     if norm2(times(plus(apart, rounded), matrix)) > 0.99 * safe * safe:
         apart, shortest = plus(apart, _TIE_BREAK), math.inf  # a neighbouring image may be nearer

@@ -16,13 +16,16 @@ from rbsog.state import State
 
 JUMP = 0.25  # of the cell. An atom that moves farther at once belongs to a new configuration.
 _MOST_CELLS = 1e9
-# What a chunk finds: the largest square of a move, the sum of their cubes, whether an atom is nowhere
-# or has jumped, and the sums of the charges and of their squares.
+# What a chunk finds: the largest square of a move, the sum of their cubes, whether an atom is
+# nowhere or has jumped, and the sums of the charges and of their squares.
 LARGEST, CUBES, LOST, HAS_JUMPED, CHARGES, FOUND = 0, 1, 2, 3, 4, 8
 
 
 class Tracked(NamedTuple):
-    """What a step reads from the host into. Ghosts follow the owned atoms, in all but `marked`."""
+    """The arrays into which each step copies the host's atoms.
+
+    Ghosts come after the owned atoms, except in `marked`, which has none.
+    """
 
     fractional: Array  # (atoms, 3)
     charges: Array
@@ -33,7 +36,11 @@ class Tracked(NamedTuple):
 
 
 class Tracker:
-    """Continuous coordinates ``fractional + image_flags``, of which the first stays near the cell."""
+    """Keeps the atoms' coordinates continuous from step to step, however the host wraps them.
+
+    The unwrapped coordinates are ``fractional + image_flags``, both (atoms, 3) and in cells.
+    `fractional` stays near the cell.
+    """
 
     def __init__(self, fractional: Array, image_flags: Array, cell: Cell) -> None:
         self.fractional, self.image_flags, self.cell = fractional, image_flags, cell
@@ -42,11 +49,12 @@ class Tracker:
 
     @classmethod
     def start(cls, positions: Array, cell: Cell) -> "Tracker":
+        """Begin to follow atoms from these `positions` (atoms, 3), in angstrom."""
         fractional = transform(positions, cell.inverse)
         return cls(fractional, np.zeros_like(fractional), cell)
 
     def adopt(self, cell: Cell) -> bool:
-        """Take a new cell. Return whether it has another basis, to which the coordinates change."""
+        """Take a new cell. If its basis differs, convert the coordinates and return True."""
         basis, self.cell = self.cell.basis, cell
         if cell.basis is basis or np.array_equal(cell.basis, basis):
             return False
@@ -56,7 +64,7 @@ class Tracker:
         return True
 
     def mark(self, ghosts: int, with_positions: bool) -> None:
-        """Measure moves from here on, in new arrays with room for so many ghosts."""
+        """Start to measure displacements from here, in new arrays with room for the ghosts."""
         owned, atoms = len(self.fractional), len(self.fractional) + ghosts
         room = np.zeros((atoms, 3)), np.zeros(atoms), np.zeros((atoms * with_positions, 3))
         self.tracked = Tracked(*room, self.fractional, self.cell.matrix, with_positions)
@@ -116,8 +124,11 @@ def _graph(lengths: Array, starts: Array, ends: Array, nodes: int) -> Any:
 
 @task
 def follow_atoms(chunk: Chunk, state: State, tracked: Tracked, found: Array) -> None:
-    """Read the host's arrays, and move each atom to its nearest new image. An atom that is nowhere
-    stays where it was, so later stages are safe. Fill the chunk's row of `found`, (chunks, FOUND)."""
+    """Read the host's positions and charges, taking each atom's image nearest to its last place.
+
+    An atom whose position is not finite, or absurdly far, is flagged as LOST and stays where it
+    was, so later stages are safe. Each chunk fills its row of `found` (chunks, FOUND).
+    """
     fractional, charges, kept, marked, matrix, _ = tracked
     positions = array_at(state.positions, (len(marked), 3), marked)
     given_charges = array_at(state.charges, (len(marked),), marked)
@@ -145,8 +156,11 @@ def follow_atoms(chunk: Chunk, state: State, tracked: Tracked, found: Array) -> 
 
 @inline
 def drift_of(found: Array, atoms: int) -> tuple[float, float]:
-    """From the chunks' rows: the largest move, beyond what the cell's strain explains, and the sixth
-    root of the moves' mean sixth power, which a soft list's error follows."""
+    """The largest and the typical displacement, from the chunks' rows of `found`.
+
+    Neither counts what the cell's strain explains. The typical one is the sixth root of the mean
+    sixth power, which a soft list's error follows.
+    """
     largest = cubes = 0.0
     for each in found:
         largest, cubes = larger(largest, each[LARGEST]), cubes + each[CUBES]

@@ -33,7 +33,7 @@ def gather_slab(positions: Array, cell: Cell, settings: Settings, comm: Communic
 def vacuum_warning(
     positions: Array, cell: Cell, settings: Settings, comm: Communicator
 ) -> str | None:
-    """What to say if the slab, which is in one piece at these positions, is too near its images."""
+    """A warning if the slab is too near its images, or None. The slab must be in one piece."""
     axis = settings.slab_axis
     normal, height = slab_normal(cell.given, axis)
     z = np.einsum("ij,j->i", positions, normal)
@@ -68,7 +68,10 @@ def pad_slab(
 
 
 def _vacuum_for(error: float, vectors: Array, settings: Settings) -> float:
-    """Images interact as exp(-2 pi gap / L), with L the longest wavelength in the plane."""
+    """The vacuum, in angstrom, that brings the images' interaction down to a relative `error`.
+
+    They interact as exp(-2 pi gap / L), with L the longest wavelength in the plane.
+    """
     in_plane = vectors.copy()
     in_plane[settings.slab_axis] = slab_normal(vectors, settings.slab_axis)[0]
     wavelength = Cell.of(in_plane).heights.max()
@@ -88,7 +91,7 @@ def slab_normal(vectors: Array, axis: int) -> tuple[Array, float]:
 
 @inline
 def normal_of(vectors: Array, axis: int) -> tuple[Triple, float]:
-    """`slab_normal` for kernels, which have a sound cell."""
+    """The slab's unit normal and height, as `slab_normal` gives them, compiled and unchecked."""
     normal = cross(row(vectors, (axis + 4) % 3), row(vectors, (axis + 5) % 3))
     normal = scaled(1 / math.sqrt(norm2(normal)), normal)
     return normal, dot(row(vectors, (axis + 3) % 3), normal)
