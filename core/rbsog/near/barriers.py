@@ -1,4 +1,4 @@
-"""Pairs that have collapsed: they are inside the top of their curve plus their Coulomb term.
+"""Detecting pairs that have collapsed through the barrier of their potential plus Coulomb.
 
 The pair loop pays nothing for the check. Its table holds NaN behind each barrier, and is written
 again when the charges move a barrier. Where the charges of a type differ, its most repulsive pair
@@ -27,7 +27,7 @@ _MARGIN = 0.01  # by which a product of charges may change before the table is w
 
 
 class Barriers:
-    """It owns the table of one near field."""
+    """Keeps the NaN entries of a near field's spline table in step with the charges."""
 
     def __init__(self, settings: Settings) -> None:
         self._cutoff, self._tolerance = settings.cutoff, settings.tolerance
@@ -35,7 +35,7 @@ class Barriers:
         self._types: Array | None = None  # of the atoms that are guarded
 
     def guard(self, form: Form, term: Term) -> Form:
-        """The form, with a table that will follow the charges if it has any barrier."""
+        """Return the form, with a copy of its table that we maintain if it has any barrier."""
         if not (isinstance(form, Tabulated) and isinstance(term, PairPotentials)):
             return form
         splines = splines_of(term, self._cutoff, self._tolerance)
@@ -55,11 +55,11 @@ class Barriers:
         return form._replace(table=self._table)
 
     def release(self) -> None:
-        """The atoms that were guarded are gone."""
+        """Stop monitoring the atoms that `guard` was last given."""
         self._types = None
 
     def monitoring(self, state: State, charges: Array) -> list[Job]:
-        """The serial job that stops a step if the table must `move`. Ghosts' charges count too."""
+        """The serial job that stops a step if the charges, ghosts' included, move a barrier."""
         return (
             []
             if self._types is None
@@ -67,14 +67,14 @@ class Barriers:
         )
 
     def move(self) -> None:
-        """Write the table for the charges that the last step found."""
+        """Rewrite the table for the charges that the last step found."""
         if self._splines and np.isfinite(found := self._products[0]).all():
             if not np.array_equal(rows := self._splines.first_rows(found + _MARGIN), self._rows):
                 self._table[:] = self._splines.table(COULOMB / self._cutoff, found + _MARGIN)
             self._products[1], self._rows = found, rows
 
     def check_inner_limits(self, forces: Array, local: LocalAtoms, frame: Frame) -> None:
-        """Name a pair that is too close. A table has given NaN to both its atoms."""
+        """Raise an error naming a pair that is too close, among the atoms with NaN `forces`."""
         potentials = local.short_range.potentials
         if potentials is None or not needs_table(potentials):
             return
@@ -107,7 +107,11 @@ class Barriers:
 def _monitor(
     chunk: Chunk, state: State, types: Array, charges: Array, extremes: Array, products: Array
 ) -> None:
-    """`extremes` has each type's least and greatest charge: now, and when the table last served."""
+    """Stop the step if a product of two types' charges has moved by more than the margin.
+
+    `extremes` (2, types, 2) has each type's least and greatest charge: now, and when the table was
+    last found valid.
+    """
     now, served, same = extremes[0], extremes[1], True
     for a in range(len(now)):
         now[a, 0] = now[a, 1] = 0.0  # for a type that has no atom

@@ -15,9 +15,10 @@ _RECORD = (0, 1, 2, 3)  # x, y, z and the atom's index
 
 
 class Tree(NamedTuple):
-    """Nodes in preorder. A node over c clusters heads 2c - 1 nodes, so it is easy to skip.
+    """A k-d tree whose leaves are clusters, with its nodes in preorder.
 
-    The owned atoms' tree comes first; that of the ghosts, if there are any, follows it.
+    A node over c clusters heads 2c - 1 nodes, so it is easy to skip. The owned atoms' tree comes
+    first, and then that of any ghosts.
     """
 
     spans: Array  # (nodes, 2): the first cluster and one past the last
@@ -37,7 +38,10 @@ def build_tree(
     threads: int,
     spare: Buffer,
 ) -> Tree:
-    """Cluster the first `owned` of the atoms `members`, and the rest apart from them."""
+    """Sort the atoms `members` into clusters of `width`, the first `owned` apart from the rest.
+
+    `matrix` (3, 3) is the cell in cutoffs, which are then the unit of the tree's boxes.
+    """
     sizes = owned, len(members) - owned
     clusters = [-(-size // width) for size in sizes]
     nodes = [max(0, 2 * count - 1) for count in clusters]
@@ -81,7 +85,7 @@ def _fill(chunk: Chunk, fractional: Array, matrix: Array, atoms: Array, records:
 
 @task
 def _split(chunk: Chunk, records: Array, width: int, nodes: Array, whole: bool, tree: Tree) -> None:
-    """These nodes alone, or the `whole` subtrees that they head."""
+    """Bisect each of the `nodes` once or, if `whole`, all the way down to its leaves."""
     for node in nodes[chunk.number :: chunk.total]:
         count = 2 * (tree.spans[node, 1] - tree.spans[node, 0]) - 1 if whole else 1
         _bisect(records, width, node, node + count, tree)
@@ -89,7 +93,7 @@ def _split(chunk: Chunk, records: Array, width: int, nodes: Array, whole: bool, 
 
 @inline
 def _bisect(records: Array, width: int, first_node: int, last_node: int, tree: Tree) -> None:
-    """Reorder the records of these nodes, in the end so that each run of `width` is a leaf."""
+    """Split each of these nodes in turn, reordering its records. A leaf is a run of `width`."""
     spans, boxes = tree.spans, tree.boxes
     for node in range(first_node, last_node):
         first, last = spans[node, 0], spans[node, 1]
@@ -142,7 +146,10 @@ def _select(records: Array, axis: int, start: int, stop: int, rank: int) -> None
 
 @inline
 def _partition(records: Array, axis: int, start: int, stop: int, pivot: float) -> int:
-    """Lomuto's, without a branch: each would be a coin toss."""
+    """Move the records below the pivot to the front, and return where they end.
+
+    This is Lomuto's partition without a branch, which would be mispredicted half the time.
+    """
     end = start
     for n in range(start, stop):
         below = records[np.uint64(n), np.uint64(axis)] < pivot

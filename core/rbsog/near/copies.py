@@ -19,7 +19,10 @@ _OVERHEAD = 25  # what a cluster's own rows cost, counted in partners
 
 
 class ClusterPairs(NamedTuple):
-    """Cluster i meets the sites ``partners[starts[i]:starts[i + 1]]``, and itself first."""
+    """The outer list, with each partner numbered as a site: a cluster or a copy of one.
+
+    Cluster i meets ``partners[starts[i]:starts[i + 1]]``, and itself first.
+    """
 
     starts: Array
     partners: Array
@@ -27,6 +30,8 @@ class ClusterPairs(NamedTuple):
 
 
 class Copies(NamedTuple):
+    """The chunks' private copies of clusters: what each is a copy of, and at which shift."""
+
     edges: Array  # (chunks + 1,): where each chunk's copies start. Its last is a dummy, far away.
     origins: Array  # (sites,): the code of each one's cluster and shift, as in `Found`, or -1
     shifts: Array
@@ -37,7 +42,7 @@ class Copies(NamedTuple):
 def divide(
     found: Found, clusters: int, chunks: int, workspace: Workspace
 ) -> tuple[ClusterPairs, Copies]:
-    """Into chunks of equal work. `clusters` counts the ghosts' too."""
+    """Divide the outer list into chunks of equal work. `clusters` counts the ghosts' too."""
     work, shifts = found.starts + _OVERHEAD * np.arange(len(found.starts)), len(found.shifts)
     edges = work.searchsorted([n * work.item(-1) / chunks for n in range(chunks + 1)])
     partners = workspace.array("partners", np.int32, int(found.starts[-1]))
@@ -63,6 +68,7 @@ def divide(
 
 @inline
 def own_range(chunk: Chunk, edges: Array) -> tuple[int, int]:
+    """The chunk's start and stop, from the `edges` (chunks + 1,) of all chunks."""
     return edges[chunk.number], edges[chunk.number + 1]
 
 
@@ -70,8 +76,11 @@ def own_range(chunk: Chunk, edges: Array) -> tuple[int, int]:
 def _number_copies(
     chunk: Chunk, found: Found, pairs: ClusterPairs, tables: Array, met: Array, counts: Array
 ) -> None:
-    """A chunk's nth copy is the partner ~n for now, and its code is in `met`. The count stays
-    negative if the chunk's hash table, of codes and their n, gets half full."""
+    """Number the copies that the chunk needs, through a hash table of their codes.
+
+    Its nth copy is the partner ~n for now, and has its code in `met`. The chunk's count stays
+    negative if its table gets half full.
+    """
     (first, last), shifts = own_range(chunk, pairs.edges), len(found.shifts)
     table, count = tables[chunk.number], 0
     for n in range(len(table)):
@@ -96,6 +105,7 @@ def _number_copies(
 
 @task
 def _renumber(chunk: Chunk, pairs: ClusterPairs, edges: Array) -> None:
+    """Replace each provisional partner ~n by the site of the chunk's nth copy."""
     (first, last), start = own_range(chunk, pairs.edges), edges[chunk.number]
     partners = pairs.partners[pairs.starts[first] : pairs.starts[last]]
     for n in range(len(partners)):
@@ -104,7 +114,7 @@ def _renumber(chunk: Chunk, pairs: ClusterPairs, edges: Array) -> None:
 
 @kernel
 def _list_copies(copies: Copies) -> None:
-    """A counting sort by cluster."""
+    """List each cluster's copies in `starts` and `listed`, by a counting sort."""
     origins, starts, shifts = copies.origins, copies.starts, len(copies.shifts)
     for site in range(copies.edges[0], len(origins)):
         if origins[site] >= 0:

@@ -52,7 +52,7 @@ class NearField:
         self._planned_for: tuple[LocalAtoms, int] | None = None
 
     def rebuild(self, local: LocalAtoms, frame: Frame) -> None:
-        """Search for the pairs of these atoms. The frame holds their ghosts too."""
+        """Build the pair lists of every pass for these atoms. The frame holds their ghosts too."""
         self._local, cutoff, had_contacts = (
             local,
             self._settings.longest_cutoff,
@@ -75,7 +75,7 @@ class NearField:
         self._passes = self._passes_with(lists, frame)
 
     def update_parameters(self, local: LocalAtoms, frame: Frame) -> bool:
-        """Take the same atoms with other parameters, if the lists serve them too."""
+        """Take new parameters for the same atoms. Return False if that needs new lists."""
         before, passes = self._local, self._passes
         if self.careful or not all(
             np.array_equal(getattr(local, name), getattr(before, name))
@@ -96,7 +96,7 @@ class NearField:
         return True
 
     def lifetimes(self) -> list[tuple[float, ...]]:
-        """Of each pass's outer list."""
+        """The `PairLists.lifetime` of each pass's outer list."""
         return [each.lists.lifetime() for each in self._passes]
 
     def record(self, assembly: Assembly, frame: Frame) -> list[Stage]:
@@ -110,11 +110,12 @@ class NearField:
         return side_by_side(*passes, timed([parallel(*special)], summing))
 
     def find_contacts(self, frame: Frame, suspects: Array) -> tuple[bool, bool]:
-        """Whether any of these atoms touch, and whether any that do are not yet listed apart."""
+        """Whether any `suspects` nearly coincide, and whether such a pair is not yet a contact."""
         found = pair_keys(find_contacts(self._local, frame, suspects, 1.5 * self._touching()))
         return len(found) > 0, not np.isin(found, pair_keys(self._contacts)).all()
 
     def _touching(self) -> float:
+        """The distance in angstrom below which a pair is too close for the pair loop."""
         smeared = self._local.smeared
         return TOUCHING * max(self._split.cutoff, smeared.reach if smeared else 0.0)
 
@@ -125,6 +126,7 @@ class NearField:
         ]
 
     def _plan(self, local: LocalAtoms, chunks: int) -> None:
+        """Choose the passes and the sums over listed pairs, unless they are still current."""
         if self._planned_for == (local, chunks):  # in one process, it seldom changes
             return
         self._planned_for, system = None, (local, self._split, self._settings)
@@ -138,6 +140,7 @@ class NearField:
         self._planned_for = local, chunks
 
     def _plan_passes(self, local: LocalAtoms) -> Iterator[PassPlan]:
+        """Yield the passes: for Coulomb, for Gaussian charges, and for each short-range term."""
         cutoff, tolerance = self._settings.cutoff, self._settings.tolerance
         fused = (
             self._fused and not self.careful
@@ -170,6 +173,7 @@ class NearField:
                 yield PassPlan(cutoff, Variant(None, form, dispersion), members, traits, Slack())
 
     def _smeared(self, plan: PassPlan, smeared: GaussianCharges) -> PassPlan:
+        """The plan with the correction for Gaussian charges added."""
         smearing = fit_smearing(self._settings.tolerance)
         traits = np.zeros((len(smeared.widths), FIELDS), self._dtype)
         traits[:, SIZE] = smearing.shares(smeared.widths / plan.cutoff)

@@ -1,8 +1,8 @@
 """Where Coulomb pairs stop, and whether they share a pass with the short-range term.
 
-Hosts subtract energies, and another split would move the total by the tolerance. So the choice rests
-on what the system is made of, and never on its charges, the CPU or a timing. The cell counts only
-where it is nearly empty.
+Hosts subtract energies, and another split would move the total by the tolerance. So the choice
+rests on what the system is made of, and never on its charges, the CPU or a timing. The cell counts
+only where it is nearly empty.
 """
 
 import functools
@@ -27,7 +27,7 @@ LATTICE_BASE = 1.37
 
 
 class Composition(NamedTuple):
-    """Counts over the whole system."""
+    """The whole system's counts of atoms and pairs, from which the layout is chosen."""
 
     atoms: float
     pairs: float  # that are excluded or special
@@ -35,12 +35,15 @@ class Composition(NamedTuple):
 
 
 class Layout(NamedTuple):
+    """How the work is split: Coulomb's cutoff in angstrom, the passes, and the Gaussians' base."""
+
     coulomb_cutoff: float
     fused: bool  # whether the first short-range term is summed in Coulomb's pass
     base: float  # of the Gaussians
 
 
 def choose_layout(settings: Settings, composition: Composition) -> Layout:
+    """The layout that the cost model finds cheapest for this system, within the settings."""
     density = _MOLECULAR if composition.pairs >= _BONDED * composition.atoms > 0 else _ATOMIC
     cutoff, fraction = settings.cutoff, composition.active / max(1, composition.atoms)
     radii = [settings.coulomb_cutoff or cutoff]
@@ -60,12 +63,15 @@ def _cheapest(
     density: float,
     fraction: float,
 ) -> Layout:
-    """Of these Coulomb cutoffs, when a `fraction` of the atoms feels the short-range term."""
+    """The cheapest layout with one of these Coulomb cutoffs.
+
+    A `fraction` of the atoms feels the short-range term. The `density` is per cubic angstrom.
+    """
     base = base or base_for(tolerance)
     reach = _reach(base, tolerance)
 
     def cost(layout: Layout) -> float:
-        """Per atom."""
+        """The modelled nanoseconds per atom and step."""
         mesh = _POINT * (reach / (math.pi * layout.coulomb_cutoff)) ** 3 / density
         if layout.fused:
             return mesh + _BOTH * _entries(1.07 * cutoff, density)
@@ -81,10 +87,11 @@ def _cheapest(
 def for_empty_space(
     layout: Layout, settings: Settings, atoms: int, volume: float, height: float
 ) -> Layout:
-    """With a longer Coulomb cutoff, if the mesh would otherwise take most of the time.
+    """The layout with a longer Coulomb cutoff, if the mesh would otherwise take most of the time.
 
-    The cutoff doubles while that pays even if all atoms form one drop of liquid, up to half the cell's
-    least `height`. So it does not depend on where they are, and condensed matter is never affected.
+    The cutoff doubles while that pays even if all atoms form one drop of liquid, up to half the
+    cell's least `height`. So it does not depend on where they are, and condensed matter is never
+    affected.
     """
     if settings.coulomb_cutoff or not _may_stop_short(settings):
         return layout
@@ -103,10 +110,10 @@ def for_empty_space(
 
 
 def for_lattices(settings: Settings) -> Settings:
-    """With a base that keeps crystals right, for a host whose users relax them.
+    """The settings with a base that keeps crystals right, for a host whose users relax them.
 
-    Any other stands: the user's own, that of a looser tolerance, the paper's for an integer P, and
-    that of a `part`, whose other half may have such a P.
+    They stay as they are if the user chose a base, a looser tolerance or an integer P, which takes
+    the paper's base. So do those of one `part`, whose other half may have such a P.
     """
     loose = settings.tolerance > Settings.tolerance
     if settings.base or loose or isinstance(settings.P, int) or settings.part != "both":
@@ -115,16 +122,20 @@ def for_lattices(settings: Settings) -> Settings:
 
 
 def _may_stop_short(settings: Settings) -> bool:
-    """A batch gets far noisier with a shorter cutoff, and multiple time steps need a slow far field."""
+    """Whether we may choose a Coulomb cutoff other than `cutoff`.
+
+    A batch gets far noisier with a shorter one, and multiple time steps need a slow far field.
+    """
     all_batch = isinstance(settings.P, int) and settings.batch_cutoff in (None, settings.cutoff)
     return settings.part == "both" and settings.far_sum != "direct" and not all_batch
 
 
 @functools.lru_cache(maxsize=32)
 def _reach(base: float, tolerance: float) -> float:
+    """The far field's greatest wavenumber times the Coulomb cutoff."""
     return solve_split(1.0, base).wavenumber_cutoff(tolerance)
 
 
 def _entries(radius: float, density: float) -> float:
-    """The clusters of eight in an atom's row."""
+    """About how many clusters of eight an atom has in an inner list of this radius."""
     return 2 * math.pi / 3 * density * (radius + 0.43 * (8 / density) ** (1 / 3)) ** 3 / 8

@@ -1,4 +1,4 @@
-"""Refusing, before the work is done, a search that could not end well."""
+"""Refusing a pair search that is absurdly large, before it is begun."""
 
 import math
 
@@ -9,7 +9,7 @@ MAX_PAIRS = 5 * 10**9  # of atoms within the cutoff
 
 
 def check_workload(atoms: int, ranks: int, cell: Cell, cutoff: float, radius: float) -> None:
-    """Refuse, before any work is done, a search of `radius` that could not end well."""
+    """Raise if a search of `radius` angstrom would take too many cell images or pairs."""
     shifts = math.prod(2.0 * math.ceil(radius / height) + 1 for height in cell.heights.tolist())
     pairs = atoms**2 / cell.volume * 2 / 3 * math.pi * cutoff**3 / ranks
     for count, limit, what in ((shifts, MAX_SHIFTS, "cell images"), (pairs, MAX_PAIRS, "pairs")):
@@ -22,7 +22,10 @@ def check_workload(atoms: int, ranks: int, cell: Cell, cutoff: float, radius: fl
 
 
 def check_clump(pairs: float) -> None:
-    """`check_workload` assumes a uniform density. This takes the search's own estimate."""
+    """Raise if the search itself estimates too many pairs, as when the atoms are clumped.
+
+    `check_workload` cannot see that, since it assumes a uniform density.
+    """
     if pairs > MAX_PAIRS:
         raise ValueError(
             f"the atoms are so crowded that about {pairs:.1e} pairs are within the cutoff, and the "

@@ -27,7 +27,7 @@ from rbsog.state import State
 
 
 class _Pruned(NamedTuple):
-    """When the inner list was last made."""
+    """The cell in which the inner list was last pruned, and whether it is due again."""
 
     due: Array  # one word: whether it is made again in this step
     cell: Array  # (2, 3, 3): the matrix then, and its inverse
@@ -35,10 +35,11 @@ class _Pruned(NamedTuple):
 
 
 class PairLists:
-    """The lists of the atoms `members`, which may move by half the `skin` before a rebuild.
+    """The outer and the inner pair list of one pass, and the jobs that keep the inner one valid.
 
-    A step runs its jobs in this order: `scaling` and `deciding` are serial, and `placing` and
-    `refreshing`, which copies the clusters and prunes if need be, come after each.
+    They cover the atoms `members`, which may move by half the `skin` before a rebuild. `cutoff` and
+    `skin` are in angstrom. A step runs the jobs in this order: `scaling` (serial), `placing`,
+    `deciding` (serial), and `refreshing`, which copies the clusters and prunes if need be.
     """
 
     def __init__(
@@ -54,9 +55,9 @@ class PairLists:
         workspace: Workspace,
         spare: Buffer,
     ) -> None:
-        """They leave out the local excluded pairs, and the pairs `contacts` (n, 2).
+        """Build the outer list, without the excluded pairs and the `contacts` (n, 2).
 
-        The lists stay in the `workspace`. The steps that build them use `spare`, in turn.
+        The lists stay in the `workspace`. `spare` is scratch, used only while they are built.
         """
         self._cutoff, self._slack = cutoff, slack
         self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_SKIN
@@ -100,13 +101,19 @@ class PairLists:
         ]
 
     def lifetime(self) -> tuple[float, float, float, float]:
-        """What decides when the outer list expires: the cutoff, the radius in cutoffs, and the
-        `Slack`. A list that serves one configuration alone has no radius."""
+        """The numbers that decide when the outer list expires.
+
+        They are the cutoff in angstrom, the list's radius in cutoffs, and the two of the `Slack`.
+        The radius is zero if the list is valid for this configuration alone.
+        """
         return self._cutoff, 0.0 if self._fleeting else self._radius, *self._slack
 
     def _excluded_images(self, local: LocalAtoms, frame: Frame) -> Array:
-        """A mask excludes one image of a pair. If another could become the nearest while it matters,
-        which takes a small cell, the lists serve for this configuration alone."""
+        """The shifts (n, 3) of the excluded pairs' nearest images, which the masks leave out.
+
+        If another image could become the nearest while it matters, which takes a small cell, the
+        lists are marked as valid for this configuration alone.
+        """
         if not len(local.excluded):
             self._fleeting = False
             return np.empty((0, 3), np.int64)
@@ -138,7 +145,7 @@ def _decide(
     atoms: int,
     pruned: _Pruned,
 ) -> None:
-    """Prune in this step, unless the inner list still serves. A cell of zeros has no list yet."""
+    """Decide whether to prune in this step. A stored cell of zeros means there is no list yet."""
     largest, typical = drift_of(moves, atoms)
     stretch = stretches(pruned.cell[1], state.matrix[:])[0]
     pruned.due[0] = not (stretch > 0.5 and slack.allows(radius, largest, typical, stretch))

@@ -15,7 +15,7 @@ from rbsog.runtime.threads import Job
 
 
 class Halo:
-    """Exchanges values with ghosts, the copies of other processes' atoms. Alone, there are none."""
+    """The exchange with ghosts, the copies of other ranks' atoms. This base class has none."""
 
     def filling(self, tracked: Tracked) -> Exchange:
         """The jobs that write the ghosts' coordinates and charges, and any positions."""
@@ -30,19 +30,22 @@ class Halo:
 
 
 class GaussianCharges(NamedTuple):
-    """Gaussian charges."""
+    """The widths of Gaussian charges, and the distance beyond which they act as points."""
 
-    widths: Array  # of each atom
-    reach: float  # from which all, on any process, interact as points do
+    widths: Array  # each atom's standard deviation, in angstrom
+    reach: float  # in angstrom, for the widest pair on any rank
 
     def sized(self, atoms: int) -> "GaussianCharges":
-        """With a single width repeated for so many atoms."""
+        """A copy with one width for each of so many atoms, where a single width stands for all."""
         return self._replace(widths=check_widths(self.widths, atoms))
 
 
 @dataclass(frozen=True, eq=False)
 class LocalAtoms:
-    """What is fixed between two pair searches. Indices count owned atoms first, then ghosts."""
+    """A rank's atoms and their interactions, which are fixed between two pair searches.
+
+    Indices count the owned atoms first, and then the ghosts.
+    """
 
     names: Array  # the user's index of each atom, for messages
     owned: int

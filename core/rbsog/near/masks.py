@@ -1,4 +1,4 @@
-"""Excluding pairs from the pair loop: excluded ones, and each cluster's lower triangle with itself."""
+"""The masks that keep excluded pairs, and each cluster's lower triangle, out of the pair loop."""
 
 from typing import NamedTuple
 
@@ -12,6 +12,8 @@ from rbsog.runtime.threads import Chunk, run, task
 
 
 class Masks(NamedTuple):
+    """The exclusion masks of the outer list's pairs of clusters."""
+
     rows: Array  # for each pair of clusters, its row of `bits`; row 0 excludes nothing
     bits: Array  # (rows, width): for each atom of the first, a bit for each lane that it sees
 
@@ -27,7 +29,11 @@ def mask_pairs(
     workspace: Workspace,
     spare: Buffer,
 ) -> Masks:
-    """`excluded` holds pairs of atoms (n, 2), and `shifts` (n, 3) the image of the second."""
+    """Build the exclusion masks of the outer list `listed`.
+
+    `excluded` (n, 2) holds pairs of atoms, and `shifts` (n, 3) the image of the second. `reach`
+    (3,) is the greatest shift that was searched, in cells.
+    """
     places = spare.array(np.int64, len(excluded), 2)
     rows = workspace.array("mask rows", np.int32, len(listed.partners))
     jobs = [_exclude_nothing(rows)]
@@ -82,6 +88,7 @@ def _locate(
 
 @kernel
 def _exclude(starts: Array, places: Array, masks: Masks) -> None:
+    """Write the masks: each cluster's triangle with itself, and the pairs that `_locate` found."""
     rows, bits = masks
     width, used = bits.shape[1], len(starts)
     everything = (1 << width) - 1

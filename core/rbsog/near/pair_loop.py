@@ -47,13 +47,13 @@ BATCH = 2560 // VECTOR_BYTES
 STAGED = 5
 _R2, _CHARGES, _FIRST, _SECOND, _STRENGTHS = range(STAGED)
 _FORCE, _NEAR, _ENERGY = range(3)
-# Closer Gaussian charges would lose their force in the rounding of 1 / r^2. They get NaN, and so the
-# step is done again with them among its `contacts`.
+# Closer Gaussian charges would lose their force in the rounding of 1 / r^2. They get NaN, and so
+# the step is done again with them among its `contacts`.
 _TOUCHING = TOUCHING**2
 
 
 class Variant(NamedTuple):
-    """What a pass sums. A part that is None is compiled away."""
+    """The interactions that a pass sums. A part that is None is compiled away."""
 
     coulomb: FittedKernel | CoreShell | None
     form: Form | None
@@ -79,10 +79,12 @@ def sum_pairs(
     tallies: Array | None,
     totals: Array,
 ) -> None:
-    """Sum the rows of the atoms in the chunk's clusters, and write their energies to its `totals`.
+    """Sum the pair interactions of the chunk's clusters, over their `rows` of the inner list.
 
-    Adds the forces and any `potentials` to `reactions`, and per-atom energies and virials to the two
-    like arrays `tallies`. Scratch is (BATCH + the longest row, STAGED, width) and (width, 4).
+    Forces and any `potentials` are added to `reactions`, which has the shape of `sites`. Per-atom
+    energies and virials are added to `tallies`, a stack of two such arrays. The energies go to the
+    chunk's row of `totals`. Each chunk's scratch is `stages` (BATCH + the longest row, STAGED,
+    width) and `owns` (at least width, 4).
     """
     (first, last), staged, own = own_range(chunk, edges), stages[chunk.number], owns[chunk.number]
     width, electric, short_range = lanes(sites), 0.0, 0.0
@@ -121,7 +123,7 @@ def _measure(
     staged: Array,
     at: int,
 ) -> int:
-    """Stage a row's squared distances and parameters. A pair that is excluded or too far gets r = 1."""
+    """Stage a row's squared distances and parameters. An excluded or distant pair gets r = 1."""
     width, (masks, start, stop) = lanes(sites), _bounds(rows, atom, sites)
     position, own = _fields(sites, atom), _fields(traits, atom)
     for entry in range(start, stop, 2):
@@ -158,7 +160,7 @@ def _evaluate(
     potentials: bool | None,
     tallies: Array | None,
 ) -> tuple[float, float]:
-    """Stage the forces divided by r, two entries at a time. Return Coulomb's energy and the rest."""
+    """Stage the forces over r, two entries at a time. Return Coulomb's energy and the rest."""
     electric = short_range = nothing = join(zeros(staged), zeros(staged))
     for at in range(0, end, 2 * STAGED * lanes(staged)):
         r2 = _take(staged, at, _R2)
@@ -204,7 +206,7 @@ def _exert(
     potentials: bool | None,
     tallies: Array | None,
 ) -> int:
-    """Write a row's force on its `own` atom, and take it from the clusters."""
+    """Write a row's force on its atom to `own`, and subtract it from the clusters' `reactions`."""
     width, nothing, (_, start, stop) = lanes(sites), zeros(sites), _bounds(rows, atom, sites)
     position, force, potential = _fields(sites, atom), (nothing, nothing, nothing), nothing
     for entry in range(start, stop, 2):
@@ -248,6 +250,7 @@ def _from_cluster(position: tuple[float, ...], sites: Array, j: int) -> Vectors:
 
 @inline
 def _take(staged: Array, at: int, field: int) -> Vector:
+    """Load one staged field of two successive entries, as one vector of twice the width."""
     width = lanes(staged)
     return join(load(staged, at + field * width), load(staged, at + (STAGED + field) * width))
 

@@ -16,6 +16,8 @@ from rbsog.units import COULOMB
 
 
 class PassPlan(NamedTuple):
+    """What one pass sums, over which atoms, and to which cutoff in angstrom."""
+
     cutoff: float
     variant: Variant
     members: Array  # the atoms that take part, ghosts included
@@ -24,7 +26,7 @@ class PassPlan(NamedTuple):
 
 
 class PairPass:
-    """It serves for as long as its `lists` do."""
+    """One run of the pair loop, bound to its pair lists and valid for as long as they are."""
 
     def __init__(
         self, plan: PassPlan, lists: PairLists, workspace: Workspace, state: State
@@ -41,7 +43,7 @@ class PairPass:
         self._rows = [self._rows_named(0)]
 
     def record(self, assembly: Assembly) -> list[Stage]:
-        """The stages from the atoms to the rows that the `assembly` takes."""
+        """Register the pass's results with the `assembly`. Return the stages that compute them."""
         wanted, lists = (assembly.with_potentials, assembly.per_atom), self.lists
         if wanted not in self._stages:
             self._stages[wanted] = self._bind(*wanted)
@@ -53,6 +55,7 @@ class PairPass:
         return [*placing, *self._stages[wanted], parallel(*tallying)]
 
     def _bind(self, potentials: bool, per_atom: bool) -> list[Stage]:
+        """The two stages that sum the pairs, and that collect the copies' results."""
         lists, unit, dtype = self.lists, self._unit, self.lists.sites.dtype
         chunks, width = lists.chunks, lists.sites.shape[2]
         reactions = self._like_sites("reactions")

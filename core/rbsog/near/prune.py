@@ -16,10 +16,11 @@ SLACK = 16  # entries that a vector store may spoil beyond the end
 
 
 class Rows(NamedTuple):
-    """The atom in a slot has ``bounds[slot] = (masks, start, stop)`` in `entries`.
+    """The inner list: a packed row of clusters for each atom.
 
-    From `start` to `stop` are the offsets of an even number of clusters. From `masks` to `start`
-    are the lane masks of the first few of those, and two that exclude nothing, for all the others.
+    The atom in a slot has ``bounds[slot] = (masks, start, stop)`` in `entries`. From `start` to
+    `stop` are the offsets of an even number of clusters. From `masks` to `start` are the lane masks
+    of the first few of those, and two that exclude nothing, for all the others.
     """
 
     bounds: Array
@@ -27,7 +28,7 @@ class Rows(NamedTuple):
 
 
 def allocate_rows(pairs: ClusterPairs, width: int, workspace: Workspace) -> Rows:
-    """Room for the worst case. Rows are packed, so most of it is never touched or resident."""
+    """Allocate an inner list for the worst case. Rows are packed, so most is never touched."""
     owned = len(pairs.starts) - 1
     capacity = 2 * width * len(pairs.partners) + owned * (3 * width + SLACK)
     return Rows(
@@ -48,9 +49,10 @@ def prune(
     scratch: tuple[Array, Array],
     rows: Rows,
 ) -> None:
-    """Fill the rows of the chunk's clusters. `copied` has the edges of the chunks' copies.
+    """Prune the outer list to the inner one, for the atoms of the chunk's clusters.
 
-    Each chunk's `scratch` is (5, longest outer row + SLACK) and (that many, 4, width).
+    `radius` is in cutoffs, and `copied` has the edges of the chunks' copies. Each chunk's `scratch`
+    is (5, longest outer row + SLACK) and (longest outer row, 4, width).
     """
     (first, last), dummy = own_range(chunk, pairs.edges), copied[chunk.number + 1] - 1
     lists, centred = scratch[0][chunk.number], scratch[1][chunk.number]

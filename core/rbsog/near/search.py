@@ -18,7 +18,11 @@ _SAMPLES = 200  # clusters from which the size of a list is estimated
 
 
 class Found(NamedTuple):
-    """Cluster i has ``starts[i + 1] - starts[i]`` partners, itself first, from ``rows[i]`` on."""
+    """The outer list as the search leaves it, before it is divided among the chunks.
+
+    Cluster i has ``starts[i + 1] - starts[i]`` partners, itself first, in `codes` from ``rows[i]``
+    on.
+    """
 
     starts: Array
     rows: Array
@@ -29,7 +33,10 @@ class Found(NamedTuple):
 def search(
     tree: Tree, matrix: Array, reach: Array, radius: float, threads: int, spare: Buffer
 ) -> Found:
-    """List the cluster pairs whose boxes are within `radius`, with shifts up to `reach` (3,)."""
+    """List the pairs of clusters whose bounding boxes are within `radius`.
+
+    The radius and the cell `matrix` are in cutoffs. Images are shifted by up to `reach` (3,) cells.
+    """
     shifts, owned = _shifts(*reach.tolist()), tree.owned_clusters
     offsets = np.einsum("ij,jk->ik", shifts, matrix, order="C")
     radius += 1e-6 * float(abs(matrix).sum())  # for the rounding of the leaves
@@ -45,13 +52,13 @@ def search(
 
 @functools.lru_cache(maxsize=64)
 def _shifts(*reach: int) -> Array:
-    """In the order of `numpy.ravel_multi_index`, so that shift -n mirrors n about the middle."""
+    """All lattice shifts (n, 3) up to `reach`, ordered so that reversing the list negates it."""
     every = np.indices(tuple(2 * n + 1 for n in reach)).reshape(3, -1).T
     return np.ascontiguousarray(every - reach, dtype=float)
 
 
 def _estimate(tree: Tree, offsets: Array, radius: float) -> float:
-    """The length of a list that has outgrown its room, unless there are too many pairs."""
+    """Estimate the list's length from a sample of clusters. Raise if there are too many pairs."""
     owned, width = tree.owned_clusters, len(tree.atoms) // (tree.leaves.shape[1] - TWIG)
     stride, counts = owned // _SAMPLES + 1 | 1, np.zeros(owned, np.int64)
 
@@ -75,11 +82,11 @@ def _walk(
     rows: Array,
     codes: Array,
 ) -> None:
-    """Walk the tree for each cluster and shift, and fill the chunk's part of `codes`. A count is
-    -1 if that is full. If `codes` is empty, the partners are only counted.
+    """Walk the tree for each cluster and shift, and fill the chunk's part of `codes`.
 
-    Two owned clusters meet once: at the later of two opposite shifts or, unshifted, in the row of
-    the first. Ghosts are met at every shift.
+    A count is -1 if that part is full. If `codes` is empty, the partners are only counted. Two
+    owned clusters meet once: at the later of two opposite shifts or, unshifted, in the row of the
+    first. Ghosts are met at every shift.
     """
     spans, boxes, leaves = tree.spans, tree.boxes, tree.leaves
     unshifted, first_ghost = len(offsets) // 2, max(0, 2 * tree.owned_clusters - 1)

@@ -1,7 +1,7 @@
 """Moving data between atoms and the clusters' vector layout.
 
-`sites`, `traits` and `reactions` all have the shape (clusters and their copies, FIELDS, width). So one
-offset finds a cluster in each, and one load reads one of its fields.
+`sites`, `traits` and `reactions` all have the shape (clusters and their copies, FIELDS, width). So
+one offset finds a cluster in each, and one load reads one of its fields.
 """
 
 import numpy as np
@@ -36,6 +36,7 @@ _CHUNK = 8  # sites whose virial is summed in the working precision
 
 @inline
 def read(array: Array, offset: int, field: int) -> Vector:
+    """Load one field of the cluster at this flat `offset`, with a lane for each atom."""
     return load(array, offset + field * lanes(array))
 
 
@@ -51,10 +52,11 @@ def place(
     sites: Array,
     moves: Array,
 ) -> None:
-    """Write the real clusters, about the middle of the cell to save a bit.
+    """Write the atoms' positions and charges into the `sites` of the real clusters.
 
-    The chunk's `moves` are the largest square of a move since the sites `before`, and the sum of
-    their cubes. `strain` takes positions back into the cell of that time.
+    Positions are measured from the middle of the cell, to save a bit. The chunk's row of `moves`
+    gets the largest squared displacement since the sites `before`, and the sum of the squares'
+    cubes. `strain` (3, 3) takes positions back into the cell of that time.
     """
     (first, last), width, size = chunk.of(len(before)), lanes(sites), FIELDS * lanes(sites)
     for cluster in range(np.uint64(first), np.uint64(last)):
@@ -83,6 +85,7 @@ def place(
 
 @task
 def remember(chunk: Chunk, sites: Array, before: Array) -> None:
+    """Save the real clusters' `sites` in `before`, from which `place` measures displacements."""
     (first, last), size = chunk.of(len(before)), FIELDS * lanes(sites)
     for at in range(first * size, last * size, lanes(sites)):
         store(before, at, load(sites, at))
@@ -90,7 +93,7 @@ def remember(chunk: Chunk, sites: Array, before: Array) -> None:
 
 @task
 def place_traits(chunk: Chunk, values: Array, atoms: Array, traits: Array) -> None:
-    """Write the real clusters, from the atoms' `values` (atoms, FIELDS)."""
+    """Write the atoms' pair parameters `values` (atoms, FIELDS) to the real clusters' `traits`."""
     width = lanes(traits)
     first, last = chunk.of(len(atoms) // width)
     for cluster in range(first, last):
@@ -102,7 +105,7 @@ def place_traits(chunk: Chunk, values: Array, atoms: Array, traits: Array) -> No
 
 @task
 def copy_sites(chunk: Chunk, copies: Copies, matrix: Array, vacant: float, sites: Array) -> None:
-    """Write the chunk's copies, shifted by the rows of `matrix`. Its dummy sits at `vacant`."""
+    """Write the chunk's copies, shifted in the cell `matrix`. Its dummy sits at `vacant`."""
     (first, last), width = own_range(chunk, copies.edges), lanes(sites)
     shifts, size = np.uint32(len(copies.shifts)), FIELDS * width
     for site in range(first, last - 1):
@@ -118,7 +121,7 @@ def copy_sites(chunk: Chunk, copies: Copies, matrix: Array, vacant: float, sites
 
 @task
 def clear(chunk: Chunk, owned: Array, copied: Array, reactions: Array) -> None:
-    """Zero what the chunk will add to. `owned` and `copied` are the edges of its sites."""
+    """Zero the chunk's `reactions`. `owned` and `copied` are the edges of its sites."""
     size = FIELDS * lanes(reactions)
     for first, last in (own_range(chunk, owned), own_range(chunk, copied)):
         for at in range(first * size, last * size, lanes(reactions)):
@@ -135,8 +138,10 @@ def sum_virial(
     unit: float,
     totals: Array,
 ) -> None:
-    """Images are explicit, so it is the sum of r f. It completes the chunk's `totals`, and puts
-    them in eV."""
+    """Write the chunk's virial to `totals`, and convert all of its totals to eV by `unit`.
+
+    Periodic images are explicit copies, so the virial is the sum of r f over the sites.
+    """
     size, nothing, virial = FIELDS * lanes(sites), zeros(sites), totals[chunk.number]
     for n in range(6):
         virial[n] = 0
@@ -161,8 +166,11 @@ def collect(
     units: tuple[float, float],
     rows: Array,
 ) -> None:
-    """Add up the reactions of each cluster and its copies, as a row for each slot. Only the first
-    `owned` clusters have any of their own. The `units` are of the first three fields and the last."""
+    """Add up the `reactions` of each cluster and its copies, into `rows` (slots, 4).
+
+    Only the first `owned` clusters have any of their own. The two `units` multiply the first three
+    fields and the last.
+    """
     (first, last), nothing = chunk.of(len(copies.starts) - 1), zeros(reactions)
     size = FIELDS * lanes(reactions)
     for cluster in range(first, last):

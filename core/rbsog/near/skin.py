@@ -1,7 +1,7 @@
 """How long a pair list may serve, in units of its cutoff.
 
-A list of radius R holds every pair within s (R - 2d), where d is the largest move since it was built
-and s is the least stretch of the cell. A strict list serves while that is at least one.
+A list of radius R holds every pair within s (R - 2d), where d is the largest move since it was
+built and s is the least stretch of the cell. A strict list serves while that is at least one.
 
 The near Coulomb force fades to nothing at the cutoff, so a soft list may fall a little short. It
 serves while the pairs that it could have missed, had every atom moved straight at its neighbours,
@@ -26,14 +26,17 @@ _WORST = 2.2  # times the typical shortfall: the most for any one pair
 
 
 class Slack(NamedTuple):
-    """How far short of the cutoff a list may fall: for a typical pair, and for any."""
+    """How far short of the cutoff a list may fall, in cutoffs: for a typical pair, and for any."""
 
     typical: float = 0.0
     worst: float = 0.0
 
     @method
     def allows(self, radius: float, largest: float, typical: float, stretch: float) -> bool:
-        """Whether a list of this radius serves, after the `largest` and `typical` moves since."""
+        """Whether a list of this radius is still valid, after these displacements.
+
+        Lengths are in cutoffs. `stretch` is the least factor by which the cell has grown.
+        """
         skin = radius - 1 / min(1.0, stretch)
         worst = 2 * largest - skin
         if not 0 < worst <= self.worst:
@@ -44,7 +47,10 @@ class Slack(NamedTuple):
 
 @functools.cache
 def soft_slack(base: float) -> Slack:
-    """In a uniform fluid, mean square forces go as the integral of r^2 f^2 over the pairs."""
+    """The slack of a Coulomb-only list whose missed pairs cost a third of the split's own error.
+
+    In a uniform fluid, mean square forces go as the integral of r^2 f^2 over the pairs.
+    """
     r = np.linspace(0.5, 8, 7501)
     error = (r * (1 / r**2 + 2 * r * solve_split(1.0, base).far(r * r)[1])) ** 2
     missed = np.cumsum(error[r <= 1][::-1])
