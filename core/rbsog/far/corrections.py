@@ -37,7 +37,10 @@ _background_potential, _slab_potential = inline(background_potentials), inline(s
 
 
 class Surroundings(NamedTuple):
-    """What Coulomb's corrections are made of. All zero, and -1, there are none."""
+    """The constants of Coulomb's self, background and boundary terms.
+
+    With zeros, no widths and a `slab_axis` of -1, there are no such terms.
+    """
 
     at_zero: float  # the far kernel F(0), in eV: a charge does not feel its own Gaussians (Eq. 3.8)
     integral: float  # of the kernel whose zero mode must be added, as the background's near field
@@ -47,11 +50,12 @@ class Surroundings(NamedTuple):
 
     @property
     def needs_moments(self) -> bool:
+        """Whether the terms need more of the charges than their sum and their sum of squares."""
         return self.spherical or self.slab_axis >= 0 or len(self.widths) > 0
 
 
 class FixedTerms(NamedTuple):
-    """Each owned atom's part of the terms that depend on the volume alone. The arrays may be empty."""
+    """Each owned atom's part of the terms that ignore positions. Any array may be empty."""
 
     constant: Array  # in eV: the self energy of dispersion
     dispersion: Array  # in eV angstrom^3: its zero mode
@@ -68,7 +72,10 @@ def summing_moments(frame: Frame, around: Surroundings, found: Array) -> Job:
 def correcting(
     assembly: Assembly, frame: Frame, around: Surroundings, fixed: FixedTerms
 ) -> list[Job]:
-    """The jobs that correct each atom's assembled results, if any needs it. They share its stage."""
+    """The job, if one is needed, that adds these terms to each atom's assembled results.
+
+    It belongs in the stage of `Assembly.assembling`, after that job.
+    """
     if not (around.needs_moments or assembly.with_potentials):
         return []
     assembly.add_totals(totals := np.zeros((frame.threads, TOTALS)))
@@ -96,7 +103,10 @@ def _add_uniform(
     dispersion: float,
     tail: float,
 ) -> None:
-    """A term that goes as 1 / V has its energy as the diagonal of its virial."""
+    """Add the self, background, dispersion and tail terms to this rank's energy and virial.
+
+    A term that goes as 1 / V has its energy as the diagonal of its virial.
+    """
     results, moments, volume = state.results, state.moments, state.volume
     by_volume = (integral * moments[NET] ** 2 / 2 + dispersion + tail) / volume
     results[ENERGY] += by_volume + constant - at_zero * moments[SQUARE] / 2
@@ -147,10 +157,10 @@ def _correct(
     tallies: Array,
     totals: Array,
 ) -> None:
-    """Add every term to the chunk's owned atoms, among so many `atoms` with the ghosts. Write the
-    `totals` of those terms that `_add_uniform` does not have.
+    """Add every term to the chunk's owned atoms. `atoms` counts the ghosts too.
 
-    An atom's virial is its energy on the diagonal, plus the symmetric product of an arm and a force.
+    `totals` gets those terms that `_add_uniform` does not have. An atom's virial is its energy on
+    the diagonal, plus the symmetric product of an arm and a force.
     """
     (first, last), summed, moments, volume = (
         chunk.of(atoms),

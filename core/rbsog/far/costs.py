@@ -14,13 +14,13 @@ _PER_POINT = 7.0  # of one real FFT in single precision, with its share of the p
 
 
 def direct_cost(atoms: float, modes: float, dtype: DTypeLike) -> float:
-    """The second term is for the columns of families."""
+    """The nanoseconds of a direct sum. The power 2/3 counts the columns of families."""
     families = modes / 4 + modes ** (2 / 3) / 2
     return atoms / _lanes(dtype) * (4.5 * families + 15 * families ** (2 / 3)) + 100 * families
 
 
 def mesh_cost(atoms: float, points: float, width: int, dtype: DTypeLike) -> float:
-    """Spreading and gathering with a window of this `width`, and two FFTs."""
+    """The nanoseconds to spread and gather with a window of this `width`, and for two FFTs."""
     stencils = atoms * (25 + 1.4 * width**2 * math.ceil(width / _lanes(dtype)))
     return 1e5 + stencils + points * 2 * _PER_POINT * np.dtype(dtype).itemsize / 4
 

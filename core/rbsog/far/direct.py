@@ -1,4 +1,4 @@
-"""Structure factors straight from the atoms, and the field back: O(atoms x families) for any batch."""
+"""The direct sum: structure factors from the atoms, and the field back, in O(atoms x families)."""
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -17,7 +17,10 @@ _AT_ONCE = 512  # atoms whose field is found before it is turned into rows
 
 
 class DirectWaves(Waves):
-    """For selections from these `families`."""
+    """Sums structure factors and fields atom by atom, with no grid.
+
+    Any selection must come from these `families` (n, 3).
+    """
 
     def __init__(self, families: Array, dtype: DTypeLike) -> None:
         self._harmonics = int(families.max(axis=0, initial=0).sum()) + 3

@@ -12,16 +12,23 @@ from rbsog.units import COULOMB
 
 
 def self_energies(charges: Array, g: float) -> Array:
+    """Each charge's Ewald self energy in eV, for the splitting parameter g in 1 / angstrom."""
     return -COULOMB * g / math.sqrt(math.pi) * charges**2
 
 
 def background_energies(charges: Array, net_charge: float, volume: float, g: float) -> Array:
-    """Their sum is -pi Q^2 / (2 g^2 V). Their virials are isotropic."""
+    """Each charge's part, in eV, of the neutralising background's energy -pi Q^2 / (2 g^2 V).
+
+    Their virials are isotropic.
+    """
     return -COULOMB * math.pi * net_charge / (2 * g * g * volume) * charges
 
 
 def slab_energies(charges: Array, z: Array, edges: Array, comm: Communicator) -> Array:
-    """In a cell with these edges, vacuum included. Their virials go as (1, 1, -1)."""
+    """Each charge's part, in eV, of the slab correction. It is collective.
+
+    `edges` (3,) are the cell's, vacuum included. The virials' diagonals go as (1, 1, -1).
+    """
     net, first, second = comm.sum(np.array([(charges * z**n).sum() for n in range(3)]))
     return charges * slab_potentials(z, net, first, second, edges[2], edges.prod())[0] / 2
 

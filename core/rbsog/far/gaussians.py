@@ -18,7 +18,10 @@ FADE = 0.05  # of the limit, on either side of it
 
 
 class Gaussians(NamedTuple):
-    """sum w exp(-r^2 / s^2), in eV per product of strengths. The narrowest comes first."""
+    """The kernel sum w exp(-r^2 / s^2), with `weights` w and `widths` s, narrowest first.
+
+    The widths are in angstrom, and the weights in eV per product of two strengths, such as charges.
+    """
 
     weights: Array
     widths: Array
@@ -31,12 +34,13 @@ class Gaussians(NamedTuple):
 
     @property
     def integral(self) -> float:
-        """Over all space, which is the transform at k = 0."""
+        """The kernel's integral over all space, which is its transform at k = 0."""
         return math.pi**1.5 * float((self.weights * self.widths**3).sum())
 
 
 @functools.lru_cache(maxsize=64)
 def coulomb_gaussians(split: Split, tolerance: float) -> Gaussians:
+    """The far part of Coulomb's law. Its strengths are the charges, in e."""
     return Gaussians(COULOMB * split.weights, split.widths, split.wavenumber_cutoff(tolerance))
 
 
@@ -48,7 +52,7 @@ def dispersion_gaussians(sign: float, cutoff: float, tolerance: float) -> Gaussi
 
 @inline
 def transform_at(gaussians: Gaussians, k2: float) -> tuple[float, float]:
-    """The transform, and its derivative by k^2."""
+    """The faded Fourier transform at k^2, and its derivative by k^2. Both are zero at k = 0."""
     weights, widths, limit = gaussians
     start, end = ((1 - FADE) * limit) ** 2, ((1 + FADE) * limit) ** 2
     if not 0 < k2 < end:

@@ -1,8 +1,8 @@
 """Integer Fourier modes, in families of mirror images, and the far kernel's spectrum on them.
 
-The family (a, b, c), all three non-negative, has the members (a, +-b, +-c). They share every product
-of sines and cosines, so four cost as much as one. Arrays over modes have shape (families, 4).
-Since k and -k contribute alike, only one of the two is listed.
+The family (a, b, c), all three non-negative, has the members (a, +-b, +-c). They share every
+product of sines and cosines, so four cost as much as one. Arrays over modes have shape
+(families, 4). Since k and -k contribute alike, only one of the two is listed.
 """
 
 import math
@@ -41,7 +41,7 @@ class Selection(NamedTuple):
 
     @method
     def close(self, count: int) -> None:
-        """Put the first `count` families to use, once they are written."""
+        """Finish a selection whose first `count` families and weights have been written."""
         self.products[0], self.version[0] = 8 * count, -1
         for n in range(4):
             self.offsets[n] = 0
@@ -49,7 +49,7 @@ class Selection(NamedTuple):
 
 
 class Spectrum(NamedTuple):
-    """For each mode: k, and the transform of F (Eq. 3.5) with its derivative by k^2."""
+    """Each mode's k and k^2, and the transform of F (Eq. 3.5) with its derivative by k^2."""
 
     wavevectors: Array  # (n, 4, 3)
     squares: Array
@@ -89,6 +89,7 @@ def _extent(cell: Cell, limit: float) -> tuple[int, ...]:
 
 
 def spectrum_of(families: Array, cell: Cell, gaussians: Gaussians) -> Spectrum:
+    """The Gaussians' spectrum at the members of these `families` (n, 3), in this cell."""
     count = len(families)
     spectrum = Spectrum(np.empty((count, 4, 3)), *np.empty((3, count, 4)))
     fill_spectrum(families, cell.reciprocal, gaussians, spectrum)
@@ -96,7 +97,7 @@ def spectrum_of(families: Array, cell: Cell, gaussians: Gaussians) -> Spectrum:
 
 
 def empty_selection(room: int) -> Selection:
-    """With room for so many families."""
+    """A selection with no modes yet, and with room for so many families."""
     families, columns = np.zeros((room, 3), np.int64), np.zeros(room + 1, np.int64)
     words = (
         np.zeros(1, np.int64),
@@ -109,7 +110,7 @@ def empty_selection(room: int) -> Selection:
 
 
 def select_all(modes: Batch) -> Selection:
-    """A selection of these very modes."""
+    """A selection of all these modes, which shares their arrays."""
     selection = empty_selection(len(modes.families))._replace(
         families=modes.families, weights=modes.weights
     )
@@ -120,7 +121,7 @@ def select_all(modes: Batch) -> Selection:
 
 @kernel
 def index_families(families: Array, offsets: Array, columns: Array) -> int:
-    """Fill the `offsets` of the axes' harmonics and the edges of the `columns`, and count those."""
+    """Fill a `Selection`'s `offsets` and `columns`, and return the number of columns plus one."""
     count = 0
     for n in range(len(families)):
         if n == 0 or families[n, 0] != families[n - 1, 0] or families[n, 1] != families[n - 1, 1]:
@@ -137,6 +138,7 @@ def index_families(families: Array, offsets: Array, columns: Array) -> int:
 def list_families(
     extent: tuple[int, ...], reciprocal: Array, limit: float, families: Array, weights: Array
 ) -> int:
+    """Write the families with a member within `limit`, and their weights. Return their number."""
     count = 0
     for a in range(extent[0]):
         for b in range(extent[1]):
@@ -157,6 +159,7 @@ def list_families(
 def fill_spectrum(
     families: Array, reciprocal: Array, gaussians: Gaussians, spectrum: Spectrum
 ) -> None:
+    """Write the `spectrum` at each member of the `families`, given the `reciprocal` cell."""
     for n in range(len(families)):
         k2, value, slope = -1.0, 0.0, 0.0
         for member in range(4):

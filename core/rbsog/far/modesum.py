@@ -30,10 +30,12 @@ _EIGHT, _NOTHING = tuple(range(8)), (0.0,) * 8
 
 
 class Waves:
-    """Between the atoms of one rank and selected modes. Arrays over those have a row of eight real
-    products for each family, as in `far.products`."""
+    """The interface that takes one rank's charges to selected modes, and their field back.
 
-    grid: tuple[int, int, int] | None = None  # these three are the way's
+    Arrays over modes have a row of eight real products for each family, as in `far.products`.
+    """
+
+    grid: tuple[int, int, int] | None = None  # these three are as in `Way`
     zero_mode = 0.0
     most_tilt = math.inf
     rows: Array  # what `field` writes, with the `slots` of the atoms
@@ -44,7 +46,7 @@ class Waves:
         raise NotImplementedError
 
     def summing(self, selection: Selection, products: Array) -> list[Stage]:
-        """The stages that write this rank's sums of charge times product."""
+        """The stages that write this rank's part of the structure factors, as (families, 8)."""
         raise NotImplementedError
 
     def narrow(self, assembly: Assembly, short_range: bool) -> list[Stage]:
@@ -52,20 +54,22 @@ class Waves:
         return []
 
     def field(self, selection: Selection, amplitudes: Array, which: int) -> list[Stage]:
-        """The stages that write the `rows` of the products with these amplitudes, plus the narrow
-        Gaussians' part of the same field of `far.strain`."""
+        """The stages that write `rows` (atoms, 4) from the modes' `amplitudes` (families, 8).
+
+        They add the narrow Gaussians' part of the same field of `far.strain`, which is `which`.
+        """
         raise NotImplementedError
 
 
 class _Kernel(NamedTuple):
-    """The transform of the Gaussians at the selected modes, over the volume."""
+    """The transform of the Gaussians at the selected modes, divided by the volume."""
 
     gaussians: Gaussians
     spectrum: Array  # (families, 4, 3): the value, its derivative by k^2, and k^2
 
 
 class ModeSum(Way):
-    """The modes `listed` of some Gaussians, or those of them that a `sampler` draws for each step."""
+    """The Ewald-like way: sum over all modes `listed`, or over those that a `sampler` draws."""
 
     def __init__(
         self,
@@ -149,9 +153,10 @@ def _weigh(
     totals: Array,
     found: Array,
 ) -> None:
-    """From the structure factors, write the amplitudes of one field of `far.strain` (Eq. 3.9), and
-    this rank's `fraction` of the energy (Eq. 3.7) and of the virial. Only a step that wants
-    those totals has the fields of the strain.
+    """Turn the structure factors into the amplitudes of one field of `far.strain` (Eq. 3.9).
+
+    `totals` gets this rank's `fraction` of the energy (Eq. 3.7) and of the virial. Only a step that
+    wants those has the fields of the strain.
 
     `found` gets the number of modes, and the sum of w (w - 1) |k G rho / V|^2 over their weights w.
     That estimates the batch's variance without bias.

@@ -39,8 +39,8 @@ from rbsog.runtime.memory import Array
 from rbsog.settings import Settings
 from rbsog.state import GRID_EXPIRED, PLAN_EXPIRED
 
-# How far the cell may strain before modes are listed again. Within one step a barostat subtracts two
-# energies, so there the grid and the batch last longer.
+# How far the cell may strain before modes are listed again. Within one step a barostat subtracts
+# two energies, so there the grid and the batch last longer.
 _SPARE, _WITHIN_A_STEP = 0.02, 0.05
 _WITHIN_THE_FADE = 0.995  # of its end, so that every mode that may be drawn has some weight
 _CHARGES = 0.1  # the change of sum q^2 that a batch's plan outlasts
@@ -49,9 +49,10 @@ _WITHOUT_LEVELS, _ABOVE_LEVELS = 4000, 2000
 
 
 class FarField:
-    """The ways to sum some Gaussians: an exact one and, given a `cutoff` and an integer P, a batch.
+    """Chooses, makes and keeps the ways to sum some Gaussians.
 
-    Each is made when a step first asks for it, and kept until it expires. Every call is collective.
+    There is an exact way and, given a `cutoff` and an integer P, a random batch. Each is made when
+    a step first asks for it, and kept until it expires. Every call is collective.
     """
 
     def __init__(
@@ -78,11 +79,11 @@ class FarField:
         self._valid = {reason: each for reason, each in self._valid.items() if not reason & status}
 
     def forget_atoms(self) -> None:
-        """They have been rebuilt, or have other strengths."""
+        """Have each way bind to the atoms again, after a rebuild or a change of their strengths."""
         self._placed = []
 
     def way_for(self, frame: Frame, exact: bool, new_step: bool) -> tuple[Way, list[Array]]:
-        """The way of a step, placed on its atoms, and the records that say for how long it holds."""
+        """The way for a step, bound to its atoms, and the `VALIDITY` records of its limits."""
         if self._atoms != frame.charge_totals.atoms:
             self._valid, self._chosen_in, self._atoms = {}, None, frame.charge_totals.atoms
         way: Way | None = None
@@ -118,7 +119,10 @@ class FarField:
         }
 
     def _choose_exact(self, frame: Frame, new_step: bool) -> None:
-        """The grid follows from the cell alone, but a barostat's trial keeps that of its step."""
+        """Choose the exact way: the direct sum, an FFT, or levels.
+
+        The grid follows from the cell alone, but a barostat's trial keeps that of its step.
+        """
         cell, reach, chosen_in = frame.cell, self.gaussians.reach, self._chosen_in
         if new_step or chosen_in is None or cell.strain_since(chosen_in) > _WITHIN_A_STEP:
             self._chosen_in = chosen_in = cell
@@ -129,7 +133,7 @@ class FarField:
             self._exact = self._all_modes(frame, self._narrow_count(chosen_in), grid)
         elif not (isinstance(self._exact, WholeMesh) and self._exact.grid == grid):
             self._exact = WholeMesh(self.gaussians, grid, self._width, self._dtype)
-        # Both costs go as the strain's cube at most, so the cheaper stays so for a quarter of its lead.
+        # Costs go as the strain's cube at most, so the choice holds to a strain of lead / 4.
         valid = validity(GRID_EXPIRED, cell, min(_SPARE, max(_SPARE / 10, lead / 4)), _SPARE)
         valid["tilt"] = self._exact.most_tilt
         if grid:
@@ -156,19 +160,20 @@ class FarField:
         return self._first_with(_ABOVE_LEVELS, cell)
 
     def _first_with(self, modes: int, cell: Cell) -> int:
-        """The first Gaussian that starts a level, and from which on there are at most so many modes."""
+        """The first Gaussian that starts a level and leaves at most so many modes to sum."""
         for first in level_starts(self.gaussians):
             if count_modes(cell, wider_from(self.gaussians, first).reach) <= modes:
                 break
         return first
 
     def _all_modes(self, frame: Frame, narrow: int, grid: Shape | None) -> ModeSum:
+        """The sum over all modes, with the first `narrow` Gaussians on levels instead."""
         wide = wider_from(self.gaussians, narrow)
         modes = list_modes(frame.cell, (1 + _SPARE) * wide.reach)
         return ModeSum(wide, modes, self._waves(frame, modes, narrow, grid), self._comm)
 
     def _waves(self, frame: Frame, modes: Batch, narrow: int, grid: Shape | None) -> Waves:
-        """From the atoms themselves or, given a grid, from a patch of it that has the levels too."""
+        """The source of structure factors: the atoms or, given a grid, a patch with any levels."""
         if grid is None:
             return DirectWaves(modes.families, self._dtype)
         levels = None
@@ -178,6 +183,7 @@ class FarField:
         return PatchWaves(modes.families, grid, self._width, self._dtype, self._comm, levels)
 
     def _plan_batches(self, frame: Frame, P: int) -> None:
+        """Choose which Gaussians are sampled and how, and warn once if P is too noisy."""
         settings, cell, gaussians = self._settings, frame.cell, self.gaussians
         measured_on = self._grid(cell, frame.charge_totals.atoms)[0]
 

@@ -1,7 +1,7 @@
 """The far field's virial, in total and for each atom.
 
-A strain changes the kernel G(k^2) through the wavevectors k = m @ reciprocal. So every way finds the
-six moments of G' m_i m_j over the integer modes m, and the cell turns those into the virial.
+A strain changes the kernel G(k^2) through the wavevectors k = m @ reciprocal. So every way finds
+the six moments of G' m_i m_j over the integer modes m, and the cell turns those into the virial.
 """
 
 from collections.abc import Callable
@@ -40,8 +40,10 @@ def gathering(
 
 @inline
 def to_virial(totals: Array, reciprocal: Array, fraction: float) -> None:
-    """Turn the sums of |rho|^2 times G' m_i m_j, and times G, into a `fraction` of the virial and of
-    the energy, in place."""
+    """Turn a row of sums over modes into a `fraction` of the virial and the energy, in place.
+
+    On entry `totals` has the six sums of |rho|^2 G' m_i m_j, and then that of |rho|^2 G.
+    """
     moments, energy = load_numbers(totals, 0, VOIGT[0]), totals[ENERGY] / 2
     for n in range(6):
         a, b = VOIGT[0][n], VOIGT[1][n]

@@ -90,7 +90,8 @@ def sum_field(
     """Evaluate the sum of the products, with `amplitudes` (n, 8), and its gradient by t.
 
     Column j has the families ``columns[j]:columns[j + 1]``. `field` is (4, atoms padded to whole
-    vectors): gradient, then value. `staged` (3, width) and `table` (harmonics, 4, width) are scratch.
+    vectors): gradient, then value. `staged` (3, width) and `table` (harmonics, 4, width) are
+    scratch.
     """
     width, nothing = ABREAST * lanes(table), _abreast(zeros(table), zeros(table))
     for start in range(0, len(fractional), width):
@@ -149,6 +150,7 @@ def _rotate(a: Wave, b: Wave) -> Wave:
 
 @inline
 def add_scaled(total: Wave, factor: Vector, wave: Wave) -> Wave:
+    """``total + factor * wave``, for a pair of vectors."""
     return total[0] + factor * wave[0], total[1] + factor * wave[1]
 
 

@@ -1,4 +1,4 @@
-"""What every way to sum the far field looks like to the step."""
+"""The interface between the step and each method of summing the far field, called a way."""
 
 import math
 from typing import NamedTuple
@@ -26,7 +26,7 @@ VALIDITY = np.dtype(
 
 
 def validity(reason: int, cell: Cell, between_steps: float, within_a_step: float) -> Array:
-    """One record of `VALIDITY`, which limits only the strain so far."""
+    """A `VALIDITY` record that limits the strain from this cell, and nothing else yet."""
     unbounded = [[0] * 3, [math.inf] * 3], math.inf, [0, math.inf]
     return np.array([(reason, cell.inverse, (between_steps, within_a_step), *unbounded)], VALIDITY)
 
@@ -41,14 +41,14 @@ class Sampling(NamedTuple):
 
 
 class FarStages(NamedTuple):
-    """A way's work on either side of the step's one reduction. No message is on its way there."""
+    """A way's stages before and after the step's reduction. No message is in flight between."""
 
     before: list[Stage]
     after: list[Stage]
 
 
 class Way:
-    """A way to sum some Gaussians. It outlives the pair lists, and is made and used collectively."""
+    """A method of summing some Gaussians. It outlives the pair lists, and is used collectively."""
 
     grid: tuple[int, int, int] | None = None  # on which the charges are spread, if they are
     zero_mode = 0.0  # the integral of the Gaussians whose mode k = 0 it sums too, in eV angstrom^3
@@ -61,9 +61,10 @@ class Way:
         raise NotImplementedError
 
     def record(self, assembly: Assembly, message: Array, coulomb: bool) -> FarStages:
-        """The stages that add to the assembly, with `message` as its `room` in the reduction.
+        """Register the results with the `assembly`, and return the stages that compute them.
 
-        Unless the Gaussians are `coulomb`'s, they count as short-range and give no potentials.
+        `message` (room,) is the way's part of the step's reduction. Unless `coulomb` is set, the
+        energy counts as short-range, and there are no potentials.
         """
         raise NotImplementedError
 
@@ -71,5 +72,5 @@ class Way:
         """Have the batches of this step and the next ones ready, if there are any."""
 
     def sampling(self) -> Sampling:
-        """What the last step summed."""
+        """How many modes the last step summed, and with what noise."""
         raise NotImplementedError

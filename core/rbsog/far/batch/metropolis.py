@@ -17,7 +17,7 @@ _MOST_AHEAD, _MOST_VISITS = 256, 2**18  # steps that are drawn at once, and visi
 
 
 class Metropolis(Sampler):
-    """Each step's P modes are a fresh chain that starts from an exact draw.
+    """A sampler whose P modes for each step are a fresh chain that starts from an exact draw.
 
     So the chain is stationary throughout, and the batch depends on the seed and step alone. The
     target is the spectrum on the listed modes, which makes the mean the deterministic sum.
@@ -67,7 +67,10 @@ class Metropolis(Sampler):
         return self._accepted.item() / self._length
 
     def _draw_from(self, step: int, used: int) -> range:
-        """The ranks take the steps in turns, as in section 3.4. A longer run is drawn further ahead."""
+        """Run the chains of the next steps, with the ranks taking turns as in section 3.4.
+
+        The longer the steps have followed each other, the more are drawn ahead.
+        """
         comm, chains = self._comm, self._chains[: max(1, 4 * used)]
         chains[:] = 0
         for n in range(comm.rank, len(chains), comm.size):
@@ -77,7 +80,7 @@ class Metropolis(Sampler):
         return range(step, step + len(chains))
 
     def chain(self, step: int) -> Array:
-        """The P modes visited, as flat indices into the list, and then the number of moves made."""
+        """Run a step's chain. Return the flat indices of its P modes, then its accepted moves."""
         random = np.random.default_rng([self._seed, step, 1])
         state = int(np.searchsorted(self._cumulative, self._cumulative[-1] * (1 - random.random())))
         proposals = self._propose(random)
@@ -90,7 +93,7 @@ class Metropolis(Sampler):
         return np.array([*visited, accepted])
 
     def _propose(self, random: np.random.Generator) -> Array:
-        """Rounded Gaussians (Eq. 3.20), without the zero mode."""
+        """Draw proposals as rounded Gaussians (Eq. 3.20), without the zero mode. -1 is unlisted."""
         modes = np.empty((0, 3))
         while len(modes) < self._length:
             drawn = np.rint(random.normal(0, self._deviations, (self._length + 64, 3)))

@@ -1,4 +1,4 @@
-"""Monitoring the noise that the batches really make, to report it and to know when a plan is spent."""
+"""Monitoring the batches' actual noise, to report it and to know when to plan again."""
 
 import math
 
@@ -30,7 +30,10 @@ _RECORD = np.dtype(
 
 
 class NoiseMonitor:
-    """For a plan that predicts this `noise`, in eV per angstrom."""
+    """A running estimate of the batches' force noise, which stops a step if it leaves the plan.
+
+    `noise` is the RMS force on an atom that the plan predicts, in eV per angstrom.
+    """
 
     def __init__(self, settings: Settings, noise: float, atoms: int) -> None:
         guarding, telling = settings.batch_cutoff == "auto", settings.sampler == "stratified"
@@ -40,17 +43,20 @@ class NoiseMonitor:
 
     @property
     def noise(self) -> float:
-        """The RMS random force on an atom."""
+        """The RMS random force on an atom, in eV per angstrom."""
         return math.sqrt(max(0.0, self._record["variance"]))
 
     def observing(self, state: State, selection: Selection, found: Array) -> Job:
-        """The serial job that takes in the variance that a batch has `found`. It may stop the step."""
+        """The serial job that averages in the batch's variance `found`, and may stop the step."""
         return _observe(state, self._record, selection.products, found)
 
 
 @task
 def _observe(chunk: Chunk, state: State, seen: Record, products: Array, found: Array) -> None:
-    """A step counts once, however often it is evaluated, and a plan only ends between steps."""
+    """Update the running variance, and stop the step for a new plan or an exact sum.
+
+    A step counts once, however often it is evaluated, and a plan only ends between steps.
+    """
     quiet = seen.age > 64 * _MEMORY and seen.variance < seen.planned / 4
     astray = seen.age >= _MEMORY and (seen.variance > seen.most or quiet)
     if state.number != seen.step and (seen.startled or astray):

@@ -33,7 +33,7 @@ _PILOT_CHAINS, _PILOT_LENGTH = 8, 1000
 
 @dataclass(frozen=True)
 class BatchPlan:
-    """How to sample. It holds integer modes, so it outlives small changes of the cell."""
+    """A sampler and its predicted noise. Its modes are integers, so it outlives small strains."""
 
     sampler: Sampler | None = None  # None sums every mode
     noise: float = 0.0  # predicted, in eV per angstrom
@@ -58,7 +58,10 @@ def make_plan(
     measure: Callable[[], Array],
     comm: Communicator,
 ) -> BatchPlan:
-    """For batches of this `size` from the `modes`, whose structure factors `measure` returns."""
+    """Plan batches of `size` from the `modes`, and predict their noise.
+
+    `measure` returns the modes' structure factors (families, 4).
+    """
     cell, charge_totals, total = frame.cell, frame.charge_totals, int(modes.weights.sum())
     stratified = settings.sampler == "stratified"
     if (stratified and size >= total) or not total or not charge_totals.square_charge:
@@ -120,7 +123,7 @@ def _powers(
 
 
 def _chain_variance(pilot: Metropolis, powers: Array) -> float:
-    """P times the mean square error of a chain of length P, with its correlations."""
+    """P times the mean square force error of a chain of length P, counting repeated visits."""
     listed = pilot.target > 0
     target, powers = pilot.target[listed], powers.ravel()[listed]
     independent = float((powers * (1 / target - 1)).sum())

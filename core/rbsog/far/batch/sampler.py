@@ -1,5 +1,8 @@
-"""What the two samplers share. A batch depends on the plan, the seed and the step alone, so Python
-draws the random numbers of many steps ahead, and the step itself only looks them up."""
+"""The base class of the two samplers.
+
+A batch depends on the plan, the seed and the step alone. So Python draws the random numbers of many
+steps ahead, and the step itself only looks them up.
+"""
 
 import numpy as np
 
@@ -11,7 +14,7 @@ from rbsog.state import BATCHES_USED, State, step_word
 
 
 class Sampler:
-    """It draws from the modes `listed` into its `selection`, which has `room` for so many families."""
+    """Draws each step's batch from the modes `listed`, into a `selection` of `room` families."""
 
     def __init__(self, listed: Batch, room: int) -> None:
         self.listed, self.selection = listed, empty_selection(room)
@@ -19,7 +22,7 @@ class Sampler:
         self._ready = np.zeros(2, np.int64)  # the first step that is drawn ahead, and how many are
 
     def draw_ahead(self, step: int) -> None:
-        """Have this step's random numbers ready, and those of some that follow. It is collective."""
+        """Have the random numbers of this step and some later ones ready. It is collective."""
         if step not in self._ahead:
             last, self._ahead, self._ready[1] = self._ahead, range(0), 0
             ahead = self._draw_from(step, len(last) if step == last.stop else 0)
@@ -30,17 +33,20 @@ class Sampler:
         raise NotImplementedError
 
     def acceptance(self) -> float | None:
-        """The fraction of a chain's moves that the last batch made, if it is a chain."""
+        """The acceptance rate of the last batch's Markov chain, or None if there is no chain."""
         return None
 
     def _draw_from(self, step: int, used: int) -> range:
-        """Draw for some steps that include this one, which follows `used` others in a row."""
+        """Draw for a range of steps that includes `step`, and return the range.
+
+        `used` is the length of the previous range if this one follows it directly, or else 0.
+        """
         raise NotImplementedError
 
 
 @inline
 def place_among(ready: Array, state: State) -> int:
-    """The step's place among those that are drawn ahead. If it has none, -1, and the step stops."""
+    """The step's index among those drawn ahead. If it is not among them, stop it and return -1."""
     place = state.number - ready[0]
     if 0 <= place < ready[1]:
         return place

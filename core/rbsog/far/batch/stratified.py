@@ -27,6 +27,8 @@ class _Due(NamedTuple):
 
 
 class Stratified(Sampler):
+    """A sampler that takes each family of `modes` with its own one of the `probabilities`."""
+
     def __init__(self, modes: Batch, probabilities: Array, seed: int) -> None:
         # By Bernstein's bound, fewer than one batch in 1e30 has more families than this.
         mean, variance = probabilities.sum(), (probabilities * (1 - probabilities)).sum()
@@ -61,6 +63,7 @@ class Allocation:
         self._thresholds = self._certain + self._rest / amplitudes
 
     def probabilities(self, batch_size: float) -> Array:
+        """Each family's probability (families,), for batches of this many modes on average."""
         j = int(np.searchsorted(self._thresholds, batch_size))
         if j == len(self._thresholds):
             return np.ones(j)

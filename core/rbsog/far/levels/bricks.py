@@ -18,14 +18,14 @@ _HALO = 10  # points that a stencil adds to a brick, about
 
 
 class Span(NamedTuple):
-    """Consecutive points of a periodic axis, no more than it has."""
+    """A run of consecutive points on a periodic axis, no longer than the axis."""
 
     start: int
     length: int
 
 
 class Overlaps(NamedTuple):
-    """Blocks that lie in two boxes. The last three are arrays (blocks, 3)."""
+    """The blocks that boxes have in common. The last three fields are arrays (blocks, 3)."""
 
     pairs: Array  # of boxes, by their place in the stack
     in_source: Array  # the blocks' corners
@@ -34,22 +34,28 @@ class Overlaps(NamedTuple):
 
 
 class Bricks(NamedTuple):
+    """The division of the finest grid into bricks, and the rank that has each."""
+
     spans: list[list[Span]]  # along each axis, of each layer of bricks
     ranks: Array  # (layers along x, y, z): who has each brick
 
     def boxes(self) -> Array:
-        """The corner and the extent (bricks, 2, 3) of each, in the order of ``ranks.ravel()``."""
+        """Each brick's corner and extent (bricks, 2, 3), in the order of ``ranks.ravel()``."""
         layers = np.indices(self.ranks.shape).reshape(3, -1)
         return np.stack([np.array(spans)[layers[n]] for n, spans in enumerate(self.spans)], axis=2)
 
     def place_of(self, rank: int) -> tuple[int, ...] | None:
-        """The layers of a rank's brick, if it has one."""
+        """The index of a rank's brick along x, y and z, or None if it has no brick."""
         places = np.argwhere(self.ranks == rank).tolist()
         return tuple(places[0]) if places else None
 
 
 def divide_grid(grid: tuple[int, ...], origins: Array, extents: Array) -> Bricks:
-    """Given every rank's patch, as arrays (ranks, 3). A rank without atoms has no extent."""
+    """Divide the grid into bricks, and give each to a rank whose patch is near it.
+
+    `origins` and `extents` (ranks, 3) are the patches, in grid points. A rank without atoms has an
+    extent of zero.
+    """
     filled = extents.all(axis=1)
     shape = _best_shape(
         grid, len(extents), extents[filled].mean(axis=0) if filled.any() else np.zeros(3)
@@ -70,8 +76,11 @@ def divide_grid(grid: tuple[int, ...], origins: Array, extents: Array) -> Bricks
 
 
 def overlaps(sources: Array, targets: Array, grid: tuple[int, ...]) -> Overlaps:
-    """Where boxes of a periodic grid meet. Each is its corner and its extent, (2, 3), and either the
-    sources or the targets may be a stack of many."""
+    """Find the blocks in which boxes of a periodic grid overlap.
+
+    A box is its corner and its extent, (2, 3). One of `sources` and `targets` may be a stack of
+    many, and the other is a stack of one.
+    """
     sources, targets = np.broadcast_arrays(sources, targets)
     ahead = (sources[:, 0] - targets[:, 0]) % grid
     near = np.flatnonzero(((ahead < targets[:, 1]) | (ahead + sources[:, 1] > grid)).all(axis=1))

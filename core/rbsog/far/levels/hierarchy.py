@@ -11,7 +11,7 @@ _RATIO = 1.55  # of widths, from which a Gaussian starts a level. The default ba
 
 
 def level_starts(gaussians: Gaussians) -> Iterator[int]:
-    """The index of the narrowest Gaussian of each level."""
+    """Yield the index of the narrowest Gaussian of each level."""
     first, widths = 0, gaussians.widths
     while first < len(widths):
         yield first
@@ -19,13 +19,13 @@ def level_starts(gaussians: Gaussians) -> Iterator[int]:
 
 
 def wider_from(gaussians: Gaussians, first: int) -> Gaussians:
-    """The Gaussians from this one on. Their modes end as much sooner as it is wider."""
+    """The Gaussians from index `first` on, with the wavenumber limit lowered to suit them."""
     weights, widths, limit = gaussians
     return Gaussians(weights[first:], widths[first:], float(limit * widths[0] / widths[first]))
 
 
 def narrow_levels(gaussians: Gaussians, count: int, tolerance: float) -> list[Gaussians]:
-    """What each level sums of the first `count` Gaussians."""
+    """Group the first `count` Gaussians into levels, each with as few as meet the tolerance."""
     starts = [first for first in level_starts(gaussians) if first < count]
     levels = []
     for first, last in zip(starts, [*starts[1:], count], strict=True):

@@ -16,7 +16,7 @@ from rbsog.runtime.threads import Stage
 
 
 class Axis(NamedTuple):
-    """An axis of a level's grid."""
+    """One axis of a level's grid, with its window and its stencil."""
 
     points: int
     finest: int  # the points of the grid from which the window brings the charges; 0 on that grid
@@ -24,7 +24,7 @@ class Axis(NamedTuple):
     stencil: Stencil
 
     def own(self, brick: Span) -> Span:
-        """The points that the charges of a layer of bricks reach."""
+        """The points of this level that the charges on a brick's span of the finest grid reach."""
         if not self.finest:
             return brick
         ratio, last = self.points / self.finest, brick.start + brick.length - 1
@@ -32,12 +32,12 @@ class Axis(NamedTuple):
         return Span(start, min(self.points, math.ceil(last * ratio + self.width / 2) - start))
 
     def with_halo(self, own: Span) -> Span:
-        """The points whose charges are felt on these. At most, they are the whole axis."""
+        """The span `own`, widened by the stencil's radius but to no more than the whole axis."""
         length = min(self.points, own.length + 2 * self.stencil.radius)
         return Span(own.start - (length - own.length) // 2, length)
 
     def restriction(self, brick: Span) -> Array:
-        """The matrix that takes a layer's charges to its `own` points."""
+        """The matrix (own points, brick's points) that takes a brick's charges to this level."""
         own, places = (
             self.own(brick),
             (brick.start + np.arange(brick.length)) * self.points / self.finest,
@@ -50,10 +50,10 @@ class Axis(NamedTuple):
 
 
 class Level:
-    """The boxes of the brick with these spans. A subclass convolves them.
+    """One rank's part of one level: its boxes of charges and potential. Subclasses convolve them.
 
-    `charges` are those of the brick alone, on its own points, and `halo` has everybody's on the
-    points around. A field has the shape of the first, and is right there.
+    `charges` has those of this rank's brick alone, on its `own` points. `halo` has those of all
+    ranks, on the wider box `around`. A field, such as `potential`, has the shape of `charges`.
     """
 
     potential: Array
@@ -72,9 +72,9 @@ class Level:
         )
 
     def convolving(self, threads: int) -> tuple[list[Stage], Array]:
-        """The stages that write the `potential` and, if the step wants them, the totals (chunks, 8)."""
+        """The stages that write the `potential`, and the totals (chunks, 8) that they may fill."""
         raise NotImplementedError
 
     def strained(self, which: int) -> tuple[list[Stage], Array]:
-        """After those, the stages that write a field of `far.strain`, and its box."""
+        """The stages that write a field of `far.strain` after `convolving`, and its box."""
         raise NotImplementedError

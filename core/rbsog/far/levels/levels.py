@@ -33,7 +33,10 @@ from rbsog.runtime.threads import Stage, parallel, serial, side_by_side
 
 
 class Levels:
-    """The first `count` Gaussians, above this finest `grid`, for cells like that of the frame."""
+    """Sums the first `count` Gaussians on ever coarser grids, starting from the finest `grid`.
+
+    The grids and stencils are chosen for the frame's cell, and hold for cells close to it.
+    """
 
     collecting: Exchange  # of the charges, from the patches to the bricks
 
@@ -64,7 +67,10 @@ class Levels:
         self._bricks: Bricks | None = None
 
     def connect(self, origin: Array, extent: Array, box: Array) -> None:
-        """Serve the patch in this box, which starts at the grid's point `origin`. It is collective."""
+        """Set up the messages between the bricks and this rank's patch. It is collective.
+
+        The patch lies in `box`. Its `origin` and `extent` (3,) are in points of the finest grid.
+        """
         comm, grid, patch = self._comm, self._grid, np.array([origin, extent])
         patches = comm.gather(patch)
         if self._bricks is None:
@@ -87,8 +93,10 @@ class Levels:
         return [*self._filling, *side_by_side(*convolutions)]
 
     def field(self, which: int) -> tuple[list[Stage], Exchange]:
-        """The stages that sum one field of `far.strain` on the bricks, and the jobs that then add it
-        to the patches' boxes."""
+        """The stages that sum one field of `far.strain` on the bricks, and its way back.
+
+        The second result is the exchange that adds the field to the patches' boxes.
+        """
         if which == POTENTIAL:
             stages, brick = self._potential
         else:
@@ -96,7 +104,7 @@ class Levels:
         return stages, transfer(self._comm, self._of_brick(brick), self._of_patch, self._dtype)
 
     def _of_brick(self, boxes: list[Array]) -> Array:
-        """The blocks of the brick's box that lie in each patch. A rank without a brick has no box."""
+        """The blocks of the brick's box that lie in each patch. Without a brick, there are none."""
         ranks, _, corners, shapes = self._in_brick
         return blocks_of(boxes[0], ranks, corners, shapes) if boxes else NO_BLOCKS
 
@@ -141,7 +149,7 @@ class Levels:
         return [*side_by_side(*restrictions, [clearing]), serial(placing)]
 
     def _exchanging(self, bricks: Bricks, place: tuple[int, ...]) -> list[Stage]:
-        """Fill the halos. Each round carries along what the earlier ones have brought."""
+        """The stages that fill the halos, axis by axis. Each passes on what the last brought."""
         stages = []
         for n in (2, 1, 0):
             row = np.moveaxis(bricks.ranks, n, 2)[place[:n] + place[n + 1 :]]
@@ -175,8 +183,11 @@ class Levels:
         return stages
 
     def _summing(self, fields: list[tuple[list[Stage], Array]]) -> tuple[list[Stage], list[Array]]:
-        """Given each level's stages and field, the stages that add them all to the finest one's; and
-        that box, if this rank has a brick."""
+        """The stages that compute each level's field, and add them all to the finest level's.
+
+        `fields` has each level's stages and box. The second result holds the finest box, if this
+        rank has a brick.
+        """
         boxes = [box for _, box in fields]
         prolongations = [
             map(parallel, in_turn(up, box, boxes[0], add=True)[0])

@@ -17,12 +17,14 @@ from rbsog.runtime.threads import Chunk, Job, Stage, parallel, serial, task
 from rbsog.runtime.vector import add_to, lanes, load, sum_each, zeros
 from rbsog.state import State, word_of
 
-# The powers of the mode's indices along x, y and z: in each field of the strain, and in the potential.
+# The powers of the mode's x, y and z indices: in each field of the strain, and in the potential.
 _POWERS = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (0, 1, 1), (1, 0, 1), (1, 1, 0), (0, 0, 0))
 _CHUNK = 64  # vectors that are summed in the working precision
 
 
 class RectangularLevel(Level):
+    """A level that convolves with each Gaussian as three one-dimensional filters."""
+
     def __init__(
         self,
         gaussians: Gaussians,
@@ -91,10 +93,11 @@ def _fit(
     matrices: tuple[Array, ...],
     version: Array,
 ) -> None:
-    """Fill the matrices for a new cell. A row of `entries` has a place in them, and its tap.
+    """Refit the taps of one Gaussian along one axis, if the cell has changed.
 
-    The derivative of the transform by k^2 is -width^2 / 4 times itself. An odd filter carries a factor
-    i, so two of them give the sign.
+    A row of `entries` has a place in the `matrices`, and its tap. The derivative of the transform
+    by k^2 is -width^2 / 4 times itself. An odd filter carries a factor i, so two of them give the
+    sign.
     """
     if version[0] == state.version:
         return

@@ -1,8 +1,9 @@
 """The taps that convolve a level's charges along one axis.
 
-The charges have been smoothed by the window, and the field will be again. So the taps are those whose
-response, times that smoothing, is nearest to the Gaussians' transform, in the sense of least squares.
-The fit is linear and knows no cell: a step under a barostat only samples the transform again.
+The charges have been smoothed by the window, and the field will be again. So the taps are those
+whose response, times that smoothing, is nearest to the Gaussians' transform, in the sense of least
+squares. The fit is linear and knows no cell: a step under a barostat only samples the transform
+again.
 """
 
 import functools
@@ -20,6 +21,8 @@ _EXACT = 1e4  # the weight of the zero mode. A uniform density must feel just th
 
 
 class Stencil(NamedTuple):
+    """A filter along one axis: its radius, and the linear map from a transform to its taps."""
+
     radius: int  # taps to each side of the middle one
     angles: Array  # where a transform is sampled, in radians per point, from 0 to pi
     fits: (
@@ -30,17 +33,17 @@ class Stencil(NamedTuple):
 def stencil_for(
     gaussians: Gaussians, height: float, points: int, finest: int, width: int, tolerance: float
 ) -> Stencil:
-    """The shortest that meets the tolerance, on an axis with so many `points` to its `height`.
+    """The shortest stencil that meets the tolerance, on an axis of so many `points`.
 
-    The charges come from the `finest` grid's points, by a window of this `width`. Zero means that
-    this is the finest grid.
+    `height` is the cell's along that axis, in angstrom. The charges come from an axis of `finest`
+    points, by a window of this `width`. A `finest` of zero means that this is the finest grid.
     """
     angles = np.linspace(0, np.pi, 100)
     smoothing = _smoothing(angles, points, finest, width)
     spreads = gaussians.widths[[0, -1]] * [1, _SPARE] * points / height / 2
 
     def transform(angles: Array) -> Array:
-        """That of the virial, which needs more taps than the potential does."""
+        """The transform of the virial's kernel, which needs more taps than the potential's."""
         exponents = np.outer(angles, spreads) ** 2
         return 2 * exponents * np.exp(-exponents)
 
@@ -67,6 +70,7 @@ def _fit(radius: int, points: int, finest: int, width: int) -> Stencil:
 
 
 def _smoothing(angles: Array, points: int, finest: int, width: int) -> Array:
+    """The factor by which the windows damp a wave, on the way to this level and back."""
     cycles = angles / (2 * np.pi)
     return window_power(width, cycles) * (
         window_power(width, cycles * points / finest) if finest else 1

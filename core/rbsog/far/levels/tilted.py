@@ -1,8 +1,8 @@
 """A level in a tilted cell, where a Gaussian does not factor along the grid's axes.
 
-Its compact stencil is applied as a product in the waves of the rank's own box, taken as periodic: the
-halo keeps the box's images away. A box of waves is (2, x, 2, y, 2, z): along each axis the cosines,
-and then the sines. So a family's eight products lie apart by whole blocks.
+Its compact stencil is applied as a product in the waves of the rank's own box, taken as periodic:
+the halo keeps the box's images away. A box of waves is (2, x, 2, y, 2, z): along each axis the
+cosines, and then the sines. So a family's eight products lie apart by whole blocks.
 """
 
 import math
@@ -32,6 +32,8 @@ _PARITIES = np.array([[1, b * c, c, b] for _, b, c in SIGNS.tolist()], float)
 
 
 class TiltedLevel(Level):
+    """A level that convolves by a Fourier transform of the rank's own box, halo included."""
+
     def __init__(
         self,
         gaussians: Gaussians,
@@ -69,7 +71,11 @@ class TiltedLevel(Level):
         return self._field(which)
 
     def _field(self, which: int) -> tuple[list[Stage], Array]:
-        """From the sampled transform to the stencil's own, its product with the charges, and back."""
+        """The stages that write one field of `far.strain`, and its box.
+
+        They turn the sampled transform into the stencil's, multiply the charges' waves by that, and
+        transform back.
+        """
         x, y, z = map(len, self._indices)
         samples = new_box((2 * x, 2 * y, 2 * padded(z, self.dtype)), self.dtype)
         fitting, kernel = in_turn(self._from_samples, samples)
@@ -82,8 +88,12 @@ class TiltedLevel(Level):
         ), field
 
     def _matrices(self, axis: int) -> list[AxisMatrix]:
-        """To the waves from the halo and from the own points; back to those; from the samples of a
-        transform to the waves; and that one's transpose, with the weights of the way back."""
+        """The five matrices that the transforms apply along one axis.
+
+        They go from the halo to the waves; from the own points to the waves; back to those points;
+        and from a transform's samples to the waves. The last is the transpose of the fourth, with
+        the weights of the way back.
+        """
         stencil, points, inside = (
             self.axes[axis].stencil,
             self.around[axis].length,
@@ -157,7 +167,7 @@ def _sum_samples(
     powers: Array,
     totals: Array,
 ) -> None:
-    """Write the energy and the virial, from the charges' `powers` at the samples of the transform."""
+    """Write the energy and the virial, from the charges' `powers` at the transform's samples."""
     summed = totals[0]
     for n in range(TOTALS):
         summed[n] = 0
@@ -199,7 +209,7 @@ def _multiply(chunk: Chunk, waves: Array, kernel: Array, product: Array) -> None
 
 @task
 def _correlate(chunk: Chunk, own: Array, every: Array, powers: Array) -> None:
-    """Write the even parts of the real product of two boxes of waves, and zeros for the odd ones."""
+    """Write the even parts of the real product of two boxes of waves, and zero the odd ones."""
     (first, last), nothing = chunk.of(len(own) // 2), zeros(own)
     for a in range(first, last):
         for b in range(own.shape[1] // 2):
@@ -234,6 +244,7 @@ def _mode(
 def _kernel(
     indices: tuple[Array, ...], transform: Array, a: int, b: int, c: int, member: int, which: int
 ) -> float:
+    """One field's kernel at a member of the family (a, b, c): G, or G' m_i m_j."""
     if which == POTENTIAL:
         return transform[a, b, c, member, 0]
     m = _mode(indices, a, b, c, member)

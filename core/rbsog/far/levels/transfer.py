@@ -13,15 +13,18 @@ from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.threads.machine import array_at
 from rbsog.runtime.vector import load_row, store
 
-# A table of blocks has a row for each: another rank, or this one; the block's shape; and its layout,
-# which is its address and the bytes from plane to plane and from line to line.
+# A table of blocks has a row for each: another rank, or this one; the block's shape; and its
+# layout, which is its address and the bytes from plane to plane and from line to line.
 RANK, SHAPE, LAYOUT = 0, slice(1, 4), slice(4, 7)
 NO_BLOCKS = np.empty((0, 7), np.int64)
 _RUN, _HALF, _ONE = tuple(range(8)), tuple(range(4)), (0,)
 
 
 def blocks_of(box: Array, ranks: Array, corners: Array, shapes: Array) -> Array:
-    """The table of some blocks of a box, given as arrays (blocks, 3). The box must outlive its use."""
+    """The table (blocks, 7) of some blocks of a box, which must outlive the table's use.
+
+    `corners` and `shapes` are (blocks, 3), and `ranks` has the other rank of each block.
+    """
     table = np.empty((len(ranks), 7), np.int64)
     table[:, RANK], table[:, SHAPE], table[:, 5:] = ranks, shapes, box.strides[:2]
     table[:, 4] = address_of(box) + (corners * box.strides).sum(axis=1)
@@ -29,9 +32,10 @@ def blocks_of(box: Array, ranks: Array, corners: Array, shapes: Array) -> Array:
 
 
 def transfer(comm: Communicator, sent: Array, received: Array, dtype: DTypeLike) -> Exchange:
-    """The jobs that add the blocks `sent` to those `received`. Two ranks list theirs in one order.
+    """The exchange that adds the blocks `sent` to the blocks `received` on their ranks.
 
-    The sent blocks are read when it starts, and the received ones are written when it ends.
+    Two ranks must list the blocks between them in the same order. The sent blocks are read when it
+    starts, and the received ones are written when it ends.
     """
     (outgoing, sent, packed), (incoming, received, arrived) = (
         _pack(sent, dtype),
@@ -79,7 +83,7 @@ def _pack(blocks: Array, dtype: DTypeLike) -> tuple[Messages, Array, Array]:
 
 @task
 def _move(chunk: Chunk, table: Array, add: bool, like: Array) -> None:
-    """Copy blocks, or add them. A row has a shape, and the layouts of the source and of the target."""
+    """Copy or add blocks. A row of the table has a shape, and the source's and target's layouts."""
     for row in table:
         nx, ny, nz = row[0], row[1], row[2]
         for x in range(nx):
@@ -111,7 +115,7 @@ def _copy_line(source: Array, target: Array) -> None:
 
 @task
 def _erase(chunk: Chunk, table: Array, like: Array) -> None:
-    """A row of the table has an array's address and its size."""
+    """Zero the chunk's part of some arrays. A row of the table has one's address and size."""
     for row in table:
         (first, last), values = chunk.of(row[1]), array_at(row[0], (row[1],), like)
         for n in range(np.uint64(first), np.uint64(last)):

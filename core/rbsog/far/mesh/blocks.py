@@ -16,7 +16,7 @@ _RUN, _HALF, _ONE = tuple(range(8)), tuple(range(4)), (0,)
 
 
 class Slabs(NamedTuple):
-    """Each chunk has sheets of its own, for just the planes of x that its atoms can reach."""
+    """A patch, held as each chunk's private copies (sheets) of the x planes that it can reach."""
 
     sheets: Array  # (sheets, y, z)
     planes: Array  # the plane of the patch that each stands for
@@ -26,7 +26,7 @@ class Slabs(NamedTuple):
 
 @task
 def fold(chunk: Chunk, slabs: Slabs, period: int, box: Array) -> None:
-    """Write the chunk's planes of a box."""
+    """Overwrite the chunk's x planes of a periodic box with the sum of the sheets on them."""
     (first, last), (sheets, lines, length), (_, ny, nz) = (
         chunk.of(len(box)),
         slabs.sheets.shape,
@@ -50,7 +50,7 @@ def fold(chunk: Chunk, slabs: Slabs, period: int, box: Array) -> None:
 
 @task
 def unfold(chunk: Chunk, box: Array, period: int, slabs: Slabs) -> None:
-    """Write the chunk's sheets from a box."""
+    """Copy a periodic box into those of the chunk's sheets that are in use."""
     (_, lines, length), (_, ny, nz) = slabs.sheets.shape, box.shape
     for n in range(slabs.edges[chunk.number], slabs.edges[chunk.number + 1]):
         x, y = slabs.planes[n] % len(box), 0
@@ -70,7 +70,7 @@ def unfold(chunk: Chunk, box: Array, period: int, slabs: Slabs) -> None:
 
 @inline
 def erase(array: Array, first: int, last: int) -> None:
-    """Fill these planes of a box with zeros."""
+    """Zero the x planes from `first` to before `last` of a box."""
     size = array.shape[1] * array.shape[2]
     for n in range(np.uint64(first * size), np.uint64(last * size)):
         array[0, 0, n] = 0
@@ -78,8 +78,10 @@ def erase(array: Array, first: int, last: int) -> None:
 
 @inline
 def add_run(source: Array, start: int, target: Array, at: int, count: int) -> None:
-    """Add `count` consecutive numbers. Lines are short, so the compiler's own vector loop would
-    spend its time getting ready."""
+    """Add `count` consecutive numbers of `source`, from `start` on, to `target` from `at` on.
+
+    Lines are short, so the compiler's own vector loop would spend its time getting ready.
+    """
     whole = count - count % len(_RUN)
     for n in range(0, whole, len(_RUN)):
         add_to(target, at + n, load_row(source, start + n, _RUN))

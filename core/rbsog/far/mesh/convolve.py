@@ -27,9 +27,10 @@ from rbsog.state import State, word_of
 
 
 class Convolution:
-    """It turns the charges in its `box` into a field there, and leaves the chunks' `totals`.
+    """The FFT convolution that replaces the charges in its `box` by their field.
 
-    Its jobs run in this order: `planes`; `columns`; and the two stages of `inverting`.
+    It leaves the energy and the virial in `totals` (chunks, TOTALS). Its jobs run in this order:
+    `planes`; `columns`; and the two stages of `inverting`.
     """
 
     def __init__(
@@ -72,13 +73,13 @@ class Convolution:
 
     @property
     def modes(self) -> int:
-        """How many matter in the last step's cell, with k and -k as two."""
+        """How many modes have any weight in the last step's cell, counting k and -k as two."""
         return sum(self._fitted[:, 1].tolist())
 
     def inverting(self, which: int) -> tuple[list[Job], Job]:
-        """The jobs that leave one field of `far.strain` in the box: by columns, and then by planes.
+        """The jobs that leave one field of `far.strain` in the box: by columns, then by planes.
 
-        The potential spends the spectrum, so it comes last.
+        The potential overwrites the spectrum, so it must come last.
         """
         if which == POTENTIAL:
             return self._potential
@@ -104,8 +105,10 @@ def _fit(
     factors: Array,
     fitted: Array,
 ) -> None:
-    """Write the `factors` for a new cell. The chunk's row of `fitted` has the cell's version, and the
-    number of its modes that matter."""
+    """Write the `factors`, PME's influence function and its slope, if the cell has changed.
+
+    The chunk's row of `fitted` has the cell's version, and the number of its modes that matter.
+    """
     if fitted[chunk.number, 0] == state.version:
         return
     (_, _, blocks, nx, width), modes = factors.shape, 0

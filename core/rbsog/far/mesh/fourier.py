@@ -1,8 +1,8 @@
 """A fast Fourier transform with a line of the grid in each lane.
 
 A library's FFT cannot be called from a task, and our grids are too small for its own threads. This
-is Stockham's, which passes between two buffers and so needs no reordering. An element of a buffer is
-two vectors: the real parts, then the imaginary ones.
+is Stockham's, which passes between two buffers and so needs no reordering. An element of a buffer
+is two vectors: the real parts, then the imaginary ones.
 """
 
 import functools
@@ -24,7 +24,7 @@ _SIN5, _SIN25 = math.sin(2 * math.pi / 5), math.sin(4 * math.pi / 5)
 
 
 class Line(NamedTuple):
-    """How to transform one length."""
+    """The plan of a one-dimensional FFT: its radices and its twiddle factors."""
 
     radices: Array
     roots: Array  # (length, 2): exp(-2 pi i n / length)
@@ -32,12 +32,13 @@ class Line(NamedTuple):
 
 @functools.cache
 def fast_length(least: int) -> int:
-    """The next with no prime factor above five."""
+    """The least length, from `least` on, that has no prime factor above five."""
     return next(n for n in itertools.count(max(1, least)) if math.prod(_radices(n)) == n)
 
 
 @functools.lru_cache(maxsize=64)
 def line_of(length: int, dtype: Any) -> Line:
+    """Plan the FFT of a length that has no prime factor above five."""
     roots = np.exp(-2j * np.pi * np.arange(length) / length).view(float).reshape(-1, 2)
     return Line(np.array(_radices(length), np.int64), roots.astype(dtype))
 
@@ -53,7 +54,7 @@ def _radices(length: int) -> list[int]:
 
 @inline
 def transform(line: Line, buffers: Array, at: int, spare: int) -> int:
-    """Of the elements from `at` on, forwards. Return where the result is: there, or at `spare`.
+    """Take the forward FFT of the line at offset `at`. Return the result's: `at` or `spare`.
 
     The inverse is the same with the real and imaginary parts exchanged, before and after.
     """
@@ -85,11 +86,13 @@ def transform(line: Line, buffers: Array, at: int, spare: int) -> int:
 
 @inline
 def get(array: Array, at: int) -> Complex:
+    """Load a complex element: a vector of real parts, and then one of imaginary parts."""
     return load(array, at), load(array, at + lanes(array))
 
 
 @inline
 def put(array: Array, at: int, value: Complex) -> None:
+    """Store a complex element, as `get` reads it."""
     store(array, at, value[0])
     store(array, at + lanes(array), value[1])
 
@@ -98,6 +101,7 @@ def put(array: Array, at: int, value: Complex) -> None:
 def _scatter(
     buffers: Array, at: int, step: int, roots: Array, turn: int, values: tuple[Complex, ...]
 ) -> None:
+    """Store a butterfly's results `step` apart, each times its twiddle factor."""
     put(buffers, at, values[0])
     for n in range(1, len(values)):
         (x, y), root = values[n], np.uint64(n * turn)

@@ -23,7 +23,11 @@ from rbsog.runtime.vector import add_to, lanes, load, store, sum_each, zeros
 
 
 class PatchWaves(Waves):
-    """For selections from these `families`. Any `levels` add their field on the same patch."""
+    """Finds structure factors from the charges spread on a rank's patch, and the field back.
+
+    Any selection must come from these `families` (n, 3). Any `levels` add their field on the same
+    patch.
+    """
 
     def __init__(
         self,
@@ -81,7 +85,7 @@ class PatchWaves(Waves):
         ]
 
     def _cover(self, origin: list[int], extent: list[int], threads: int) -> None:
-        """Make the waves on the points of a patch. Its box holds the charges, and then the field."""
+        """Tabulate the waves on a patch's points. Its box holds the charges, then the field."""
         assert self.grid is not None
         x, y, z = map(self._waves, self._highest, self.grid, origin, extent)
         self._box = box = new_box(tuple(extent), self._dtype)
@@ -94,7 +98,10 @@ class PatchWaves(Waves):
         self._lines = new_box((threads, 4, box.shape[2]), self._dtype)
 
     def _waves(self, highest: int, points: int, origin: int, extent: int) -> Array:
-        """A cosine's row and a sine's for each index. They undo the window just as the FFT does."""
+        """The cosine and the sine of each index on the patch's points: (2 (highest + 1), extent).
+
+        They are scaled to undo the window, just as the FFT's factors do.
+        """
         indices = np.arange(highest + 1)
         undo = np.sqrt(inverse_power(self._width, points))[indices % points] * (
             2 * indices < points
@@ -114,7 +121,7 @@ def _project(
     scratch: Array,
     products: Array,
 ) -> None:
-    """From the charges' `planes`, two for each index along x, write the selected families' products."""
+    """Write the selected families' products from the charges' `planes`, two for each x index."""
     (_, ny, nz), lines, edges = (
         planes.shape,
         scratch[chunk.number],
@@ -156,7 +163,10 @@ def _expand(
     scratch: Array,
     planes: Array,
 ) -> None:
-    """The transpose of `_project`. The chunks take the indices along x in turns."""
+    """Write the `planes` of a field from its `amplitudes`: the transpose of `_project`.
+
+    The chunks take the indices along x in turns.
+    """
     (count, ny, nz), lines, edges = (
         planes.shape,
         scratch[chunk.number],

@@ -1,8 +1,8 @@
 """Applying a small matrix along one axis of a box of the grid.
 
-A Gaussian, the window and a wave are each a product of one factor for each axis. So filtering a box,
-taking it to a coarser grid and finding its modes are all three such passes. A box is (x, y, z), with
-z padded by zeros to whole vectors.
+A Gaussian, the window and a wave are each a product of one factor for each axis. So filtering a
+box, taking it to a coarser grid and finding its modes are all three such passes. A box is
+(x, y, z), with z padded by zeros to whole vectors.
 """
 
 import numpy as np
@@ -21,7 +21,7 @@ _ROWS = 8  # of a tile, which is one vector wide and stays in registers
 
 
 def padded(points: int, dtype: DTypeLike) -> int:
-    """A length along z, in whole vectors."""
+    """A length along z, rounded up to whole vectors."""
     return -(-points // lane_count(dtype)) * lane_count(dtype)
 
 
@@ -33,7 +33,7 @@ def new_box(shape: Shape, dtype: DTypeLike) -> Array:
 
 
 class AxisMatrix:
-    """A matrix (results, sources) for one axis. Only its bands of nonzero entries cost anything."""
+    """A matrix (results, sources) to apply along one axis of a box. Only its bands cost time."""
 
     def __init__(self, matrix: Array, axis: int, dtype: DTypeLike) -> None:
         self.axis, self.points, self._dtype = axis, len(matrix), dtype
@@ -51,13 +51,13 @@ class AxisMatrix:
         return rows * self.values.shape[2] + columns
 
     def result_of(self, source: Array) -> Array:
-        """A new box for the result."""
+        """A new box of zeros, shaped for the result of applying the matrix to `source`."""
         shape = list(source.shape)
         shape[self.axis] = self.points
         return new_box(tuple(shape), self._dtype)
 
     def applying(self, source: Array, result: Array, add: bool = False) -> Job:
-        """The job that writes the result, or adds it."""
+        """The job that applies the matrix to `source`, and overwrites `result` or adds to it."""
         if self.axis == 2:
             source, result = (box.reshape(1, -1, box.shape[2]) for box in (source, result))
             return _multiply(source, self.values, self._bands, True, add, result)
@@ -69,7 +69,7 @@ class AxisMatrix:
 def in_turn(
     matrices: list[AxisMatrix], source: Array, result: Array | None = None, add: bool = False
 ) -> tuple[list[Job], Array]:
-    """The jobs, for a stage each, that apply the matrices one after another; and the last result."""
+    """The jobs that apply the matrices one after another, a stage for each, and the last box."""
     jobs = []
     for matrix in matrices:
         last = matrix is matrices[-1]

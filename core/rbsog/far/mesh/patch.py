@@ -26,10 +26,11 @@ _PLANES = 2  # that they may cross before they are sorted among the chunks again
 
 
 class Patch:
-    """It spans the cell or, if `snug`, just the atoms of the frame that it is made for.
+    """A rank's part of the grid, with the jobs that spread its charges and gather their forces.
 
-    Its jobs run in this order: `spreading`, `folding`, `unfolding` and `gathering`. The last writes
-    the field's `rows`, where an atom's is at its place in `slots`.
+    It spans the cell or, if `snug`, just the frame's atoms and a margin. Its jobs run in this
+    order: `spreading`, `folding`, `unfolding` and `gathering`. The last writes `rows` (atoms, 4),
+    in which ``rows[slots[n]]`` is atom n's force and potential.
     """
 
     def __init__(
@@ -77,11 +78,11 @@ class Patch:
         )
 
     def folding(self, box: Array, period: int) -> Job:
-        """The job that overwrites a box, which repeats with this `period` along z, with the charges."""
+        """The job that writes the spread charges to a box, which has this `period` along z."""
         return fold(self._slabs, period, box)
 
     def unfolding(self, box: Array, period: int) -> Job:
-        """The job that replaces the charges by the field in such a box."""
+        """The job that copies the field from such a box to the patch, for `gathering` to read."""
         return unfold(box, period, self._slabs)
 
     def _sort(self, frame: Frame) -> None:

@@ -1,4 +1,4 @@
-"""Between a real box and its modes, in two stages: plane by plane, and column by column.
+"""The real three-dimensional FFT of a box, in two stages: by planes, and by columns.
 
 A box is (x, y, z), with z padded to whole vectors. Its spectrum is (z, blocks, x, 2, lanes): the
 lanes of the blocks hold the indices along y from 0 to the middle, and the rest follow by symmetry.
@@ -15,6 +15,8 @@ from rbsog.runtime.vector import lanes, load, store, transpose, zeros
 
 
 class Lines(NamedTuple):
+    """The FFT plans of the three axes, and each chunk's scratch."""
+
     x: Line
     y: Line
     z: Line
@@ -43,7 +45,10 @@ def transform_planes(chunk: Chunk, lines: Lines, box: Array, spectrum: Array) ->
 
 @task
 def invert_planes(chunk: Chunk, lines: Lines, spectrum: Array, box: Array) -> None:
-    """The real part of the sum over the stored modes. It ends what `invert_columns` began."""
+    """Finish what `invert_columns` began: transform the chunk's planes back along z and y.
+
+    The box gets the real part of the sum over the stored modes.
+    """
     (first, last), scratch = chunk.of(len(box)), lines.scratch[chunk.number]
     (nz, blocks, nx, _, _), (_, ny, padded) = spectrum.shape, box.shape
     width, size, line = lanes(box), 2 * lanes(box), _room(scratch)
@@ -80,8 +85,11 @@ def transform_columns(chunk: Chunk, lines: Lines, spectrum: Array) -> None:
 def invert_columns(
     chunk: Chunk, lines: Lines, spectrum: Array, factors: Array, product: Array
 ) -> None:
-    """Transform the spectrum times the real `factors` back along x, into `product`, which may be the
-    spectrum. It exchanges real and imaginary parts."""
+    """Multiply the chunk's columns by the real `factors`, and transform them back along x.
+
+    The result goes to `product`, which may be the spectrum, with real and imaginary parts
+    exchanged.
+    """
     scratch, width, length = (
         lines.scratch[chunk.number],
         lanes(spectrum),
@@ -103,18 +111,19 @@ def invert_columns(
 
 @inline
 def columns_of(chunk: Chunk, spectrum: Array) -> range:
-    """In turns, since those in the middle of z have few modes that matter."""
+    """The chunk's columns, dealt in turns because few modes matter in the middle of z."""
     return range(chunk.number, spectrum.shape[0] * spectrum.shape[1], chunk.total)
 
 
 @inline
 def _room(scratch: Array) -> int:
-    """For one line."""
+    """How many numbers of the scratch one line takes."""
     return 2 * lanes(scratch) * scratch.shape[1]
 
 
 @inline
 def _turn(scratch: Array, source: int, target: int) -> None:
+    """Transpose a square of complex elements, so that its lanes become positions on a line."""
     width = lanes(scratch)
     for part in range(2):
         transpose(scratch, source + part * width, target + part * width, 2 * width)

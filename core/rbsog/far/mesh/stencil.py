@@ -1,4 +1,4 @@
-"""The kernels that move between atoms and a patch of the grid. A row along z is one vector."""
+"""The kernels that spread charges on a patch and gather forces. A row along z is one vector."""
 
 from typing import NamedTuple
 
@@ -35,7 +35,10 @@ class Placement(NamedTuple):
 
 
 class Stencils(NamedTuple):
-    """Of the `atoms` in the order of the grid. `locate` fills the first two; the last is scratch."""
+    """Where each atom's window lies on the patch, for the `atoms` in the order of the grid.
+
+    `locate` fills `corners` and `offsets`, and `weights` is scratch.
+    """
 
     corners: Array  # (atoms,): where each starts in the sheets
     offsets: Array  # (atoms, 4): from the middle of the grid cell, and then the charge
@@ -54,8 +57,10 @@ def locate(
     stencils: Stencils,
     state: State,
 ) -> None:
-    """Find each atom's stencil. One that has left the chunk's sheets is put in their corner, and the
-    state is told that it has strayed."""
+    """Find the corner and the offsets of each atom's stencil.
+
+    An atom that has left the chunk's sheets is put in their corner, and sets `state.strayed`.
+    """
     (first, last), (_, lines, points) = chunk.of(len(charges)), slabs.sheets.shape
     sheet, corners, offsets = slabs.edges[chunk.number], stencils.corners, stencils.offsets
     room = slabs.edges[chunk.number + 1] - sheet - (len(window.span) - 1)
@@ -79,7 +84,7 @@ def locate(
 
 @task
 def spread(chunk: Chunk, stencils: Stencils, window: Window, slabs: Slabs) -> None:
-    """Only the sheets that come out touched are cleared and written."""
+    """Spread the chunk's charges on its sheets. Only those that they touch are cleared."""
     (first, last), grid = chunk.of(len(stencils.atoms)), slabs.sheets
     span, width, weights = window.span, len(window.span), stencils.weights[chunk.number]
     plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(span)
@@ -112,7 +117,7 @@ def gather(
     state: State,
     rows: Array,
 ) -> None:
-    """Write each atom's row: the force of the field on the sheets `grid`, and its value."""
+    """Interpolate the field on the sheets `grid` to `rows` (atoms, 4): force, then potential."""
     (first, last), weights = chunk.of(len(stencils.atoms)), stencils.weights[chunk.number]
     a, b, c = scaled(0.5 / np.pi, (placement.points[0], placement.points[1], placement.points[2]))
     for start in range(first, last, BLOCK):
@@ -134,7 +139,7 @@ def gather(
 def find_strips(
     chunk: Chunk, fractional: Array, placement: Placement, strips: int, keys: Array
 ) -> None:
-    """Atoms go by plane of x and then by strip of y, so that a large grid stays in the cache."""
+    """Write each atom's sort key: its x plane, then its strip of y, to keep the grid in cache."""
     first, last = chunk.of(len(keys))
     for atom in range(np.uint64(first), np.uint64(last)):
         (x, y, _), _ = _locate(fractional, atom, placement)
@@ -143,7 +148,10 @@ def find_strips(
 
 @kernel
 def sort_atoms(keys: Array, counts: Array, order: Array, slots: Array) -> None:
-    """`slots` is the inverse of `order`. `counts`, one for each key and one more, must be zero."""
+    """Sort the atoms by `keys` into `order`, and write its inverse to `slots`.
+
+    `counts` has an entry for each key and one more, and must be zero.
+    """
     for key in keys:
         counts[np.uint64(key + 1)] += 1
     for n in range(1, len(counts)):

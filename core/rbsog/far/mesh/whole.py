@@ -15,7 +15,10 @@ from rbsog.runtime.threads import Stage, parallel
 
 
 class WholeMesh(Way):
-    """With a window of this `width`."""
+    """The PME-like way: spread the charges, convolve the whole `grid` by FFT, and gather.
+
+    `width` is the window's, in grid points.
+    """
 
     grid: Shape
 

@@ -1,8 +1,8 @@
 """The window that spreads a charge over the grid, and the grid that goes with it.
 
-The window is Kaiser and Bessel's, less the two terms that keep it from ending smoothly. It is held as
-a polynomial for each grid point, and those meet in value and slope. So the energy has no step and no
-kink where an atom crosses a plane of the grid, as atoms in a crystal like to.
+The window is Kaiser and Bessel's, less the two terms that keep it from ending smoothly. It is held
+as a polynomial for each grid point, and those meet in value and slope. So the energy has no step
+and no kink where an atom crosses a plane of the grid, as atoms in a crystal like to.
 """
 
 import functools
@@ -25,11 +25,14 @@ Shape = tuple[int, int, int]
 
 
 class Window(NamedTuple):
+    """The spreading window, as a polynomial for each of the grid points that it covers."""
+
     span: tuple[int, ...]  # an entry for each point, so that their number is a constant
     coefficients: Array  # (width + 2, lanes): highest power first, of the offset from mid-cell
 
 
 def width_for(tolerance: float) -> int:
+    """The window's width in grid points, like PME's order, that meets this tolerance."""
     return next(width for least, width in _WIDTHS if tolerance >= least)
 
 
@@ -43,7 +46,7 @@ def grid_for(cell: Cell, reach: float) -> Shape:
 
 
 def points_for(needed: float) -> int:
-    """The points of an axis that would need so many.
+    """The number of points to give an axis whose modes alone would need `needed`.
 
     Along a short axis single modes weigh much, and a few more points cost little.
     """
@@ -51,7 +54,7 @@ def points_for(needed: float) -> int:
 
 
 def lengths_for(grid: Shape, reach: float) -> Array:
-    """The least and the greatest length (2, 3) of each lattice vector at which this is the grid."""
+    """The range (2, 3) of each lattice vector's length over which `grid_for` gives this grid."""
     below = [max(n for n in range(points // 2, points) if fast_length(n) == n) for points in grid]
     points = np.array([below, grid])
     return np.minimum(points, (points - 4) / 0.8) * math.pi / reach * [[1 - 1e-12], [1 + 1e-12]]
@@ -59,6 +62,7 @@ def lengths_for(grid: Shape, reach: float) -> Array:
 
 @functools.cache
 def make_window(width: int, dtype: Any) -> Window:
+    """Fit the polynomials of the window that covers `width` grid points."""
     degree = width + 1
     inner, ends = np.cos(np.pi * np.arange(1, degree - 2) / (degree - 2)), np.array([-1.0, 1.0])
     nodes, centres = np.concatenate([inner, ends]), np.arange(width) - (width - 1) / 2
@@ -75,18 +79,18 @@ def make_window(width: int, dtype: Any) -> Window:
 
 
 def window_transform(width: int, frequencies: Array) -> Array:
-    """At so many cycles per grid spacing."""
+    """The window's Fourier transform, at `frequencies` in cycles per grid spacing."""
     x, samples = _quadrature(width)
     return (samples * np.cos(2 * np.pi * np.multiply.outer(frequencies, x))).sum(axis=-1)
 
 
 def window_weights(width: int, x: Array) -> Array:
-    """What a charge gives to points that are x grid spacings from it."""
+    """The fraction of a charge that goes to points x grid spacings from it."""
     return _window(x, width)[0]
 
 
 def window_power(width: int, frequencies: Array) -> Array:
-    """What spreading and gathering together leave of a wave.
+    """The factor by which spreading and gathering together damp a wave of each frequency.
 
     It counts the aliases too, so that on average a charge's own energy is right on any grid.
     """
@@ -95,7 +99,7 @@ def window_power(width: int, frequencies: Array) -> Array:
 
 @functools.lru_cache(maxsize=64)
 def inverse_power(width: int, points: int) -> Array:
-    """What undoes `window_power` for each mode of an axis, in the order of an FFT."""
+    """1 / `window_power` for each mode of an axis, in FFT order, and zero at Nyquist's."""
     inverse = 1 / window_power(width, np.fft.fftfreq(points))
     return np.where(2 * np.arange(points) == points, 0, inverse)  # k and -k are one there
 
@@ -108,8 +112,11 @@ def _quadrature(width: int) -> tuple[Array, Array]:
 
 
 def _window(x: Array, width: int) -> tuple[Array, Array]:
-    """The value and the slope, x grid spacings from the charge. The weights add up to one
-    wherever it is, so that a uniform potential, however large, exerts no force."""
+    """The window's value and slope, x grid spacings from the charge.
+
+    The weights add up to one wherever the charge is, so that a uniform potential, however large,
+    exerts no force.
+    """
     value, slope = _kaiser_bessel(x, width)
     total, rate = np.sum(
         _kaiser_bessel(x[..., None] + np.arange(-width, width + 1), width), axis=-1
