@@ -1,2 +1,5 @@
-"""The order of work. The `driver` keeps what outlives a step, `recording` writes a step down as a
-program of stages, and `expiry` is where that program finds out that it no longer holds."""
+"""The order of work in a step.
+
+The `driver` keeps what outlives a step, `recording` writes a step down as a program of stages, and
+`expiry` has the tests by which that program finds that it is out of date.
+"""

@@ -1,4 +1,4 @@
-"""The driver runs a recorded step and, if that stops, makes again whatever has expired."""
+"""The driver runs a recorded step and, if that stops, rebuilds whatever has expired."""
 
 import dataclasses
 import time
@@ -52,7 +52,10 @@ _NO_GHOSTS = Exchange([], [])
 
 
 class Driver:
-    """It serves one process or many. `step.expiry` lists what it keeps, and for how long."""
+    """Runs the steps of one system, on one rank or many, and owns all that outlives a step.
+
+    `step.expiry` lists what it keeps, and for how long.
+    """
 
     def __init__(
         self,
@@ -61,9 +64,10 @@ class Driver:
         screening: float | None = None,
         in_lockstep: bool = False,
     ) -> None:
-        """With a `screening` g it sums erf(g r) / r alone, for a host that has the rest.
+        """With Ewald's `screening` g, in 1 / angstrom, sum only erf(g r) / r.
 
-        Ranks that are `in_lockstep` are known to ask for the same steps, which saves a reduction.
+        The host then has the rest. Ranks that are `in_lockstep` are known to ask for the same
+        steps, which saves a reduction.
         """
         self.in_lockstep = in_lockstep and comm.size > 1
         self.settings = dataclasses.replace(settings, part="far") if screening else settings
@@ -84,14 +88,17 @@ class Driver:
     def take(
         self, partition: Partition, *, exchanged: bool = False, rejoined: bool = False
     ) -> None:
-        """Take on new interactions. They may be for other atoms of the same configuration, which have
-        been `exchanged` among the ranks, or link other molecules, which must be `rejoined`."""
+        """Use a new partition, with its atoms and interactions, from the next step on.
+
+        `exchanged` says that atoms have changed ranks within the same configuration. `rejoined`
+        says that the pairs link other molecules, which must be made whole again.
+        """
         self._partition, self._has_new_parameters, self._recorded = partition, True, {}
         if exchanged or rejoined:
             self._tracker, self._rebuild, self._exchanged = None, None, True
 
     def wake(self) -> None:
-        """A step is coming."""
+        """Wake the worker threads, because a step is coming."""
         if self._threads > 1:
             wake()
 
@@ -105,9 +112,11 @@ class Driver:
         wanted: Wanted,
         fingerprint: int = 0,
     ) -> Result:
-        """Evaluate a user's arrays. They are `read` only if they are not plain, or if a step stops.
+        """Evaluate `positions` (atoms, 3) and `charges` (atoms,) in the `cell` (3, 3).
 
-        The ranks must also agree on the `fingerprint`.
+        Contiguous float64 arrays go straight to the recorded step. `read` checks and converts the
+        input, and is called only for any other, or if the step stops. The ranks must also agree on
+        the `fingerprint`.
         """
         self.wake()
         self.state["fingerprint"] = (
@@ -135,10 +144,11 @@ class Driver:
         renew: Callable[[bool], None] | None = None,
         stopped: bool = False,
     ) -> tuple[RecordedStep, int]:
-        """Take the step whose input the state points to, if it is `ready`. Return it and its number.
+        """Take the step whose input the state points to. Return it and its number.
 
-        Before Python reads a host's atoms, the host may `renew` them by `take`. It is told whether
-        they will be rebuilt anyway. It may have run the `plain_step` itself, until that `stopped`.
+        Unless it is `ready`, the input comes from `read`. Before Python reads a host's atoms it
+        calls `renew`, which may `take` new ones, and is told whether a rebuild is due anyway.
+        `stopped` says that the host has run the `plain_step` itself, and that it stopped.
         """
         if wanted[0] and not self._has_batches:
             wanted = False, *wanted[1:]
@@ -162,7 +172,7 @@ class Driver:
         return self._recorded.get((False, False, False, False))
 
     def summary(self) -> Summary:
-        """What was chosen for the last step."""
+        """The parameters that were chosen for the last step, and the timings so far."""
         if self._last is None:
             raise RuntimeError(
                 "the choices depend on the system: compute its energy or forces first"
@@ -201,6 +211,7 @@ class Driver:
         return True
 
     def _run(self, recorded: RecordedStep) -> int:
+        """Run a recorded step into `forces`. Return its status, which is zero if it completed."""
         forces = recorded.rebuild.forces
         self.forces = np.empty((recorded.assembly.atoms, 3)) if forces is None else forces
         self.state["forces"] = address_of(self.forces)
@@ -253,7 +264,7 @@ class Driver:
         )
 
     def _expire(self, status: int) -> None:
-        """Drop what a status says has expired, and all that depends on it."""
+        """Drop all that a status says has expired, and all that depends on it."""
         if status & JUMPED:
             self._tracker, status = None, status | LISTS_EXPIRED | PLAN_EXPIRED
         if status & LISTS_EXPIRED:
@@ -286,7 +297,7 @@ class Driver:
         return call, charge_totals
 
     def _read(self, call: Call, tracker: Tracker, ghosts: Exchange = _NO_GHOSTS) -> Array:
-        """Take the first stages of a step, so that Python can plan with the atoms where they are."""
+        """Run the first jobs of a step, so that Python can plan with the atoms where they are."""
         state, found = self.state, np.empty((1, FOUND))
         if state["basis"].tolist() != call.cell.basis.tolist():
             state["basis"], state["described"] = call.cell.basis, np.nan
@@ -300,7 +311,7 @@ class Driver:
     def _prepare(
         self, call: Call, charge_totals: ChargeTotals, wanted: Wanted
     ) -> tuple[Call, RecordedStep]:
-        """Make whatever is missing for this step."""
+        """Build whatever this step lacks: lists, far field, program and batches."""
         if self._has_new_parameters and not self._update_parameters(call, charge_totals):
             self._expire(LISTS_EXPIRED)
         if searching := self._rebuild is None:
@@ -326,7 +337,7 @@ class Driver:
         return call, self._recorded[wanted]
 
     def _update_parameters(self, call: Call, charge_totals: ChargeTotals) -> bool:
-        """Whether new interactions can do without a rebuild."""
+        """Apply new interactions to the present lists. Return False if they need a rebuild."""
         fields, rebuild = self._fields, self._rebuild
         if not (
             fields and rebuild and fields.layout == self._layout(charge_totals.atoms, call.cell)
@@ -362,7 +373,7 @@ class Driver:
         return call
 
     def _fields_for(self, atoms: int, cell: Cell) -> Fields:
-        """The last ones, if they serve. A step that has overflowed gets double precision."""
+        """The last `Fields` if still valid, or new ones: in double precision after an overflow."""
         settings, fields, layout = self.settings, self._fields, self._layout(atoms, cell)
         if layout.coulomb_cutoff > settings.longest_cutoff:
             settings = dataclasses.replace(settings, coulomb_cutoff=layout.coulomb_cutoff)
@@ -377,7 +388,10 @@ class Driver:
         return Fields(settings, layout, self._split(layout), cell, self.comm)
 
     def _layout(self, atoms: int, cell: Cell) -> Layout:
-        """The volume counts once it has changed twofold, so no barostat's trial moves the split."""
+        """Choose the layout for this system and cell.
+
+        The volume counts only once it has changed twofold, so no barostat's trial moves the split.
+        """
         if not 0.5 * self._laid_out_for < cell.volume < 2 * self._laid_out_for:
             self._laid_out_for, self._least_height = cell.volume, float(cell.heights.min())
         layout = choose_layout(self.settings, self._partition.composition(atoms))
@@ -389,7 +403,7 @@ class Driver:
         return solve_split(layout.coulomb_cutoff, layout.base)
 
     def _look_into(self, recorded: RecordedStep) -> int:
-        """Return the status with which to repeat a suspicious step, or zero if its results stand."""
+        """Examine a suspicious step. Return the status to repeat it with, or zero to keep it."""
         assert self._fields is not None
         frame = recorded.frame._replace(cell=Cell.of(self.state["given"], self.cell))
         verdict = examine(recorded, self._fields, frame, self.forces, self.comm)
@@ -397,19 +411,21 @@ class Driver:
         return 0 if verdict is Verdict.STANDS else LISTS_EXPIRED
 
     def _check_vacuum(self, frame: Frame) -> None:
-        """Warn when it gets too thin, and not again while it stays so."""
+        """Warn when a slab's vacuum gets too thin, and not again while it stays so."""
         message = vacuum_warning(frame.unwrapped(), frame.cell, self.settings, self.comm)
         fresh, self._vacuum_is_thin = not self._vacuum_is_thin, message is not None
         if message and fresh:
             self.comm.warn(message)
 
     def _restart(self, call: Call) -> Tracker:
+        """A tracker for a new configuration, with its molecules and any slab made whole."""
         start = self._partition.starting_positions(call)
         if self.settings.boundary == "slab":
             start = gather_slab(start, call.cell, self.settings, self.comm)
         return Tracker.start(start, call.cell)
 
     def _frame(self, cell: Cell, charge_totals: ChargeTotals) -> Frame:
+        """The frame of the owned atoms, without ghosts."""
         assert self._tracker is not None
         fractional, tracked = self._tracker.fractional, self._tracker.tracked
         own = tracked.positions[: len(fractional)], tracked.charges[: len(fractional)]

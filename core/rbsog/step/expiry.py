@@ -52,7 +52,7 @@ MOST_SQUARE_CHARGE = 1e20
 
 
 class Limits(NamedTuple):
-    """For how long a rebuild and the far field's ways hold."""
+    """The bounds within which a rebuild and the far field's ways stay valid."""
 
     atoms: int  # that this rank owns
     inverse: Array  # of the cell at the rebuild
@@ -64,22 +64,23 @@ class Limits(NamedTuple):
 
 
 def abstention() -> Array:
-    """The header of a rank that cannot take the step as it is recorded, which stops the others."""
+    """The reduction's header for a rank that cannot run the recorded step. It stops the others."""
     header = np.zeros(HEADER)
     header[_COUNTS + UNCHECKED.bit_length() - 1] = 1
     return header
 
 
 def status_in(header: Array) -> int:
-    """The reasons that any rank has given."""
+    """The status in a summed header: a bit for each reason to stop that any rank has given."""
     return sum(1 << n for n in np.flatnonzero(header[_COUNTS:_CHECKSUM]).tolist())
 
 
 @task
 def begin_step(chunk: Chunk, state: State, weight: int, basis: Array, matrices: Array) -> None:
-    """Describe the cell, if it is a new one. The last two arguments are scratch.
+    """Add this step to the rank's checksum, and update the state's cell if it has changed.
 
-    The ranks' `weight`s add up to zero. So will their checksums, if they agree on the step.
+    The ranks' `weight`s add up to zero, and so will their checksums if they agree on the step.
+    `basis` (3, 3) and `matrices` (4, 3, 3) are scratch.
     """
     fingerprint, same = (state.fingerprint << 20) + state.digest + 69621 * state.number, True
     for a in range(3):
@@ -118,9 +119,10 @@ def post_reasons(
     message: Array,
     length: Array,
 ) -> None:
-    """Write this rank's header of the `message`, from the chunks' rows of `found` and of `moments`.
+    """Write this rank's header of the reduction's `message`: moments, reasons to stop, checksum.
 
-    Its `length` is that of all but the last way's room, plus what that has `used`.
+    They come from the chunks' rows of `found` and `moments`. ``length[0]`` gets the number of
+    doubles to sum: the fixed ``length[1]``, plus what the last way has `used`.
     """
     reasons = state.reasons | _outgrown(state, limits, found) | _ways_expired(state, limits.ways)
     for n in range(MOMENTS):
@@ -141,7 +143,7 @@ def post_reasons(
 
 @task
 def heed_reasons(chunk: Chunk, state: State, limits: Limits, message: Array) -> None:
-    """From the header that all ranks have summed, take the moments, and stop if there is a reason."""
+    """Read the summed header: store the charges' moments, and stop if any rank has a reason."""
     status = NEW_ATOMS * (int(message[_CHECKSUM]) % MODULUS != 0)
     for n in range(REASONS):
         status |= (message[_COUNTS + n] != 0) << n
@@ -157,7 +159,7 @@ def heed_reasons(chunk: Chunk, state: State, limits: Limits, message: Array) -> 
 
 @task
 def judge_results(chunk: Chunk, state: State) -> None:
-    """Stop for Python to look at results that are not finite or, if all ranks know of it, huge."""
+    """Stop the step as SUSPICIOUS if a result is not finite or, in a step with totals, is huge."""
     results, total = state.results, 0.0
     for n in range(TAIL * state.wants_totals):
         total += results[n]
@@ -174,7 +176,7 @@ def finish_step(chunk: Chunk, state: State) -> None:
 
 @inline
 def _outgrown(state: State, limits: Limits, found: Array) -> int:
-    """Whether the atoms or the cell have moved too far for the last rebuild."""
+    """LISTS_EXPIRED if the atoms or the cell have moved too far since the rebuild, or else 0."""
     (largest, typical), (least, greatest) = (
         drift_of(found, limits.atoms),
         stretches(limits.inverse, state.matrix[:]),
@@ -189,6 +191,7 @@ def _outgrown(state: State, limits: Limits, found: Array) -> int:
 
 @inline
 def _ways_expired(state: State, ways: Array) -> int:
+    """The reasons of those `VALIDITY` records whose limits the cell has left."""
     reasons, new_step, lengths, tilt = 0, state.number != state.last_number, state.sizes[0], 0.0
     for a in range(3):
         b = (a + 1) % 3

@@ -30,7 +30,7 @@ _NONE = np.empty(0)
 
 
 class FarTerms(NamedTuple):
-    """The far field of one step."""
+    """The ways and the corrections that make up the far field of one step."""
 
     coulomb: Way | None
     dispersion: list[Way]
@@ -49,7 +49,11 @@ class _Dispersion(NamedTuple):
 
 
 class Fields:
-    """It takes the local atoms at each rebuild, and serves while it `resolves` the cell."""
+    """The near field and the far fields of Coulomb and dispersion, for one split and precision.
+
+    It is given the local atoms at each rebuild. It lasts while the settings and the layout stay the
+    same, and its precision `resolves` the cell.
+    """
 
     def __init__(
         self, settings: Settings, layout: Layout, split: Split, cell: Cell, comm: Communicator
@@ -70,11 +74,11 @@ class Fields:
         self._dispersion: list[_Dispersion] = []
 
     def resolves(self, cell: Cell) -> bool:
-        """Whether the precision is still enough."""
+        """Whether the precision is enough for a cell of this size."""
         return bool(cell.lengths.max() <= self.longest_edge)
 
     def reach(self, smearing_reach: float) -> Reach:
-        """Of the pair lists, given the distance from which Gaussian charges act as points."""
+        """The pair lists' radii, given the distance from which Gaussian charges act as points."""
         if not self.near:
             return Reach(0.0, 0.0)
         longest = max(self.settings.longest_cutoff, smearing_reach)
@@ -105,13 +109,13 @@ class Fields:
             field.expire(status)
 
     def rebuild(self, local: LocalAtoms) -> None:
-        """Take on new local atoms. The near field searches them apart, which is not collective."""
+        """Give the far fields new local atoms. The caller rebuilds `near`, which is local work."""
         if self._coulomb:
             self._coulomb.forget_atoms()
         self._take_dispersion(local)
 
     def update_parameters(self, local: LocalAtoms, frame: Frame) -> bool:
-        """Take on other parameters for the atoms as they are, if the lists allow it."""
+        """Take new parameters for the same atoms. Return False if that needs new lists."""
         if self.near and not self.near.update_parameters(local, frame):
             return False
         self._take_dispersion(local)
@@ -164,6 +168,7 @@ class Fields:
         return described | (self._coulomb.describe(last) if self._coulomb and last else {})
 
     def _take_dispersion(self, local: LocalAtoms) -> None:
+        """Keep a far field for each product of dispersion strengths. It is collective."""
         terms, settings = local.short_range.terms if self._coulomb else (), self.settings
         before, self._dispersion = self._dispersion, []
         for n, (sign, strengths) in enumerate(

@@ -31,29 +31,29 @@ class Call(NamedTuple):
 
 
 class Reach(NamedTuple):
-    """How far from an atom its pair lists go, in angstrom. Without any pairs, both are zero."""
+    """The radii of the pair lists, skin included, in angstrom. Without pairs, both are zero."""
 
     coulomb: float
     longest: float  # for an atom that feels a short-range term
 
 
 class Partition:
-    """What the driver asks of any way to divide the atoms among the ranks."""
+    """The interface of a division of the atoms among the ranks, as the driver uses it."""
 
     smearing_reach = 0.0  # of Gaussian charges
     given_atoms = 0  # rows of the arrays that the host passes, since the last `rebuild`
     keeps_forces = False  # whether a step leaves them in one lasting array, with the ghosts' rows
 
     def composition(self, atoms: int) -> Composition:
-        """Of the whole system, which has so many atoms."""
+        """The composition of the whole system, which has so many atoms."""
         raise NotImplementedError
 
     def starting_positions(self, call: Call) -> Array:
-        """Where to follow the atoms from, in a new configuration."""
+        """The positions (owned, 3) from which to track the atoms of a new configuration."""
         return call.positions
 
     def in_place(self) -> LocalAtoms | None:
-        """The local atoms, if they do not depend on the positions. `composition` comes first."""
+        """The local atoms if they do not depend on positions, or None. Call `composition` first."""
         return None
 
     def rebuild(
@@ -67,11 +67,11 @@ class Partition:
         state["positions"], state["charges"] = address_of(positions), address_of(charges)
 
     def reading(self, state: State) -> list[Job]:
-        """Any serial jobs that bring the host's input into that form, at the start of a step."""
+        """Any serial jobs that start a step by pointing the state at this rank's input."""
         return []
 
     def writing(self, state: State, forces: Array | None) -> list[Job]:
-        """Any serial jobs that hand the kept `forces` on, at its end."""
+        """Any serial jobs that end a step by passing the kept `forces` on to the host."""
         return []
 
     def forces_of(self, forces: Array) -> Array:
@@ -80,7 +80,7 @@ class Partition:
 
 
 class Whole(Partition):
-    """One process has all the atoms."""
+    """The partition of a single process, which owns all atoms and has no ghosts."""
 
     def __init__(
         self,
@@ -133,12 +133,13 @@ class Whole(Partition):
 
 
 def gaussian_charges_of(widths: ArrayLike | None, tolerance: float) -> GaussianCharges | None:
-    """None for point charges."""
+    """Check the `widths`, in angstrom, and find their reach. Return None for point charges."""
     if widths is None or not (checked := check_widths(widths)).any():
         return None
     return GaussianCharges(checked, fit_smearing(tolerance).reach(checked))
 
 
 def composition_of(atoms: int, pairs: float, short_range: ShortRange) -> Composition:
+    """The composition of so many atoms and special `pairs`, with these short-range terms."""
     terms = short_range.sized(atoms).terms
     return Composition(atoms, pairs, int(active_atoms(terms[0]).sum()) if terms else 0)

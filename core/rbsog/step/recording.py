@@ -1,4 +1,4 @@
-"""One step, written down as a program: from the host's positions to its forces, with all messages."""
+"""One step, recorded as a program: from the host's positions to its forces, with all messages."""
 
 import math
 import zlib
@@ -35,7 +35,7 @@ _NO_WORDS = np.zeros(1, np.int64)
 
 
 class Rebuild(NamedTuple):
-    """What lasts from one rebuild to the next."""
+    """The atoms and the arrays that last from one rebuild of the pair lists to the next."""
 
     local: LocalAtoms
     tracked: Tracked
@@ -49,7 +49,10 @@ def beginning(state: State, weight: int = 0) -> Job:
 
 
 class RecordedStep:
-    """It serves requests like this one until its `program` stops with a reason of `step.expiry`."""
+    """A whole step as one compiled `program`, for one kind of request.
+
+    It is run again and again, until it stops with a reason of `step.expiry`.
+    """
 
     def __init__(
         self,
@@ -96,7 +99,7 @@ class RecordedStep:
                 self._reading(partition, 0 if lockstep else _weight_of(comm)),
                 clock_of(state, "list"),
             ),
-            # Ranks that might differ in what they ask for must agree before they send anything else.
+            # Ranks that might ask for different steps must agree before they send anything else.
             serial(*([] if lockstep else self._agreeing(HEADER, _NO_WORDS))),
             serial(*ghosts.start),
             *before,
@@ -114,7 +117,7 @@ class RecordedStep:
         return self.far.coulomb.sampling() if self.far.coulomb else Sampling()
 
     def result(self, step: int, forces: Array) -> Result:
-        """The result of the last run, given its forces. It chunks no array with the next."""
+        """The result of the last run, given its forces. It shares no array with the next."""
         results = self.frame.state["results"]
         energy, short_range, tail = results[ENERGY : TAIL + 1].tolist()
         dipole = self.frame.state["moments"][DIPOLE:SECOND].copy() if self.request.dipole else None
@@ -124,6 +127,7 @@ class RecordedStep:
         return Result(*head, **per_atom, short_range_energy=short_range, tail_energy=tail)
 
     def _reading(self, partition: Partition, weight: int) -> list[Stage]:
+        """The first stages: read the cell and the atoms, and sum the charges' moments."""
         frame, around = self.frame, self.far.surroundings
         following = [follow_atoms(frame.state, self.rebuild.tracked, self._found)]
         if around.needs_moments or self.request.dipole:
@@ -132,7 +136,7 @@ class RecordedStep:
         return [first, parallel(*following, *self.assembly.clearing())]
 
     def _agreeing(self, fixed: int, used: Array) -> list[Job]:
-        """Sum the message's `fixed` part and what is `used` beyond it. This may stop the step."""
+        """The reduction's jobs, which sum the `fixed` part and the `used` one, and may stop."""
         state, limits, message, length = (
             self.frame.state,
             self._limits,
@@ -146,6 +150,7 @@ class RecordedStep:
         ]
 
     def _concluding(self, partition: Partition) -> list[Stage]:
+        """The last stages: add up the terms, send the ghosts' forces home, and sum the totals."""
         assembly, far, state, comm = self.assembly, self.far, self.frame.state, self._comm
         correction = correcting(assembly, self.frame, far.surroundings, far.fixed)
         halo, forces, returning = self.rebuild.local.halo, self.rebuild.forces, []

@@ -1,6 +1,7 @@
 """A step whose forces are huge or not finite: let it stand, do it again, or say what is wrong.
 
-Close atoms do not end a run. Their energy is large, but it is an answer, and the host may well go on.
+Close atoms do not end a run. Their energy is large, but it is an answer, and the host may well go
+on.
 """
 
 import enum
@@ -18,6 +19,8 @@ from rbsog.step.recording import RecordedStep, with_ghosts
 
 
 class Verdict(enum.Enum):
+    """What to do about a suspicious step: keep its results, or repeat it in one of two ways."""
+
     STANDS = enum.auto()
     CONTACTS = enum.auto()  # do it again, with the atoms that touch listed apart
     OVERFLOW = enum.auto()  # do it again, in double precision
@@ -26,8 +29,11 @@ class Verdict(enum.Enum):
 def examine(
     recorded: RecordedStep, fields: Fields, frame: Frame, forces: Array, comm: Communicator
 ) -> Verdict:
-    """It is collective, unless the step had no totals. Then the other ranks have gone on, and an error
-    is held back until the next step's reduction."""
+    """Find out why a step's forces are huge or not finite. Return a verdict, or raise.
+
+    It is collective, unless the step had no totals. Then the other ranks have gone on, and an error
+    is held back until the next step's reduction.
+    """
     state, near, local = frame.state, fields.near, recorded.rebuild.local
     frame, potentials = with_ghosts(frame, recorded.rebuild.tracked), recorded.assembly.potentials
     sound = (abs(forces) < LARGE / 10).all(axis=1)
