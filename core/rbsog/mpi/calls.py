@@ -1,5 +1,8 @@
-"""MPI from compiled code. A step needs five functions and a few handles of the library's, and nothing
-else of its binary interface. The tasks are serial, so only the calling thread ever enters MPI."""
+"""MPI from compiled code.
+
+A step needs five of the library's functions and a few of its handles, and nothing else of its
+binary interface. The tasks are serial, so only the calling thread ever enters MPI.
+"""
 
 import ctypes
 from typing import Any, NamedTuple
@@ -12,14 +15,17 @@ from rbsog.runtime.memory import Array
 from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.threads.machine import call_c
 
-# What a rank has done within steps.
+# The entries of `traffic`, which counts what a rank has sent within steps.
 COLLECTIVES, COLLECTED_BYTES, MESSAGES, MESSAGE_BYTES = range(4)
 STATUS_WORDS = 8  # more than any library's MPI_Status takes
 _TAG = 1
 
 
 class Library(NamedTuple):
-    """Addresses of functions, and handles: those are integers in MPICH, and pointers in Open MPI."""
+    """The addresses of the MPI functions that a step calls, and the handles that they take.
+
+    Handles are integers in MPICH, and pointers in Open MPI.
+    """
 
     isend: int
     irecv: int
@@ -35,7 +41,10 @@ class Library(NamedTuple):
 
     @classmethod
     def of(cls, comm: Any) -> "Library":
-        """The process's own symbols come first, so that a profiler of MPI sees our calls."""
+        """Look up the functions and handles for an mpi4py communicator.
+
+        The process's own symbols come first, so that an MPI profiler sees our calls.
+        """
         places = ctypes.CDLL(None), ctypes.CDLL(MPI.__file__)
         names = "MPI_Isend", "MPI_Irecv", "MPI_Waitall", "MPI_Allreduce", "MPI_Allgatherv"
         functions = [
@@ -51,7 +60,10 @@ class Library(NamedTuple):
 def start_messages(
     chunk: Chunk, mpi: Library, table: Array, requests: Array, traffic: Array
 ) -> None:
-    """A row of the table has a buffer's address, its bytes, the other rank, and 1 if it is sent."""
+    """Post an MPI_Isend or an MPI_Irecv for each row of the `table` (messages, 4).
+
+    A row has a buffer's address, its bytes, the other rank, and 1 if it is sent.
+    """
     for n, (address, size, rank, sent) in enumerate(table):
         request = np.int64(requests.ctypes.data) + n * mpi.request_size
         arguments = address, size, mpi.byte, rank, _TAG, mpi.comm, request
@@ -62,13 +74,13 @@ def start_messages(
 
 @task
 def wait_for_messages(chunk: Chunk, mpi: Library, requests: Array, statuses: Array) -> None:
-    """End the messages that `start_messages` began."""
+    """Wait for the messages that `start_messages` posted, by MPI_Waitall."""
     _check(call_c(mpi.waitall, (len(requests), requests.ctypes.data, statuses.ctypes.data)))
 
 
 @task
 def sum_over_ranks(chunk: Chunk, mpi: Library, values: Array, count: Array, traffic: Array) -> None:
-    """Sum the first ``count[0]`` doubles, in place."""
+    """Sum the first ``count[0]`` doubles in place, by MPI_Allreduce."""
     _check(
         call_c(
             mpi.allreduce,
@@ -83,7 +95,10 @@ def sum_over_ranks(chunk: Chunk, mpi: Library, values: Array, count: Array, traf
 def gather_from_ranks(
     chunk: Chunk, mpi: Library, own: Array, everyone: Array, counts: Array, traffic: Array
 ) -> None:
-    """Collect every rank's doubles. `counts` (2, ranks) has their numbers and starts, as C ints."""
+    """Gather each rank's doubles `own` into `everyone`, by MPI_Allgatherv.
+
+    `counts` (2, ranks) has their numbers and their starts, as C ints.
+    """
     places = everyone.ctypes.data, counts[0].ctypes.data, counts[1].ctypes.data
     _check(
         call_c(

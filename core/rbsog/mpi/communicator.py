@@ -35,6 +35,8 @@ _DIGITS = 14  # bits per number of a fingerprint, so that sums of squares are ex
 
 
 class MPICommunicator(Communicator):
+    """The `Communicator` over MPI. It works on a private duplicate of an mpi4py communicator."""
+
     def __init__(self, comm: Any) -> None:
         if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
             raise TypeError(
@@ -82,7 +84,7 @@ class MPICommunicator(Communicator):
         return totals[:-4]
 
     def agree_on_settings(self, keywords: Mapping[str, Any], also: tuple[str, ...]) -> Settings:
-        """Check the keywords. Without a seed, all ranks take one of rank 0's."""
+        """Check the keywords, and that all ranks have the same. Rank 0 draws any missing seed."""
         seed = self.mpi.bcast(secrets.randbits(63))
         with self.together():
             unseeded = keywords.get("seed") is None
@@ -119,7 +121,7 @@ class MPICommunicator(Communicator):
         return Exchange([start.keeping((sent, received))], [wait])
 
     def gathering(self, own: Array, everyone: Array, counts: Array) -> list[Job]:
-        """The serial job that lines up every rank's doubles, whose numbers are the `counts`."""
+        """The serial job that gathers ``counts[rank]`` doubles from each rank into `everyone`."""
         places = np.array([counts, np.cumsum(counts) - counts], np.intc)
         return [gather_from_ranks(self._library, own, everyone, places, self.traffic)]
 
@@ -137,11 +139,11 @@ class MPICommunicator(Communicator):
         ]
 
     def swap(self, ranks: Array, rows: Array, partners: list[int] | None) -> tuple[Array, Array]:
-        """Send row n of a table of doubles to ``ranks[n]``. Return the senders and their rows, in
-        order of sender and then of n.
+        """Send row n of a table of doubles to ``ranks[n]``. Return the senders and their rows.
 
-        It is quicker than `deliver` if every rank knows its `partners`: the others that it may hear
-        from, which are those that may hear from it.
+        Those come in order of sender, and then of n. It is quicker than `deliver` if every rank
+        knows its `partners`: the others that it may hear from, which are those that may hear from
+        it.
         """
         if partners is None:
             senders, rows = self.deliver(ranks, np.full(len(ranks), self.rank), rows)
@@ -160,8 +162,11 @@ class MPICommunicator(Communicator):
         return np.repeat(everyone, counts), received
 
     def _post(self, parcels: dict[int, list[Array]]) -> dict[int, list[Array]]:
-        """Only ranks that have something for each other talk. A rank whose parcels have all been
-        taken enters a barrier, and listens until that ends (Hoefler, Siebert and Lumsdaine's NBX)."""
+        """Send each parcel to its rank, and return those that arrive, by sender.
+
+        Only ranks that have something for each other talk. A rank whose parcels have all been taken
+        enters a barrier, and listens until that ends (Hoefler, Siebert and Lumsdaine's NBX).
+        """
         tag = _POST + next(self._rounds) % 2  # a quick rank may be a round ahead
         received = {self.rank: parcels.pop(self.rank)} if self.rank in parcels else {}
         sends = [self.mpi.issend(parcel, rank, tag) for rank, parcel in parcels.items()]
@@ -176,6 +181,7 @@ class MPICommunicator(Communicator):
         return dict(sorted(received.items()))
 
     def _raise_everywhere(self) -> None:
+        """Raise this rank's deferred error or, if it has none, that of the lowest failed rank."""
         own, self._error = self._error, None
         try:
             portable = pickle.loads(pickle.dumps(own))
@@ -191,7 +197,7 @@ class MPICommunicator(Communicator):
 
 @functools.cache
 def _abort_on_uncaught_errors() -> None:
-    """A rank that dies in the user's code must end the job, or the others would wait forever."""
+    """Have an uncaught exception abort the job, or the other ranks would wait forever."""
     previous = sys.excepthook
 
     def report_and_abort(*details: Any) -> None:

@@ -26,7 +26,7 @@ from rbsog.summary import Summary
 
 
 class Domain:
-    """This rank's part of a system. Every call is collective.
+    """One rank's part of a system under domain decomposition. Every call is collective.
 
     >>> domain = Domain(comm, ids, positions, cell, charges, arrays={"velocities": velocities})
     >>> domain.positions += timestep * domain.arrays["velocities"]
@@ -38,7 +38,8 @@ class Domain:
 
     `ids` are unique integers from 0 to 2^31 - 1. `exclusions` and `special_pairs` are in ids, and
     may be given on any rank; `lennard_jones`, `pair_potentials` and `widths` are for this rank's
-    atoms. For the dipole, molecules must start whole. The other keywords are those of `rbsog.Engine`.
+    atoms. For the dipole, molecules must start whole. The other keywords are those of
+    `rbsog.Engine`.
     """
 
     @shared_keywords()
@@ -97,9 +98,11 @@ class Domain:
 
     @property
     def seed(self) -> int:
+        """The seed of the random batches, which is the same on all ranks."""
         return self._driver.settings.seed
 
     def summary(self) -> Summary:
+        """The parameters that were chosen for the last step, as `Engine.summary` gives them."""
         return self._driver.summary()
 
     def compute(
@@ -111,7 +114,10 @@ class Domain:
         dipole: bool = False,
         potentials: bool = False,
     ) -> Result:
-        """As `Engine.compute`. Totals are the whole system's; per-atom values follow `ids`."""
+        """Evaluate the present positions, cell and charges, with `Engine.compute`'s keywords.
+
+        Totals are the whole system's. Per-atom values are those of this rank's `ids`.
+        """
 
         wanted = bool(exact), bool(per_atom), bool(dipole), bool(potentials)
 
@@ -129,7 +135,7 @@ class Domain:
         return self._driver.compute(read, *given, zlib.crc32(repr(layout).encode()))
 
     def _layout(self) -> tuple[Any, ...]:
-        """The name, type and shape of a row of each array that migrates. None for one that is wrong."""
+        """Each migrating array's name, dtype and row shape, or None for an array that is wrong."""
         rows = (self._partition.atoms,)
         return tuple(
             (name, a.dtype.str, a.shape[1:])

@@ -1,4 +1,4 @@
-"""The domains: a grid of boxes in fractional coordinates, cut so that they hold equal shares."""
+"""The domains: a grid of boxes in fractional coordinates, cut to balance the numbers of atoms."""
 
 import math
 
@@ -12,6 +12,11 @@ _BINS = 1024
 
 
 class Grid:
+    """A rectilinear grid of one domain per rank, cut at quantiles of the atoms along each axis.
+
+    Making it is collective. `radius` is the halo's width, in angstrom.
+    """
+
     def __init__(self, comm: MPICommunicator, fractional: Array, cell: Cell, radius: float) -> None:
         self.shape = best_shape(comm.size, radius / cell.heights)
         bins = (fractional * _BINS).astype(int).clip(0, _BINS - 1)
@@ -23,7 +28,7 @@ class Grid:
             self._cuts.append(np.concatenate([[0], inner, [_BINS]]) / _BINS)
 
     def owners(self, fractional: Array) -> Array:
-        """The rank of each wrapped point."""
+        """The rank that owns each of the points `fractional` (n, 3), which must be wrapped."""
         boxes = [
             np.searchsorted(cuts[1:-1], s, side="right")
             for cuts, s in zip(self._cuts, fractional.T, strict=True)

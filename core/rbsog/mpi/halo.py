@@ -15,7 +15,10 @@ from rbsog.runtime.triples import plus, row
 
 
 class GhostCopies(NamedTuple):
-    """Copy n of the owned atom ``atoms[n]`` goes to ``ranks[n]``, shifted by ``shifts[n]`` cells."""
+    """The copies of this rank's atoms that become ghosts.
+
+    Copy n, of the owned atom ``atoms[n]``, goes to ``ranks[n]``, shifted by ``shifts[n]`` cells.
+    """
 
     atoms: Array
     ranks: Array
@@ -24,10 +27,12 @@ class GhostCopies(NamedTuple):
 
 
 class MPIHalo(Halo):
-    """Making it sends the `copies`, each with its atom's row of a table of `properties`. The ranks that
-    get or send any are among the `partners`, if those are known.
+    """The ghost exchange of one rebuild: coordinates and charges out, and forces back.
 
-    Afterwards `properties` has the ghosts' rows too, of which the `clustered` come first.
+    Making it sends the `copies`, each with its atom's row of `properties` (owned, columns).
+    `partners` lists the ranks that may get or send any, or is None if those are unknown. Afterwards
+    `properties` has the ghosts' rows too, and its first `clustered` rows are the atoms that enter
+    the pair lists.
     """
 
     def __init__(
@@ -78,6 +83,7 @@ class MPIHalo(Halo):
         ]
 
     def _copying(self, points: Array, charges: Array, shifts: Array) -> Exchange:
+        """The exchange that writes the ghosts' `points`, plus their `shifts`, and their charges."""
         sent, received = np.empty((len(self._atoms), 4)), np.empty((len(self._ghosts), 4))
         start, wait = self._comm.exchanging(
             Messages(sent, self._outgoing), Messages(received, self._incoming)

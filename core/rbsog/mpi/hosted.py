@@ -56,7 +56,7 @@ class _HostsAtoms(Resident):
 
 
 class HostedEngine:
-    """Each rank works on the atoms that the host gave it. Every call is collective.
+    """The engine on the host's own domain decomposition. Every call is collective.
 
     Any division will do, but only a compact one is fast. Atoms, types, charges and bonds may change
     at any time.
@@ -75,7 +75,7 @@ class HostedEngine:
         self._padding = np.zeros(3)
 
     def compute(self, order: StepRequest) -> Totals:
-        """Add to the atoms' forces. Return the system's totals, which hold if the order wants them."""
+        """Add to the host's forces. Return the system's totals, valid if the request wants them."""
         host, self._order = self._host, order
         stopped, host["entry"], host["stopped"] = bool(host["stopped"]), 0, False
         self._note(order)
@@ -93,7 +93,7 @@ class HostedEngine:
         return self._driver.summary()
 
     def _note(self, order: StepRequest) -> None:
-        """Write an order to the record that the compiled step reads."""
+        """Write a step request to the `HOST_STEP` record, which the compiled step reads."""
         atoms, host = order.atoms, self._host
         for name in ("ids", "types", "charges", "positions", "forces", "counts", "partners"):
             host[name] = address_of(array) if (array := getattr(atoms, name)).size else 0
@@ -126,7 +126,7 @@ class HostedEngine:
         return self._driver.step(self._read, order.step, request[1:], True, self._renew, stopped)[0]
 
     def _renew(self, rebuilding: bool) -> None:
-        """Take the atoms that the host owns now, unless ours still serve."""
+        """Take the atoms that the host owns now, unless the present site map is still valid."""
         state, comm = self._driver.state, self._comm
         if self._atoms and not (rebuilding and comm.size > 1):
             self._read_sites()
@@ -140,6 +140,7 @@ class HostedEngine:
         self._driver.take(self._atoms, exchanged=True)
 
     def _enrol(self, atoms: HostAtoms) -> _HostsAtoms:
+        """Build the partition of the host's owned atoms: their sites, links and units."""
         model, comm, oxygen, spare = self.model, self._comm, None, 0
         with comm.together() if model.water else contextlib.nullcontext():  # nothing else can fail
             sites = map_sites(atoms, model.water, cores=model.potentials is not None)
@@ -196,8 +197,11 @@ class HostedEngine:
         return recorded.assembly.per_atom_results(recorded.rebuild.local.owned)
 
     def _add_per_atom(self, order: StepRequest, energies: Array, virials: Array) -> None:
-        """As the host books them. It does not share some energies with a water's hydrogens, and leaves
-        out the virials of a charged cell's background and of a slab's dipole."""
+        """Add the per-atom energies and virials to the host's arrays, by the host's conventions.
+
+        It does not share the self, background and slab energies with a water's hydrogens, and
+        leaves out the virials of a charged cell's background and of a slab's dipole.
+        """
         assert self._atoms is not None
         model, sites, net_charge = self.model, self._atoms.sites, self._driver.state["moments"][NET]
         edges = order.cell.diagonal() * model.length * [1, 1, model.slab_factor or 1]

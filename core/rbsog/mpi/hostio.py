@@ -1,5 +1,8 @@
-"""The first and the last job of a step for a host that divides the atoms itself: read its arrays,
-and add to its forces. Both find everything in one `HOST_STEP` record."""
+"""The first and the last job of a step, for a host that divides the atoms among ranks itself.
+
+One reads the host's arrays, and the other adds to its forces. Both find everything in one
+`HOST_STEP` record.
+"""
 
 from typing import NamedTuple
 
@@ -28,7 +31,7 @@ _ORDER = (0, 1, 2, 5, 4, 3)  # the host's xx, yy, zz, xy, xz, yz, among Voigt's
 
 
 class Conventions(NamedTuple):
-    """What does not change while a site map lasts."""
+    """The host's units and options, and other constants that last as long as a site map."""
 
     length: float  # the host's units, in angstrom, eV and e
     energy: float
@@ -45,8 +48,11 @@ class Conventions(NamedTuple):
 def read_host(
     chunk: Chunk, state: State, host: Record, sites: SiteMap, rules: Conventions, padding: Array
 ) -> None:
-    """Point the state at the sites, or say that the host has other atoms. `padding` is the third
-    lattice vector of a slab."""
+    """Read the host's cell and atoms into the state and the sites, in angstrom and e.
+
+    It flags NEW_ATOMS if the site map no longer fits. `padding` (3,) is the third lattice vector of
+    a slab.
+    """
     for a in range(3):
         for b in range(3):
             state.given[a, b] = (
@@ -99,7 +105,8 @@ def write_host(
     """Add to the host's forces, and write its totals.
 
     A mesh conserves momentum only to the tolerance, unlike PPPM, so the net force is taken back. A
-    step without totals does not know it, and takes back the last such step's. So no momentum builds up.
+    step without totals does not know it, and takes back the last such step's. So no momentum builds
+    up.
     """
     results, moments, factor = state.results, state.moments, host.scale / rules.energy
     if host.adds_forces:

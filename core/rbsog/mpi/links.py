@@ -11,7 +11,10 @@ from rbsog.runtime.memory import Array
 
 
 class Links(NamedTuple):
-    """A row for each end of a pair. The owner of the lower id corrects the pair."""
+    """The special pairs of a rank's atoms, with a row for each end that it owns.
+
+    The owner of the lower id corrects the pair.
+    """
 
     ends: Array  # the id of an atom of this rank
     partners: Array  # the id at the other end
@@ -19,7 +22,7 @@ class Links(NamedTuple):
 
 
 def hand_out(comm: MPICommunicator, special: SpecialPairs, ids: Array) -> Links:
-    """The links of the atoms `ids`, from pairs that were given on any rank, or on several.
+    """Distribute pairs that were given on any ranks. Return the links of this rank's `ids`.
 
     Rank ``id % size`` learns where an atom is and what its pairs are. This happens once.
     """
@@ -45,10 +48,10 @@ def hand_out(comm: MPICommunicator, special: SpecialPairs, ids: Array) -> Links:
 def owners_of(
     comm: MPICommunicator, wanted: Array, offered: Array, neighbours: list[int]
 ) -> tuple[Array, bool]:
-    """The ranks that own the `wanted` ids, which are among those that other ranks have `offered`; and
-    whether every rank has found all among its neighbours.
+    """Find the ranks that own the `wanted` ids, among those that other ranks have `offered`.
 
-    Only a pair that is longer than the neighbours' reach makes all ranks talk.
+    Also return whether every rank has found all among its `neighbours`. Only a pair that is longer
+    than the neighbours' reach makes all ranks talk.
     """
     ranks, copies = (
         np.repeat(np.array(neighbours, int), len(offered)),
@@ -68,5 +71,6 @@ def owners_of(
 
 
 def check_found(ids: Array, found: Array) -> None:
+    """Raise if any of the `ids` has a negative index in `found`, and so belongs to no atom."""
     if (missing := ids[found < 0]).size:
         raise ValueError(f"a pair names the id {missing[0]}, which is out of range: no atom has it")

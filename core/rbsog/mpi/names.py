@@ -17,7 +17,7 @@ class Index(NamedTuple):
 
 
 class Names:
-    """The `index` of some ids, for Python."""
+    """A map from atom ids to their local indices. Kernels take its `index`."""
 
     def __init__(self, ids: Array) -> None:
         self._ids, self._next = ids, np.empty(len(ids), np.int64)

@@ -1,4 +1,4 @@
-"""Which ranks are near which, from the boxes around their atoms. Any division of the atoms will do."""
+"""Which ranks are near which, from the boxes around their atoms, however those are divided."""
 
 import numpy as np
 
@@ -13,10 +13,10 @@ _SPANNING = 0.75  # of the cell. Where the ranks' boxes are longer, the axis is 
 
 
 class Neighbours:
-    """The `ranks` with atoms within `reach` of this one's, in angstrom. They count this one as theirs.
+    """The `ranks` whose atoms may be within `reach` angstrom of ours. The relation is mutual.
 
-    On the `periodic` axes a rank has its own images, rather than ghosts. Unless they are given, those
-    are the axes that the ranks' atoms span.
+    On the `periodic` axes a rank has its own images, rather than ghosts. Unless they are given,
+    those are the axes that the ranks' atoms span.
     """
 
     def __init__(
@@ -38,8 +38,11 @@ class Neighbours:
         self.ranks = sorted(set(self._ranks.tolist()) - {comm.rank})
 
     def ghosts(self, fractional: Array, reaches: Array) -> tuple[Array, Array, Array]:
-        """Copies to make of this rank's atoms, each of which interacts as far as its reach: which
-        atom, for which rank, at what lattice shift."""
+        """Choose the copies of this rank's atoms that other ranks need as ghosts.
+
+        `reaches` (atoms,) says how far each interacts, in angstrom. Return each copy's atom (n,),
+        rank (n,) and shift in cells (n, 3).
+        """
         takers, cell = self._computing(), self._cell
         ranks, shifts = self._ranks[takers], self._shifts[takers]
         scaled = cell.matrix / cell.heights[:, None]  # no distance is shorter than this makes it
@@ -51,9 +54,9 @@ class Neighbours:
         return atoms, ranks[images], -shifts.take(images, 0)
 
     def _computing(self) -> Array:
-        """Whether each image of a rank computes its pairs with us. It finds the opposite answer.
+        """Whether each neighbouring image of a rank computes its pairs with us, or we do.
 
-        The one that lies behind does, along the axis that parts them most.
+        The one that lies behind does, along the axis that parts them most. So the two always agree.
         """
         ranks, own = self._ranks, self._rank
         middles = (self._boxes[ranks].sum(axis=1) - self._boxes[own].sum(axis=0)) / 2
@@ -66,8 +69,11 @@ class Neighbours:
 def _within_reach(
     fractional: Array, reaches: Array, boxes: Array, heights: Array, least: float, found: Array
 ) -> int:
-    """Count the atoms that may be within their reach of each box. If there is room, list them in
-    `found`, with their boxes. A squared distance is at `least` this multiple of the gaps' squares."""
+    """Count the atoms that may be within their reach of each box.
+
+    Unless `found` (2, room) is empty, list them there with their boxes. A squared distance is at
+    `least` this multiple of the sum of the gaps' squares.
+    """
     count = 0
     for n in range(len(boxes)):
         for atom in range(np.uint64(len(reaches))):

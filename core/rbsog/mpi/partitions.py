@@ -1,4 +1,4 @@
-"""A rank's atoms: those that a host gave it, or those of a domain of our own."""
+"""The partitions under MPI: a rank has the atoms that a host gave it, or those of its domain."""
 
 from typing import Any
 
@@ -21,7 +21,7 @@ from rbsog.step.partition import Call, Partition, Reach, composition_of
 
 
 class Resident(Partition):
-    """Atoms that stay on this rank, wherever they go."""
+    """A partition whose atoms stay on this rank, wherever they move."""
 
     keeps_forces = True
 
@@ -68,6 +68,7 @@ class Resident(Partition):
         return call, tracker, local
 
     def _local(self, tracker: Tracker, neighbours: Neighbours, reach: Reach) -> LocalAtoms:
+        """Exchange ghosts, and find the excluded and special pairs among the local atoms."""
         comm, (ends, partners, terms), periodic = self._comm, self._links, neighbours.periodic
         self.given_atoms = len(self._ids)
         if not reach.longest:
@@ -126,7 +127,10 @@ class Resident(Partition):
     def _halo(
         self, tracker: Tracker, neighbours: Neighbours, reach: Reach, ends_at: Array, abroad: Array
     ) -> MPIHalo:
-        """Besides its neighbours, whoever corrects a pair gets its second atom, from however far."""
+        """Send ghosts to the neighbours, and each special pair's second atom to its corrector.
+
+        The rank that corrects a pair gets that atom from however far.
+        """
         comm, (ends, partners, _) = self._comm, self._links
         first, second = abroad & (ends < partners), abroad & (ends > partners)
         correctors, near = owners_of(
@@ -144,8 +148,10 @@ class Resident(Partition):
 
 
 class Migrating(Resident):
-    """Atoms that move to the rank of their domain, and take along what `holder` has of them:
-    its `ids`, `positions`, `charges` and `arrays`."""
+    """A partition whose atoms move to the rank of their domain at each rebuild.
+
+    They take along their rows of the `holder`'s `ids`, `positions`, `charges` and `arrays`.
+    """
 
     def __init__(
         self,

@@ -17,7 +17,10 @@ from rbsog.summary import Summary
 
 
 class Workers:
-    """On rank 0, a handle on the others. On them, the constructor serves and then exits."""
+    """Rank 0's handle on the other ranks, which repeat its calls.
+
+    On those ranks the constructor never returns: it serves rank 0, and then exits the process.
+    """
 
     def __init__(self, comm: Any, make_engine: Callable[..., Any]) -> None:
         self._make_engine = make_engine
@@ -38,6 +41,7 @@ class Workers:
         MPI.COMM_SELF.Set_attr(key, None)
 
     def engine(self, **keywords: Any) -> "RemoteEngine":
+        """Make an engine on all ranks, and return rank 0's proxy of it."""
         number = next(self._numbers)
         self.order(number, "__init__", keywords)
         engine = RemoteEngine(self, number, self._engines[number])
@@ -45,6 +49,7 @@ class Workers:
         return engine
 
     def order(self, number: int, method: str, keywords: dict[str, Any]) -> Any:
+        """Call a method of the engine `number` on all ranks, and return rank 0's result."""
         with self._lock:
             if self._dismissed:
                 raise RuntimeError("the other ranks have exited: call MPI.Finalize() last")

@@ -30,7 +30,7 @@ _DRIFTED = (
 
 
 class _Part(Migrating):
-    """A rank's part of a system that it sees whole, so it can also mend split molecules."""
+    """A rank's domain of a system that it sees whole, so that it can make molecules whole."""
 
     whole: Call  # as Python last read it
     pairs: Array  # all that are special
@@ -76,7 +76,7 @@ class _Part(Migrating):
 
 
 class ReplicatedDriver(Driver):
-    """Takes the whole system's input, steps this rank's part, and gathers the whole result."""
+    """A driver that takes the whole system, steps this rank's part, and gathers the results."""
 
     comm: MPICommunicator
 
@@ -170,7 +170,7 @@ def _fingerprint(array: Array) -> tuple[int, int]:
 
 @kernel
 def _weighted_sum(words: Array) -> int:
-    """It changes with any bit and with the order, and is many times faster than a CRC."""
+    """A checksum of int64 words that depends on their order, many times faster than a CRC."""
     total = 0
     for n in range(len(words)):
         total += (words[n] ^ words[n] >> 31) * (2 * n + 1)
@@ -187,7 +187,7 @@ def _take_own(
     positions: Array,
     charges: Array,
 ) -> None:
-    """Point the state at copies of this rank's rows of the whole arrays, and digest those."""
+    """Point the state at copies of this rank's rows, and write a digest of the whole arrays."""
     whole = array_at(addresses[0], (atoms, 3), positions), array_at(addresses[1], (atoms,), charges)
     for n, atom in enumerate(ids):
         (positions[n, 0], positions[n, 1], positions[n, 2]), charges[n] = (

@@ -17,7 +17,9 @@ from rbsog.state import MODULUS
 
 
 class SiteMap(NamedTuple):
-    """The host's atoms that we read: one for each site, and then the hydrogens of each water.
+    """Where the engine's sites lie among the host's atoms, and their positions and charges.
+
+    It has an entry for each site, and then for the hydrogens of each TIP4P water.
 
     The first `owned` sites are the atoms that the host owned when the map was made. Each of a
     water's oxygens may have a second one, its core, which carries its short-range term.
@@ -29,12 +31,12 @@ class SiteMap(NamedTuple):
     oxygens: Array  # the sites whose charges sit on a water's bisector
     weight: float  # of each hydrogen in that place
     owned: int
-    positions: Array  # (sites, 3) in angstrom, and the
-    charges: Array  # in e, as `read_sites` last found them
+    positions: Array  # (sites, 3) in angstrom, as `read_sites` last found them
+    charges: Array  # (sites,) in e, likewise
 
 
 def map_sites(atoms: HostAtoms, water: Water | None, cores: bool) -> SiteMap:
-    """Of the atoms that the host owns now."""
+    """Map the atoms that the host owns now. With `cores`, each TIP4P oxygen gets a second site."""
     ids = atoms.ids[: atoms.owned].astype(np.int64)
     oxygens = np.flatnonzero(atoms.types[: atoms.owned] == (water.oxygen if water else 0))
     doubled, hydrogens = oxygens if cores else oxygens[:0], (ids[oxygens, None] + [1, 2]).ravel()
@@ -65,14 +67,14 @@ def map_sites(atoms: HostAtoms, water: Water | None, cores: bool) -> SiteMap:
 
 
 def site_types(sites: SiteMap) -> Array:
-    """Their types in the short-range term. A charge that has a core has the type 0."""
+    """The sites' types in the short-range term. A charge that has a core has the type 0."""
     types = sites.types[: len(sites.charges)].copy()
     types[sites.oxygens[: len(types) - sites.owned]] = 0
     return types
 
 
 def site_names(sites: SiteMap, spare: int) -> Array:
-    """Their ids: the atoms', plus `spare` for the cores."""
+    """The sites' ids: those of their atoms, plus `spare` for the cores."""
     count = len(sites.charges)
     return sites.names.ids[:count] + spare * (np.arange(count) >= sites.owned)
 
@@ -80,10 +82,10 @@ def site_names(sites: SiteMap, spare: int) -> Array:
 def list_links(
     atoms: HostAtoms, wanted: Array, oxygen: int | None, spare: int
 ) -> tuple[Array, Array, Array]:
-    """The special pairs of the `wanted` kinds, which are 0, 1 and 2 for 1-2, 1-3 and 1-4: the names
-    at our end and at the other, and the kind.
+    """List the host's special pairs as three arrays: our id, the other id, and the kind.
 
-    Atoms of the type `oxygen` have cores, each of which is a 1-2 partner of its charge.
+    The kinds 0, 1 and 2 are 1-2, 1-3 and 1-4 pairs, and `wanted` (3,) says which to list. Atoms of
+    the type `oxygen` have cores, each of which is a 1-2 partner of its charge.
     """
     links, names = np.empty((3, int(atoms.counts[:, 2].sum())), np.int64), Names(atoms.ids)
     links = links[:, : _list_links(names.index, atoms.counts, atoms.partners, wanted, links)]
@@ -117,7 +119,7 @@ def digest_bonds(ids: Array, counts: Array, partners: Array) -> int:
 
 @inline
 def find_sites(sites: SiteMap, ids: Array, types: Array) -> bool:
-    """Bring the `rows` up to date. False if an atom is gone, or has changed its type."""
+    """Find the sites' `rows` among the host's atoms. False if one is gone, or has another type."""
     rows, missing = sites.rows, 0
     for n in range(np.uint64(len(rows))):
         at = np.uint64(rows[n])
@@ -182,7 +184,7 @@ def add_to_atoms(
 
 @kernel
 def _list_links(index: Index, counts: Array, partners: Array, wanted: Array, links: Array) -> int:
-    """The host passes over a partner that is deleted or far away, and so do we."""
+    """Fill `links` (3, room) and return their number. Like the host, skip absent partners."""
     count = 0
     for atom in range(len(counts)):
         for slot in range(counts[atom, 2]):
