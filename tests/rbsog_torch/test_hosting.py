@@ -97,6 +97,12 @@ def test_it_shows_its_keywords():
     assert set(inspect.signature(RBSOGModule).parameters) == set(SETTING_NAMES)
 
 
+def test_a_vast_cell_gives_the_energy_of_no_cell():
+    module = RBSOGModule()
+    for scale in (1e4, 1e5, 1e9):
+        assert module(X, scale * H, Q, B) == pytest.approx(module(X, None, Q, B), abs=1e-3)
+
+
 def test_a_change_in_place_is_noticed():
     positions, cell, charges = crystal()
     energy = RBSOGModule()(positions, cell, charges.requires_grad_())
@@ -239,7 +245,6 @@ NAN = float("nan")
         ({"cell": with_entry(H, (1, 0), H[1, 1])}, ValueError, "structure 1, the cell .* flat"),
         ({"cell": with_entry(H, (1, slice(2)), 0)}, ValueError, "structure 1, two lattice vectors"),
         ({"cell": H * 1e-3}, ValueError, "structure 0, .*check the units"),
-        ({"cell": H * 1e4}, ValueError, "structure 0, .*check their units"),
         ({"charges": Q[:5]}, ValueError, r"\(8,\) or \(8, channels\), not \(5,\)"),
         ({"charges": with_entry(Q, 6, NAN)}, ValueError, "charges must be finite.* entry 6"),
         ({"charges": Q * 1e200}, ValueError, "give them in e"),

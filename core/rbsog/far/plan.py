@@ -72,11 +72,12 @@ class FarField:
         self._valid: dict[int, Array] = {}  # for each reason to expire
         self._placed: list[Way] = []
         self._chosen_in: Cell | None = None  # where the exact way's grid was chosen
-        self._atoms, self._warned = -1, False
+        self._atoms, self._warned, self._may_have_tilted = -1, False, False
 
     def expire(self, status: int) -> None:
         """Forget the choices that a step has stopped for."""
         self._valid = {reason: each for reason, each in self._valid.items() if not reason & status}
+        self._may_have_tilted |= bool(status & GRID_EXPIRED)
 
     def forget_atoms(self) -> None:
         """Have each way bind to the atoms again, after a rebuild or a change of their strengths."""
@@ -91,7 +92,7 @@ class FarField:
         if self._P and not exact:
             if PLAN_EXPIRED not in self._valid:
                 self._plan_batches(frame, self._P)
-            way, valid = self._sampled, [self._valid[PLAN_EXPIRED]]
+            way, valid = self._batch_way(frame)
         if way is None:
             if GRID_EXPIRED not in self._valid:
                 self._choose_exact(frame, new_step)
@@ -117,6 +118,23 @@ class FarField:
             "batch_cutoff": self._batch_cutoff,
             "noise": sampled.sampling().noise,
         }
+
+    def _batch_way(self, frame: Frame) -> tuple[Way | None, list[Array]]:
+        """The way that sums the plan's batches, unless they would hold every mode, and its limits.
+
+        A cell that tilts needs other levels, and keeps its batch.
+        """
+        valid, sampler = [self._valid[PLAN_EXPIRED]], self._plan and self._plan.sampler
+        if not sampler:
+            return None, valid
+        if self._sampled is None or (self._may_have_tilted and self._levels_grid):
+            wide = wider_from(self.gaussians, self._narrow)
+            waves = self._waves(frame, sampler.listed, self._narrow, self._levels_grid)
+            self._sampled = ModeSum(wide, sampler.listed, waves, self._comm, sampler, self._monitor)
+        self._may_have_tilted = False
+        upright = validity(GRID_EXPIRED, frame.cell, math.inf, math.inf)
+        upright["tilt"] = self._sampled.most_tilt
+        return self._sampled, [*valid, upright]
 
     def _choose_exact(self, frame: Frame, new_step: bool) -> None:
         """Choose the exact way: the direct sum, an FFT, or levels.
@@ -216,15 +234,11 @@ class FarField:
         valid["squares"] = (
             np.array([1 - _CHARGES, 1 / (1 - _CHARGES)]) * frame.charge_totals.square_charge
         )
-        if plan.sampler:
-            grid = grid_for(cell, gaussians.reach) if narrow else None
-            waves = self._waves(frame, plan.sampler.listed, narrow, grid)
-            monitor = NoiseMonitor(settings, plan.noise, frame.charge_totals.atoms)
-            wide = wider_from(gaussians, narrow)
-            self._sampled = ModeSum(
-                wide, plan.sampler.listed, waves, self._comm, plan.sampler, monitor
-            )
-            valid["tilt"] = self._sampled.most_tilt
+        self._narrow, self._levels_grid = (
+            narrow,
+            grid_for(cell, gaussians.reach) if narrow else None,
+        )
+        self._monitor = NoiseMonitor(settings, plan.noise, frame.charge_totals.atoms)
         if plan.noise > 2 * settings.noise and not self._warned:
             self._warned = True
             self._comm.warn(noise_warning(plan, P, settings.noise), NoiseWarning)

@@ -15,7 +15,7 @@ from rbsog.near.contacts import check_crowding
 from rbsog.near.copies import divide
 from rbsog.near.local_atoms import LocalAtoms
 from rbsog.near.masks import mask_pairs
-from rbsog.near.prune import SLACK, allocate_rows, prune
+from rbsog.near.prune import PADDING, allocate_rows, prune
 from rbsog.near.search import search
 from rbsog.near.sites import FAR_AWAY, FIELDS, copy_sites, place, remember
 from rbsog.near.skin import INNER_SKIN, ROUNDING, SOFT_INNER_RADIUS, Slack
@@ -81,7 +81,7 @@ class PairLists:
         self.sites = sites = workspace.array("sites", dtype, len(copies.origins), FIELDS, width)
         self.longest = longest = int((pairs.starts[1:] - pairs.starts[:-1]).max(initial=0))
         scratch = (
-            workspace.array("lists", np.uint32, threads, 5, (longest // SLACK + 2) * SLACK),
+            workspace.array("lists", np.uint32, threads, 5, (longest // PADDING + 2) * PADDING),
             workspace.array("centred", dtype, threads, longest, 4, width),
         )
         before = workspace.array("sites before", dtype, clusters, FIELDS, width)

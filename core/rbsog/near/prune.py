@@ -12,7 +12,7 @@ from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.vector import Vector, append_flagged, bits_of, lanes, load, store, where, zeros
 
-SLACK = 16  # entries that a vector store may spoil beyond the end
+PADDING = 16  # entries that a vector store may spoil beyond the end
 
 
 class Rows(NamedTuple):
@@ -30,7 +30,7 @@ class Rows(NamedTuple):
 def allocate_rows(pairs: ClusterPairs, width: int, workspace: Workspace) -> Rows:
     """Allocate an inner list for the worst case. Rows are packed, so most is never touched."""
     owned = len(pairs.starts) - 1
-    capacity = 2 * width * len(pairs.partners) + owned * (3 * width + SLACK)
+    capacity = 2 * width * len(pairs.partners) + owned * (3 * width + PADDING)
     return Rows(
         workspace.array("row bounds", np.int64, owned * width, 3),
         workspace.array("row entries", np.uint32, capacity),
@@ -52,13 +52,13 @@ def prune(
     """Prune the outer list to the inner one, for the atoms of the chunk's clusters.
 
     `radius` is in cutoffs, and `copied` has the edges of the chunks' copies. Each chunk's `scratch`
-    is (5, longest outer row + SLACK) and (longest outer row, 4, width).
+    is (5, longest outer row + PADDING) and (longest outer row, 4, width).
     """
     (first, last), dummy = own_range(chunk, pairs.edges), copied[chunk.number + 1] - 1
     lists, centred = scratch[0][chunk.number], scratch[1][chunk.number]
     width, size, entries = lanes(sites), FIELDS * lanes(sites), rows.entries
     offsets, reached = lists[0], lists[1]  # of the partners in which nothing is excluded
-    end = 2 * width * pairs.starts[first] + first * (3 * width + SLACK)
+    end = 2 * width * pairs.starts[first] + first * (3 * width + PADDING)
     for i in range(first, last):
         plain = masked = np.uint64(0)
         row, own = pairs.partners[pairs.starts[i] : pairs.starts[i + 1]], _about(sites, i, i)

@@ -31,7 +31,7 @@ X, Y, Z, CHARGE = range(FIELDS)  # of the sites
 SIZE, DEPTH, TYPE, DISPERSION = range(FIELDS)  # of the traits
 POTENTIAL = 3  # of the reactions, after the force
 FAR_AWAY = 1e8  # where the padding and the dummies sit
-_CHUNK = 8  # sites whose virial is summed in the working precision
+_BLOCK = 8  # sites whose virial is summed in the working precision
 
 
 @inline
@@ -146,9 +146,9 @@ def sum_virial(
     for n in range(6):
         virial[n] = 0
     for first, last in (own_range(chunk, owned), own_range(chunk, copied)):
-        for start in range(first, last, _CHUNK):
+        for start in range(first, last, _BLOCK):
             straight = crossed = (nothing, nothing, nothing)
-            for at in range(start * size, min(start + _CHUNK, last) * size, size):
+            for at in range(start * size, min(start + _BLOCK, last) * size, size):
                 (x, y, z), f = _triple(sites, at), _triple(reactions, at)
                 straight = plus(straight, (x * f[0], y * f[1], z * f[2]))
                 crossed = plus(crossed, (y * f[2], x * f[2], x * f[1]))

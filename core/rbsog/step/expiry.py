@@ -49,6 +49,7 @@ from rbsog.state import (
 _COUNTS, _CHECKSUM = MOMENTS, MOMENTS + REASONS
 HEADER = _CHECKSUM + 1
 MOST_SQUARE_CHARGE = 1e20
+_MOST_STRETCH = 1.25  # lists would outlast any, but a rebuild also checks and lays out the cell
 
 
 class Limits(NamedTuple):
@@ -183,6 +184,7 @@ def _outgrown(state: State, limits: Limits, found: Array) -> int:
     )
     edge = max(state.sizes[0, 0], state.sizes[0, 1], state.sizes[0, 2])
     holds = edge <= limits.edge and largest + max(1 - least, greatest - 1) * edge <= limits.move
+    holds &= greatest <= _MOST_STRETCH
     for each in limits.lists:
         cutoff, radius, slack = each[0], each[1], Slack(each[2], each[3])
         holds &= slack.allows(radius, largest / cutoff, typical / cutoff, least)

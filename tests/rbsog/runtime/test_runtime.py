@@ -98,10 +98,8 @@ for tolerance in (1e-4, 1e-10):
 )
 def test_other_vector_widths(environment, expected):
     if 4 * int(expected.split()[1]) == VECTOR_BYTES:
-        environment, expected = (
-            {},
-            f"{INSTRUCTION_SET} {VECTOR_BYTES // 4} {INSTRUCTION_SET} {VECTOR_BYTES // 8}",
-        )
+        own = f"{INSTRUCTION_SET} {VECTOR_BYTES // 4} {INSTRUCTION_SET} {VECTOR_BYTES // 8}"
+        environment, expected = {}, own
     elif "AVX2" in expected and INSTRUCTION_SET != "AVX-512":
         pytest.skip("this CPU lacks AVX2")
     assert python(NARROW, **environment).stdout.split() == expected.split()

@@ -125,6 +125,17 @@ def test_empty_space_is_cheap(edge):
     assert engine.summary().modes < 2000
 
 
+def test_a_cell_that_grows_at_once_is_laid_out_or_refused_as_a_new_one():
+    pair, charges = np.array([[0, 0, 0], [2.4, 0, 0]]), [1, -1]
+    free, fixed = Engine(precision="double"), Engine(precision="double", coulomb_cutoff=10)
+    for engine in (free, fixed):
+        engine.compute(pair, 1e2 * np.eye(3), charges)
+    energy = free.compute(1e3 * pair, 1e5 * np.eye(3), charges).energy
+    assert energy == pytest.approx(-COULOMB / 2.4e3, rel=1e-3)
+    with pytest.raises(ValueError, match="Fourier modes"):
+        fixed.compute(1e3 * pair, 1e5 * np.eye(3), charges)
+
+
 def test_a_gas_gets_a_longer_cutoff_and_the_same_forces():
     random = np.random.default_rng(0)
     gas = 160 * random.random((200, 3)), 160 * np.eye(3), (-1.0) ** np.arange(200)

@@ -19,7 +19,7 @@ from rbsog.state import State, word_of
 
 # The powers of the mode's x, y and z indices: in each field of the strain, and in the potential.
 _POWERS = ((2, 0, 0), (0, 2, 0), (0, 0, 2), (0, 1, 1), (1, 0, 1), (1, 1, 0), (0, 0, 0))
-_CHUNK = 64  # vectors that are summed in the working precision
+_BLOCK = 64  # vectors that are summed in the working precision
 
 
 class RectangularLevel(Level):
@@ -124,9 +124,9 @@ def _sum_fields(chunk: Chunk, state: State, charges: Array, fields: Array, total
     (first, last), nothing = chunk.of(size // width), zeros(charges)
     for n in range(TOTALS):
         summed[n] = 0
-    for start in range(first, last, _CHUNK):
+    for start in range(first, last, _BLOCK):
         a = b = c = d = e = f = g = nothing
-        for at in range(start * width, min(start + _CHUNK, last) * width, width):
+        for at in range(start * width, min(start + _BLOCK, last) * width, width):
             q = load(charges, at)
             a, b = a + q * load(fields, at), b + q * load(fields, size + at)
             c, d = c + q * load(fields, 2 * size + at), d + q * load(fields, 3 * size + at)
