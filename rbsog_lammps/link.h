@@ -43,6 +43,7 @@ struct Step {
   void *masks;  // of the atoms' groups
   int smooth;   // whether erf(g r) / r alone is wanted, as rRESPA's k-space level does
   int wants_totals;
+  int verifies;  // whether Python checks that the pair coefficients are still those of the set-up
   HostStep *direct;  // from Python, if the next plain steps may do without it
 };
 
@@ -59,6 +60,8 @@ struct Link {
   bool cuts_runs_short = false;
   HostStep *direct = nullptr;
   std::clock_t last_call = 0;  // of Python
+  int64_t verified_at = 0;     // the last step that checked the pair coefficients
+  bool reneighbored = false;   // since then
 };
 
 inline std::map<LAMMPS *, Link> links;
@@ -98,6 +101,16 @@ inline void call(LAMMPS *lmp, Step &step) {
   if (step.failure) fail(lmp, step.failure);
 }
 
+// Whether this step checks the pair coefficients. That takes as long as a small step, so it waits for
+// one with energies, or for 100 steps. All ranks decide alike, and so they would all raise the error.
+inline bool is_time_to_verify(Link &link, const Step &step) {
+  link.reneighbored |= step.rebuilt;
+  if (!link.reneighbored) return false;
+  if (!step.energy_wanted && std::abs(step.number - link.verified_at) < 100) return false;
+  link.reneighbored = false, link.verified_at = step.number;
+  return true;
+}
+
 // Enter the compiled step without Python. False if Python must take the step, or finish it.
 // Python still gets a step now and then, since it alone hears Ctrl-C. Both ways send the same
 // messages, so the ranks need not choose alike.
@@ -105,8 +118,9 @@ inline bool take_directly(LAMMPS *lmp, Step &step) {
   const Link &link = links.at(lmp);
   HostStep *host = link.direct;
   if (!host || !host->entry || std::clock() - link.last_call > CLOCKS_PER_SEC / 10) return false;
-  if (step.rebuilt || step.minimising || step.energy_wanted || step.virials_wanted) return false;
-  host->owned = step.owned, host->rows = step.rows, host->width = step.width, host->rebuilt = 0;
+  if (step.verifies || step.minimising || step.energy_wanted || step.virials_wanted) return false;
+  host->owned = step.owned, host->rows = step.rows, host->width = step.width;
+  host->rebuilt = step.rebuilt;
   host->ids = step.ids, host->types = step.types, host->charges = step.charges;
   host->positions = step.positions, host->forces = step.forces;
   host->counts = step.counts, host->partners = step.partners;

@@ -65,7 +65,7 @@ class Session:
             self._set_up(Setup.of(step.setup, self._trusted), order, step.group_masks())
             return
         if not step.smooth:
-            self._check_plan(order.atoms)
+            self._check_plan(order.atoms, bool(step.verifies))
         engine = (self._smooth if step.smooth else self._whole).get()
         try:
             step.coulomb_energy, step.short_range_energy, step.virial[:] = engine.compute(order)
@@ -123,10 +123,10 @@ class Session:
             for engine in [self._whole, self._smooth][: 1 + self._plan.splits_levels]:
                 _rehearse(engine.get(), order, self._plan.setup.angstrom)
 
-    def _check_plan(self, atoms: HostAtoms) -> None:
+    def _check_plan(self, atoms: HostAtoms, with_curves: bool) -> None:
         """Refuse changes that only a callback or a trusted fix could have made behind our back."""
         plan = self._plan
-        if atoms.rebuilt and plan.curves and plan.curves.have_changed():
+        if with_curves and plan.curves and plan.curves.have_changed():
             raise RuntimeError(
                 "the pair coefficients have changed during a run: change them between runs, or "
                 "with fix adapt"

@@ -31,7 +31,7 @@ class Step(ctypes.Structure):
         ("virial", ctypes.c_double * 6),
         ("failure", ctypes.c_char_p),
         ("masks", ctypes.c_void_p),
-        *_fields(ctypes.c_int, "smooth wants_totals"),
+        *_fields(ctypes.c_int, "smooth wants_totals verifies"),
         ("direct", ctypes.c_void_p),
     )
 

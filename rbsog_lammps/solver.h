@@ -89,6 +89,7 @@ class Solver : public KSpace {
     // Without totals, a rank's error reaches the others a step late. Nothing may be written meanwhile.
     step.wants_totals = vflag || update->ntimestep == output->next;
     step.scale = scale;
+    step.verifies = is_time_to_verify(links.at(lmp), step);
     if (!take_directly(lmp, step)) call(lmp, step);
     for (Correction &each : plan.corrections) each.add(types, eflag, vflag);
 

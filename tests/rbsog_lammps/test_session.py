@@ -238,3 +238,15 @@ def test_keywords():
         replace_pppm(start(), part="far")
     with pytest.raises(ValueError, match="differs from that of the pair style"):
         state(chains(PLAIN, {"cutoff": 9.0}))
+
+
+@pytest.mark.parametrize(("output", "latest"), [(7, 7), (0, 100)])
+def test_coefficients_that_change_behind_our_back_stop_the_run(output, latest):
+    commands = (
+        "pair_style buck/coul/long 7\npair_coeff * * 1000 0.3 0\nneigh_modify delay 0 check no"
+    )
+    lmp = chains(commands, {})
+    lmp.commands_string(f"thermo {output}\nrun 0 post no\npair_coeff * * 2000 0.3 0")
+    with pytest.raises(RuntimeError, match="coefficients have changed"):
+        lmp.command("run 300 pre no post no")
+    assert lmp.extract_global("ntimestep") <= latest
