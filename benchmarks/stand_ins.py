@@ -32,7 +32,7 @@ from rbsog.state import CLOCKS
 from rbsog.step.driver import Driver
 from rbsog.step.partition import Call, Partition, Reach
 
-LIST_LIFE = 20  # steps: the more atoms a job has, the sooner one of them has used up the skin
+LIST_LIFE = 16  # steps: the more atoms a job has, the sooner one of them has used up the skin
 # Assumed: seconds for a round of messages and for each message in it, and a rank's bytes per second.
 LATENCY, OVERHEAD, BANDWIDTH = 2e-6, 0.5e-6, 5e9
 MIGRATION, COLLECTIVES = (
