@@ -22,8 +22,10 @@ ROUNDS, FRAMES = sized((7, 60), (1, 2))
 FAR_GRIDS = sized([(4, 4, 4), (6, 6, 6), (9, 9, 9), (13, 13, 12)], [(4, 4, 4)])
 GRIDS = sized([(2, 2, 2), (3, 3, 3), (4, 4, 4), (6, 6, 6), (8, 8, 8), (16, 16, 8)], [(4, 4, 4)])
 WEAK, STRONG = sized((2703, 72_981), (300, 5000))  # atoms in the paper: for each core, and in all
+RANKS = np.prod(GRIDS, axis=1)
+TITLES = {"weak": f"Weak: {WEAK:,} atoms a rank", "strong": f"Strong: {STRONG:,} atoms"}
 CHOICES = sized(("auto", 500, 100), ("auto", 100))
-# What the paper's text says of its Figs. 8 and 9: cores, and the efficiency there.
+# What the paper's text says of its Figs. 6 and 7: cores, and the efficiency there.
 PUBLISHED = {
     "weak": {"RBSOG, near 100%": (1024, 1.0)},
     "strong": {"RBSOG, over 90%": (2048, 0.9), "PPPM, about 1%": (2048, 0.01)},
@@ -85,69 +87,50 @@ def far_field(box: water.Water, frames: list[Array]) -> None:
 
 
 def scaling(box: water.Water, frames: list[Array]) -> None:
-    """Efficiencies are against the default in one process, by the atom."""
+    """Time one rank of each job. The ideal is the default in one process, by the atom."""
     small = water.Water.sized(2652)
     tasks: dict[Any, Callable[[], Step]] = {"weak": serial(small), "strong": serial(box)}
     for grid, P in itertools.product(GRIDS, CHOICES):
         for kind, atoms in (("weak", WEAK * math.prod(grid)), ("strong", STRONG)):
             tasks[kind, grid, P] = OneRank(box, frames, atoms, grid, P=P)
-    found, ranks = medians(tasks), np.prod(GRIDS, axis=1)
+    found, (figure, axes) = medians(tasks), panels(2, 2, width=4.6)
     ideal = {
-        "weak": found["weak"].milliseconds * WEAK / small.atoms + 0 * ranks,
-        "strong": found["strong"].milliseconds * STRONG / box.atoms / ranks,
+        "weak": np.full(len(RANKS), found["weak"].milliseconds * WEAK / small.atoms),
+        "strong": found["strong"].milliseconds * STRONG / box.atoms / RANKS,
     }
-    figure, axes = panels(2, 2, width=4.6)
-    titles = f"Weak: {WEAK:,} atoms a rank", f"Strong: {STRONG:,} atoms"
-    for kind, title, upper, lower in zip(ideal, titles, axes[:2], axes[2:], strict=True):
-        times = {P: np.array([found[kind, grid, P].modelled for grid in GRIDS]) for P in CHOICES}
-        for P, each in times.items():
-            upper.plot(ranks, each, "o-", label="the default" if P == "auto" else f"P = {P}")
-            lower.plot(ranks, 100 * ideal[kind] / each, "o-")
-        upper.plot(
-            ranks, ideal[kind], ":", color="grey", label="the serial default, ideally divided"
-        )
-        for marker, (label, (cores, efficiency)) in zip(
-            "*x", PUBLISHED[kind].items(), strict=False
-        ):
-            lower.plot(cores, 100 * efficiency, f"k{marker}", label=f"the paper's {label}")
-        upper.set(
-            title=title,
-            xscale="log",
-            yscale="log" if kind == "strong" else "linear",
-            ylabel="modelled ms per step",
-        )
-        lower.set(xscale="log", xlabel="ranks", ylabel="efficiency, %", ylim=(0, 110))
-        upper.legend(fontsize=8)
-        lower.legend(fontsize=8)
-        rows = []
-        for n, grid in enumerate(GRIDS):
-            own = found[kind, grid, "auto"]
-            sizes = (
-                own.milliseconds,
-                round((own.sent + own.summed) / 1000),
-                sum(map(len, own.rounds)),
-            )
-            rows.append(
-                [
-                    ranks[n],
-                    *sizes,
-                    *(each[n] for each in times.values()),
-                    f"{ideal[kind][n] / own.modelled:.0%}",
-                ]
-            )
-        print_table(
-            (
-                f"{kind}: ranks",
-                "measured ms",
-                "kB",
-                "messages",
-                *(f"model, P={P}" for P in CHOICES),
-                "efficiency",
-            ),
-            rows,
-        )
+    for n, kind in enumerate(ideal):
+        steps = {P: [found[kind, grid, P] for grid in GRIDS] for P in CHOICES}
+        times = {P: np.array([step.modelled for step in each]) for P, each in steps.items()}
+        plot(kind, times, ideal[kind], axes[n], axes[n + 2])
+        efficiency, default = ideal[kind] / times["auto"], steps["auto"]
+        columns = {
+            f"{kind}: ranks": RANKS,
+            "measured ms": [step.milliseconds for step in default],
+            "kB": [round((step.sent + step.summed) / 1000) for step in default],
+            "messages": [sum(map(len, step.rounds)) for step in default],
+            **{f"model, P={P}": each for P, each in times.items()},
+            "against serial": [f"{each:.0%}" for each in efficiency],
+            "against the fewest ranks": [f"{each:.0%}" for each in efficiency / efficiency[0]],
+        }
+        print_table(list(columns), zip(*columns.values(), strict=True))
     print(f"\nIn one process, {small.atoms:,} atoms take {found['weak'].milliseconds:.2f} ms.")
     save(figure, "scaling")
+
+
+def plot(kind: str, times: dict[Any, Array], ideal: Array, upper: Any, lower: Any) -> None:
+    """One experiment's times, and its efficiencies against the fewest ranks, as the paper has them."""
+    for P, each in times.items():
+        upper.plot(RANKS, each, "o-", label="the default" if P == "auto" else f"P = {P}")
+        lower.plot(RANKS, 100 * (ideal / each) / (ideal / each)[0], "o-")
+    upper.plot(RANKS, ideal, ":", color="grey", label="the serial default, ideally divided")
+    for marker, (label, (cores, efficiency)) in zip("*x", PUBLISHED[kind].items(), strict=False):
+        lower.plot(cores, 100 * efficiency, f"k{marker}", label=f"the paper's {label}")
+    scale = "log" if kind == "strong" else "linear"
+    upper.set(title=TITLES[kind], xscale="log", yscale=scale, ylabel="modelled ms per step")
+    lower.set(xscale="log", xlabel="ranks", ylabel=f"% of the efficiency on {RANKS[0]} ranks")
+    lower.set_ylim(0, 115)
+    upper.legend(fontsize=8)
+    lower.legend(fontsize=8)
 
 
 def main() -> None:

@@ -9,9 +9,8 @@ import functools
 import itertools
 import json
 import math
-import resource
-import sys
 import time
+import tracemalloc
 from collections.abc import Callable, Iterator, Mapping
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -26,10 +25,9 @@ from rbsog_torch import LatentEwald, RBSOGModule
 SPACING, SIGMA, SHORTEST = 2.2, 1.0, 2.0  # angstrom
 WIDTH = SIGMA / math.sqrt(2)
 LES = SimpleNamespace(sigma=SIGMA, norm_factor=2 * math.pi * COULOMB, remove_self_interaction=True)
-BLOCK = (
-    2**20
-)  # atoms times modes at once. Whole arrays are slower, and take 1 GB each at 10,000 atoms.
-MOST_BLOCKS = 300  # that are timed. A longer dense sum's time is scaled up from these.
+# Atoms times modes at once. Whole arrays are slower, and take 1 GB each at 10,000 atoms.
+BLOCK = 2**20
+MOST_BLOCKS = 100  # that are timed. A longer dense sum's time is scaled up from these.
 
 
 class Sample(NamedTuple):
@@ -167,14 +165,14 @@ def latent_rows() -> Iterator[list[Any]]:
 
 
 def memory_of(atoms: int) -> float:
-    """The megabytes that the forces of charges and dipoles add to this process's peak."""
+    """The most megabytes that NumPy's arrays take for the forces of charges and dipoles."""
     energy, s = latent(True), sample(1, atoms)
     forces(ours(WIDTH, True, far_sum="mesh"), sample(1, 8))  # which loads the kernels
     forces(ours(WIDTH, True, far_sum="direct"), sample(1, 8))
-    before = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    forces(energy, sample(1, 8))
+    tracemalloc.start()
     forces(energy, s)
-    added = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before
-    return added / (1e6 if sys.platform == "darwin" else 1e3)
+    return tracemalloc.get_traced_memory()[1] / 1e6
 
 
 TABLES = {
