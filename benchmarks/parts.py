@@ -93,10 +93,8 @@ def options(box: water.Water, frames: list[Array]) -> None:
 def adapter(box: water.Water, frames: list[Array]) -> None:
     """Timed within the same calls, so the noise of the machine cancels."""
     positions, cell, charges = box.frame
-    atoms, lj = (
-        Atoms("OHH" * (box.atoms // 3), positions, cell=cell, pbc=True, charges=charges),
-        box.lennard_jones,
-    )
+    atoms = Atoms("OHH" * (box.atoms // 3), positions, cell=cell, pbc=True, charges=charges)
+    lj = box.lennard_jones
     atoms.calc = RBSOGCalculator(
         exclusions=box.pairs, sigma=lj.sigma, epsilon=lj.epsilon, threads=1
     )

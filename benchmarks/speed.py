@@ -73,10 +73,8 @@ def measure(
             "error": rms(solver.forces - reference) / rms(reference),
         }
         if name in ours:  # the stages' shares of the mean step, scaled to the median one
-            summary, scale = (
-                get_summary(solver.context),
-                1e3 * times[name] / (steps * sum(log[name])),
-            )
+            summary = get_summary(solver.context)
+            scale = 1e3 * times[name] / (steps * sum(log[name]))
             row |= {s: scale * (summary.seconds[s] - before[name].seconds[s]) for s in STAGES[:3]}
             row["host"] = times[name] - sum(row[stage] for stage in STAGES[:3])
         if isinstance(solver, Lammps):

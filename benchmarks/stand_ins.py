@@ -35,10 +35,9 @@ from rbsog.step.partition import Call, Partition, Reach
 LIST_LIFE = 16  # steps: the more atoms a job has, the sooner one of them has used up the skin
 # Assumed: seconds for a round of messages and for each message in it, and a rank's bytes per second.
 LATENCY, OVERHEAD, BANDWIDTH = 2e-6, 0.5e-6, 5e9
-MIGRATION, COLLECTIVES = (
-    1.5e-3,
-    7,
-)  # what a rebuild of real ranks adds: seconds, and small reductions
+# What a rebuild of real ranks adds: seconds, and small reductions.
+MIGRATION = 1.5e-3
+COLLECTIVES = 7
 TILT = np.array([[1, 0, 0], [0.3, 1, 0], [0.2, -0.3, 1]])
 
 
@@ -110,10 +109,8 @@ class Brick(Partition):
         domains = points // edges
         gaps = np.linalg.norm(np.maximum(np.maximum(-points, points - edges), 0), axis=1)
         near = gaps < np.where(atoms % 3, reach.coulomb, reach.longest)
-        owned, ghosts = (
-            np.flatnonzero(gaps == 0),
-            np.flatnonzero(near & (domains @ [1e4, 100, 1] > 0)),
-        )
+        owned = np.flatnonzero(gaps == 0)
+        ghosts = np.flatnonzero(near & (domains @ [1e4, 100, 1] > 0))
         self.given_atoms, self._rows = len(owned), np.append(owned, ghosts)
         self._senders = np.sort(np.unique(domains[ghosts], axis=0, return_inverse=True)[1].ravel())
         self.atoms, self.shifts = atoms[self._rows], shifts[self._rows]
@@ -156,15 +153,11 @@ class OneRank:
         tilted: bool = False,
         P: int | str = "auto",
     ) -> None:
-        self._frames, self._barostat, self._shear = (
-            frames[:LIST_LIFE],
-            barostat,
-            TILT if tilted else np.eye(3),
-        )
-        edge, cutoff = (
-            (atoms / box.atoms * np.prod(10 * box.edges)) ** (1 / 3),
-            7.0 if P == "auto" else 10.0,
-        )
+        self._frames = frames[:LIST_LIFE]
+        self._barostat = barostat
+        self._shear = TILT if tilted else np.eye(3)
+        edge = (atoms / box.atoms * np.prod(10 * box.edges)) ** (1 / 3)
+        cutoff = 7.0 if P == "auto" else 10.0
         self._cell, skin = edge * self._shear, 10 * OUTER_SKIN
         gaussians = coulomb_gaussians(solve_split(cutoff, base_for(1e-4)), 1e-4)
         self._comm = StandIns(np.array(grid), grid_for(Cell.of(self._cell), gaussians.reach))
@@ -176,9 +169,8 @@ class OneRank:
         self._driver.state["wants_totals"], self._charges = barostat, box.charges[self._brick.atoms]
         self._driver.take(self._brick)
         self._step(frames[0])
-        self._rounds = list(
-            filter(None, self._comm.rounds)
-        )  # of a plain step, which is now recorded
+        # The messages of a plain step, which is now recorded.
+        self._rounds = list(filter(None, self._comm.rounds))
 
     def __call__(self) -> Step:
         """Run from one rebuild to the next."""
@@ -198,9 +190,7 @@ class OneRank:
         comm.ghosts = np.column_stack([positions @ cell.inverse, self._charges])[owned:]
         if comm.arriving.shape == comm.ghosts.shape:
             comm.arriving[:] = comm.ghosts
-        call, start = (
-            Call(positions[:owned], cell, self._charges[:owned], request),
-            time.perf_counter(),
-        )
+        call = Call(positions[:owned], cell, self._charges[:owned], request)
+        start = time.perf_counter()
         driver.compute(lambda: call, call.positions, cell.given, call.charges, None, request[1:])
         return time.perf_counter() - start

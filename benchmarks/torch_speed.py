@@ -45,10 +45,8 @@ def samples(structures: int, edge: int) -> Iterator[Sample]:
     generator = torch.Generator().manual_seed(0)
     while True:
         strains = 0.02 * torch.randn(structures, 3, 3, generator=generator)
-        cells, order = (
-            4.12 * edge * (torch.eye(3) + strains),
-            torch.randperm(len(sites), generator=generator),
-        )
+        cells = 4.12 * edge * (torch.eye(3) + strains)
+        order = torch.randperm(len(sites), generator=generator)
         shaking = 0.3 * torch.randn(structures, len(sites), 3, generator=generator)
         yield sites[order] @ cells + shaking, cells, signs[order].repeat(structures, 1)
 

@@ -39,10 +39,8 @@ class Water:
     def of(cls, atoms: int) -> "Water":
         path = BOXES / f"spce_{atoms}.npz"
         if not path.exists():
-            box, stream = (
-                _stir(atoms) if atoms in TILINGS else _equilibrate(atoms // 3),
-                io.BytesIO(),
-            )
+            box = _stir(atoms) if atoms in TILINGS else _equilibrate(atoms // 3)
+            stream = io.BytesIO()
             np.savez(stream, positions=box.positions, velocities=box.velocities, edge=box.edges)
             write_whole(path, stream.getvalue())
         with np.load(path) as stored:

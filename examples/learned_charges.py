@@ -147,10 +147,8 @@ def main() -> None:
 
     model, losses = fit(10 if options.quick else 200)
     frames, forces = labelled(8)
-    error, size = (
-        (model(frames)[1] - forces).square().mean().sqrt(),
-        forces.square().mean().sqrt(),
-    )
+    error = (model(frames)[1] - forces).square().mean().sqrt()
+    size = forces.square().mean().sqrt()
     print(f"on new frames the force error is {error:.4f} eV/A, of {size:.4f} eV/A")
     plot(losses, options.plot)
     run_dynamics(model, 10 if options.quick else 250)

@@ -40,10 +40,8 @@ def checked_potentials(given: Any) -> Terms | None:
 
 def storable(parameters: Mapping[str, Any]) -> Terms | None:
     """The calculator's pair potentials with each function as a table, so that a file can hold them."""
-    listed, needs = (
-        parameters["pair_potentials"],
-        [parameters[n] for n in ("cutoff", "tolerance", "tail")],
-    )
+    listed = parameters["pair_potentials"]
+    needs = [parameters[n] for n in ("cutoff", "tolerance", "tail")]
     return listed and {
         key: terms and [printed.as_table(term, *needs) for term in terms]
         for key, terms in listed.items()

@@ -17,6 +17,7 @@ from rbsog.hosting import Array, fit_twelve_six
 StyleEnergy = Callable[[Array, Array, Array], Array]
 
 _SAMPLES = np.linspace(0.02, 1.001, 24)  # of the longest distance
+_LAST = 0.9995  # of the cutoff, so that a switch that starts late is seen
 _DIGITS = 8  # to which a curve must be Lennard-Jones's
 _ALL = slice(None)
 
@@ -52,7 +53,7 @@ class Curves:
         if not self.cutoff:
             return None
         if np.isin(self._ends, (0, cutoff)).all():
-            grid = cutoff * _SAMPLES[:-1]
+            grid = cutoff * np.append(_SAMPLES[:-1], _LAST)
             if fit := fit_twelve_six(self._energies, len(self._first), grid, cutoff, _DIGITS):
                 c12, c6, modifier = fit
                 return PairPotentials([], c12=self._matrix(c12), c6=self._matrix(c6), **modifier)

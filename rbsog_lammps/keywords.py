@@ -14,9 +14,8 @@ _IONIC = 0.75
 def keywords_for(plan: Plan, given: Mapping[str, Any]) -> dict[str, Any]:
     """The engine's keywords for a run, in eV and angstrom. Those that the user has `given` stand."""
     setup, (length, energy) = plan.setup, plan.setup.scales
-    longest = (
-        plan.curves.cutoff if plan.curves else 0.0
-    )  # of the short-range terms that we take over
+    # The cutoff of the short-range terms that we take over.
+    longest = plan.curves.cutoff if plan.curves else 0.0
     coulomb_cutoff = length * setup.coulomb_cutoff
     finest = Settings.finest_tolerance(given.get("precision"))
     accuracy = float(f"{setup.accuracy / setup.two_charge_force:.6g}") or Settings.tolerance

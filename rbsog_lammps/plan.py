@@ -275,10 +275,8 @@ class Plan:
         ):
             potentials = self.curves.potentials(settings.cutoff)
             if potentials:
-                count, atoms = (
-                    len(potentials.curves),
-                    self.type_counts.atoms.sum() / self._comm.size,
-                )
+                count = len(potentials.curves)
+                atoms = self.type_counts.atoms.sum() / self._comm.size
                 if not tables_pay(count, atoms, tables.steps):
                     return Obstacle(
                         f"{count:,} curves take longer to tabulate than this run would gain",

@@ -59,10 +59,8 @@ def replace_pme(
     if comm is not None:
         serve(comm)
     check_swappable(system)
-    in_place, dispersion = (
-        checks.boolean("in_place", in_place),
-        checks.boolean("dispersion", dispersion),
-    )
+    in_place = checks.boolean("in_place", in_place)
+    dispersion = checks.boolean("dispersion", dispersion)
     lennard_jones = checks.boolean("lennard_jones", lennard_jones)
     for name in _FROM_THE_SYSTEM.keys() & keywords:
         raise TypeError(

@@ -110,10 +110,8 @@ def _assemble(
         for n in range(start, min(start + size, len(potentials))):
             potentials[n] = 0
         for term in terms:
-            values, slots = (
-                array_at(term[0], (0, 4), like_values),
-                array_at(term[1], (term[2],), like_slots),
-            )
+            values = array_at(term[0], (0, 4), like_values)
+            slots = array_at(term[1], (term[2],), like_slots)
             charged = term[3] and len(potentials) > 0
             for n in range(min(size, len(slots) - start)):
                 ahead = np.uint64(min(start + n + _BLOCK, len(slots) - 1))

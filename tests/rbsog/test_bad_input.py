@@ -151,11 +151,9 @@ def test_bad_interactions(build, message):
 
 
 def test_any_kind_of_array_will_do():
-    positions, cell, charges = (
-        np.array([[0, 0, 0], [2, 3, 1], [5, 5, 4]]),
-        np.eye(3, dtype=int) * 9,
-        np.array([2, -1, -1]),
-    )
+    positions = np.array([[0, 0, 0], [2, 3, 1], [5, 5, 4]])
+    cell = np.eye(3, dtype=int) * 9
+    charges = np.array([2, -1, -1])
     expected = Engine().compute(positions * 1.0, cell * 1.0, charges * 1.0).energy
 
     def frozen(array):

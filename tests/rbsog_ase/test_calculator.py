@@ -168,10 +168,8 @@ def test_a_copy_carries_on_alone(duplicate):
 
 
 def test_one_calculator_follows_any_change():
-    calculator, atoms = (
-        RBSOGCalculator(P="all", exclusions="molecules", **IONS),
-        rock_salt(2, rattle=0.1),
-    )
+    calculator = RBSOGCalculator(P="all", exclusions="molecules", **IONS)
+    atoms = rock_salt(2, rattle=0.1)
     atoms.set_array("mol-id", np.arange(64))
     for change in (
         lambda: atoms.set_initial_charges(0.9 * atoms.get_initial_charges()),
@@ -198,10 +196,8 @@ def test_no_atoms_and_one_atom():
 
 
 def test_the_signature_shows_every_keyword():
-    shown, defaults = (
-        inspect.signature(RBSOGCalculator).parameters,
-        RBSOGCalculator.default_parameters,
-    )
+    shown = inspect.signature(RBSOGCalculator).parameters
+    defaults = RBSOGCalculator.default_parameters
     assert defaults.keys() <= shown.keys()
     assert shown.keys() - defaults.keys() == {"atoms", "comm"}
     for name in defaults.keys() & shown.keys():

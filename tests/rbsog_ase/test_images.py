@@ -40,10 +40,8 @@ def benzene(cell=(7.4, 9.4, 6.8)):
 def without(atoms, pairs, share=1.0):
     """The Ewald energy, less the plain Coulomb energy of pairs in the whole molecule."""
     i, j = np.transpose(pairs)
-    q, r = (
-        atoms.get_initial_charges(),
-        np.linalg.norm(atoms.positions[j] - atoms.positions[i], axis=1),
-    )
+    q = atoms.get_initial_charges()
+    r = np.linalg.norm(atoms.positions[j] - atoms.positions[i], axis=1)
     return reference.ewald(*frame_of(atoms))[0] - (share * reference.coulomb(q[i] * q[j])(r)).sum()
 
 
@@ -107,10 +105,8 @@ def test_a_unit_cell_is_its_supercell_with_lennard_jones(pbc):
 def polymer(period, copies=1):
     """An endless chain. Its coil, if it has one, keeps nearest images from following the bonds."""
     coil = [(0.55, 1.4, 0), (0.55, 0, 1.4), (0.55, -1.4, 0), (0.55, 0, -1.4)] * (period > 6)
-    count, positions = (
-        period * copies,
-        np.cumsum([(1.5, 0, 0)] * (period - len(coil)) + coil, axis=0),
-    )
+    count = period * copies
+    positions = np.cumsum([(1.5, 0, 0)] * (period - len(coil)) + coil, axis=0)
     atoms = Atoms(f"C{period}", positions, cell=[positions[-1, 0], 7, 7], pbc=True)
     atoms.set_initial_charges(np.cos(2 * np.pi * np.arange(period) / period))
     bonds = [(i, (i + 1) % count) for i in range(count)]

@@ -45,6 +45,12 @@ def test_the_default_takes_the_fast_form_and_lammps_lists_no_pair(commands, form
     assert ours.get_neighlist_size(0) == 0
 
 
+def test_a_switch_just_short_of_the_cutoff_is_seen():
+    commands = SWITCHED.replace("5.5 7", "6.9 7")
+    assert_same(state(ours := chains(commands, FINE)), state(chains(commands)), LIMIT)
+    assert ours.session.summary().lennard_jones.endswith("CHARMM switch")
+
+
 def test_momentum_is_conserved_as_in_pppm():
     lmp = chains(PLAIN, {"far_sum": "mesh"})
     forces = state(lmp)["forces"]

@@ -41,10 +41,8 @@ def liquid():
 
 def soft_core(system, coupling):
     """Move the Lennard-Jones terms into a custom force."""
-    plain, force = (
-        nonbonded(system),
-        openmm.CustomNonbondedForce(f"{SOFT_CORE}; c = {coupling}{MIXED}"),
-    )
+    plain = nonbonded(system)
+    force = openmm.CustomNonbondedForce(f"{SOFT_CORE}; c = {coupling}{MIXED}")
     force.setNonbondedMethod(force.CutoffPeriodic)
     force.setUseLongRangeCorrection(True)
     force.setUseSwitchingFunction(True)
@@ -139,10 +137,8 @@ def test_a_parameter_of_all_pairs_gets_tables_once_it_rests(monkeypatch):
     system, positions, force = with_custom(EXPONENTIAL.replace("13", "steepness"))
     force.addGlobalParameter("steepness", 13)
     force.setUseLongRangeCorrection(True)
-    ours, theirs = (
-        context_of(replace_pme(system, tolerance=1e-7), positions),
-        tight_pme(system, positions),
-    )
+    ours = context_of(replace_pme(system, tolerance=1e-7), positions)
+    theirs = tight_pme(system, positions)
     tabulated = []
     for value in (13, 11, 11, 11, 12, 13):
         for context in (ours, theirs):
@@ -157,10 +153,8 @@ def test_offsets_on_many_particles_stay_in_the_engine():
     system, positions = mixture()
     for n in range(20, len(positions)):
         nonbonded(system).addParticleParameterOffset("lambda", n, 0, 0.01, 0.2)
-    ours, theirs = (
-        context_of(replace_pme(system, tolerance=1e-7), positions),
-        tight_pme(system, positions),
-    )
+    ours = context_of(replace_pme(system, tolerance=1e-7), positions)
+    theirs = tight_pme(system, positions)
     assert scan(ours) == pytest.approx(scan(theirs), abs=0.01)
 
 

@@ -57,10 +57,8 @@ def test_solvated_protein():
 def test_offsets_switching_and_dispersion(lennard_jones):
     system, positions = mixture()
     before = openmm.XmlSerializer.serialize(system)
-    ours, theirs = (
-        swapped(system, positions, lennard_jones=lennard_jones, tolerance=1e-10),
-        tight_pme(system, positions),
-    )
+    ours = swapped(system, positions, lennard_jones=lennard_jones, tolerance=1e-10)
+    theirs = tight_pme(system, positions)
     assert openmm.XmlSerializer.serialize(system) == before
     assert ours.getSystem().getNumForces() == 3 - lennard_jones
     assert_agree(ours, theirs, **TIGHT)

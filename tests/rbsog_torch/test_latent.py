@@ -37,10 +37,8 @@ def defined(ewald, x, cells, q, u, kappa, alpha):
             energy = energy + squares / (math.sqrt(2 * math.pi) * ewald.sigma)
         energies.append(energy * ewald.norm_factor / (2 * math.pi))
     potential, by_dipoles = grad(sum(energies), (q, u), create_graph=True)
-    charges, dipoles = (
-        -kappa * potential,
-        torch.einsum("nca,ncab->ncb", OUTSIDE - by_dipoles, alpha),
-    )
+    charges = -kappa * potential
+    dipoles = torch.einsum("nca,ncab->ncb", OUTSIDE - by_dipoles, alpha)
     induced = (charges * potential + (dipoles * by_dipoles).sum(2)).sum(1) / 2
     return torch.stack(energies).index_add(0, BATCH, induced), charges, dipoles
 

@@ -81,10 +81,8 @@ class ElectrodeSolver:
         The `charges` of electrode atoms are ignored. The external field acts on positions as given.
         """
         atoms, charges = electrodes.atoms, charges.copy()
-        widths, given = (
-            electrodes.widths_among(len(charges)),
-            {"positions": positions, "cell": cell},
-        )
+        widths = electrodes.widths_among(len(charges))
+        given = {"positions": positions, "cell": cell}
         hardness, external = electrodes.hardness, -np.einsum("ij,j->i", positions, electrodes.field)
         if len(atoms):
             charges[atoms] = 0 if self.charges is None else self.charges[atoms]
@@ -162,10 +160,8 @@ class _Capacitance:
         return change
 
     def _equilibration(self) -> Equilibration:
-        sizes, conserving = (
-            np.array([len(self._hardness)]),
-            self._electrodes.total_charge is not None,
-        )
+        sizes = np.array([len(self._hardness)])
+        conserving = self._electrodes.total_charge is not None
         return Equilibration(sizes, self._hessian, self._precondition, conserving)
 
     def _hessian(self, charges: Array) -> Array:

@@ -130,10 +130,8 @@ def _sum_moments(
     normal, _ = normal_of(state.given, around.slab_axis)
     dipole, second, smeared = (0.0, 0.0, 0.0), 0.0, 0.0
     for atom in range(np.uint64(first), np.uint64(last)):
-        r, q = (
-            times(plus(row(fractional, atom), row(image_flags, atom)), state.matrix),
-            charges[atom],
-        )
+        r = times(plus(row(fractional, atom), row(image_flags, atom)), state.matrix)
+        q = charges[atom]
         dipole, second = plus(dipole, scaled(q, r)), second + q * dot(r, normal) ** 2
         if len(around.widths):
             smeared += q * around.widths[atom] ** 2
@@ -162,25 +160,19 @@ def _correct(
     `totals` gets those terms that `_add_uniform` does not have. An atom's virial is its energy on
     the diagonal, plus the symmetric product of an arm and a force.
     """
-    (first, last), summed, moments, volume = (
-        chunk.of(atoms),
-        totals[chunk.number],
-        state.moments,
-        state.volume,
-    )
-    forces, (normal, height) = (
-        array_at(state.forces, (atoms, 3), totals),
-        normal_of(state.given, around.slab_axis),
-    )
+    (first, last) = chunk.of(atoms)
+    summed = totals[chunk.number]
+    moments = state.moments
+    volume = state.volume
+    forces = array_at(state.forces, (atoms, 3), totals)
+    (normal, height) = normal_of(state.given, around.slab_axis)
     net, dipole = moments[NET], (moments[DIPOLE], moments[DIPOLE + 1], moments[DIPOLE + 2])
     depolarising = scaled(-COULOMB * 4 * math.pi / (3 * volume) * around.spherical, dipole)
     for n in range(TOTALS):
         summed[n] = 0
     for atom in range(first, min(last, len(charges))):
-        r, q = (
-            times(plus(row(fractional, atom), row(image_flags, atom)), state.matrix),
-            charges[atom],
-        )
+        r = times(plus(row(fractional, atom), row(image_flags, atom)), state.matrix)
+        q = charges[atom]
         potential, force = -dot(r, depolarising), scaled(q, depolarising)
         arm, pull = r, force
         if around.slab_axis >= 0:

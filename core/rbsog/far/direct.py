@@ -69,10 +69,8 @@ def _sum_products(
 ) -> None:
     """Write the chunk's `sums` (chunks, families, 8), over its atoms."""
     (first, last), n = chunk.of(len(charges)), chunk.number
-    own, families = (
-        (scratch[0][n], scratch[1][n], scratch[2][n]),
-        selection.families[: selection.products[0] // 8],
-    )
+    own = (scratch[0][n], scratch[1][n], scratch[2][n])
+    families = selection.families[: selection.products[0] // 8]
     for at in range(selection.products[0]):
         sums[n, 0, at] = 0
     atoms = fractional[first:last], charges[first:last]

@@ -88,7 +88,7 @@ class FarField:
         if self._atoms != frame.charge_totals.atoms:
             self._valid, self._chosen_in, self._atoms = {}, None, frame.charge_totals.atoms
         way: Way | None = None
-        valid = []
+        valid: list[Array] = []
         if self._P and not exact:
             if PLAN_EXPIRED not in self._valid:
                 self._plan_batches(frame, self._P)

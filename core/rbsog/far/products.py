@@ -20,9 +20,8 @@ TO_WAVES = np.array(
 
 def waves_of(products: Array) -> Array:
     """Structure factors (families, 4), from the charges' sums of products (families, 8)."""
-    return np.einsum("np,pm->nm", products, TO_WAVES, order="C").view(
-        complex
-    )  # `@` would wake a BLAS
+    # `@` would wake a BLAS.
+    return np.einsum("np,pm->nm", products, TO_WAVES, order="C").view(complex)
 
 
 @inline

@@ -111,10 +111,8 @@ def _shorten(given: Array, basis: Array, n: int) -> bool:
     first, second = row(basis, int(n == 0)), row(basis, 2 - int(n == 2))
     vector, a, b = times(row(basis, n), given), times(first, given), times(second, given)
     normal = cross(a, b)
-    x, y = (
-        dot(cross(vector, b), normal) / norm2(normal),
-        dot(cross(a, vector), normal) / norm2(normal),
-    )
+    x = dot(cross(vector, b), normal) / norm2(normal)
+    y = dot(cross(a, vector), normal) / norm2(normal)
     leaning = max(abs(x), abs(y)) > 0.7  # which costs a long vector little length
     least, best = (1 - 1e-12 if leaning else 0.95) ** 2 * norm2(vector), (0.0, 0.0)
     for trial in range(11):  # about its shadow in their plane, and along each alone
@@ -137,11 +135,9 @@ def stretches(inverse: Array, matrix: Array) -> tuple[float, float]:
     The first is given by its `inverse`. The factors are the extreme singular values of
     ``inverse @ matrix``, by Viete's solution of the cubic.
     """
-    a, b, c = (
-        times(row(inverse, 0), matrix),
-        times(row(inverse, 1), matrix),
-        times(row(inverse, 2), matrix),
-    )
+    a = times(row(inverse, 0), matrix)
+    b = times(row(inverse, 1), matrix)
+    c = times(row(inverse, 2), matrix)
     mean, xy, xz, yz = (norm2(a) + norm2(b) + norm2(c)) / 3, dot(a, b), dot(a, c), dot(b, c)
     x, y, z = (norm2(a) - mean, xy, xz), (xy, norm2(b) - mean, yz), (xz, yz, norm2(c) - mean)
     spread = math.sqrt((norm2(x) + norm2(y) + norm2(z)) / 6) + 1e-100

@@ -48,9 +48,8 @@ class MPICommunicator(Communicator):
         private: Any = comm.Get_attr(_PRIVATE)
         self.mpi, self._rounds, self._library = private
         self.rank, self.size = comm.rank, comm.size
-        self.traffic = np.zeros(
-            4, np.int64
-        )  # of this rank's compiled jobs, as `mpi.calls` counts it
+        # The collectives, messages and bytes of this rank's compiled jobs, as `mpi.calls` counts them.
+        self.traffic = np.zeros(4, np.int64)
         self._error: Exception | None = None
         if self.size > 1:
             _abort_on_uncaught_errors()
@@ -112,10 +111,8 @@ class MPICommunicator(Communicator):
             ]
         if not table:
             return Exchange([], [])
-        requests, statuses = (
-            np.zeros(len(table), np.int64),
-            np.zeros((len(table), STATUS_WORDS), np.int64),
-        )
+        requests = np.zeros(len(table), np.int64)
+        statuses = np.zeros((len(table), STATUS_WORDS), np.int64)
         start = start_messages(self._library, np.array(table, np.int64), requests, self.traffic)
         wait = wait_for_messages(self._library, requests, statuses)
         return Exchange([start.keeping((sent, received))], [wait])

@@ -128,9 +128,8 @@ class Domain:
             return Call(self.positions, cell, self.charges, request, self._layout())
 
         layout = self._layout()
-        positions = (
-            None if None in layout else self.positions
-        )  # `read` converts or refuses an array
+        # `read` converts or refuses an array.
+        positions = None if None in layout else self.positions
         given = positions, self.cell, self.charges, step, wanted
         return self._driver.compute(read, *given, zlib.crc32(repr(layout).encode()))
 

@@ -97,16 +97,12 @@ class HostedEngine:
         atoms, host = order.atoms, self._host
         for name in ("ids", "types", "charges", "positions", "forces", "counts", "partners"):
             host[name] = address_of(array) if (array := getattr(atoms, name)).size else 0
-        host["owned"], host["rows"], host["width"] = (
-            atoms.owned,
-            len(atoms.ids),
-            atoms.partners.shape[1],
-        )
-        host["number"], host["cell"], host["scale"] = (
-            check_step(order.step),
-            order.cell,
-            order.scale,
-        )
+        host["owned"] = atoms.owned
+        host["rows"] = len(atoms.ids)
+        host["width"] = atoms.partners.shape[1]
+        host["number"] = check_step(order.step)
+        host["cell"] = order.cell
+        host["scale"] = order.scale
         host["rebuilt"], host["screening"] = atoms.rebuilt, self.model.screening
         host["exact_forces"], host["per_atom"] = order.exact_forces, order.per_atom
         host["totals"] = order.totals or order.exact_energy or order.per_atom
@@ -145,10 +141,8 @@ class HostedEngine:
         with comm.together() if model.water else contextlib.nullcontext():  # nothing else can fail
             sites = map_sites(atoms, model.water, cores=model.potentials is not None)
         if model.water and model.potentials:
-            oxygen, spare = (
-                model.water.oxygen,
-                int(comm.gather(np.array([atoms.ids.max(initial=0)])).max()),
-            )
+            oxygen = model.water.oxygen
+            spare = int(comm.gather(np.array([atoms.ids.max(initial=0)])).max())
         factors = np.zeros((3, 8))
         factors[:, 0], factors[:, 1] = model.special_coulomb, model.special_scale
         ends, partners, kinds = list_links(
@@ -205,11 +199,9 @@ class HostedEngine:
         assert self._atoms is not None
         model, sites, net_charge = self.model, self._atoms.sites, self._driver.state["moments"][NET]
         edges = order.cell.diagonal() * model.length * [1, 1, model.slab_factor or 1]
-        g, slab, charges = (
-            model.screening / model.length,
-            np.zeros(len(sites.charges)),
-            sites.charges,
-        )
+        g = model.screening / model.length
+        slab = np.zeros(len(sites.charges))
+        charges = sites.charges
         background = background_energies(charges, net_charge, edges.prod(), g)
         if model.slab_factor:
             slab = slab_energies(charges, sites.positions[:, 2], edges, self._comm)

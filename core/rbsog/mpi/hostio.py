@@ -60,22 +60,16 @@ def read_host(
             )
     # A net force can wait for the next step's reduction only if there is a next step.
     state.wants_totals = host.totals or host.exact_forces or host.number != state.last_number + 1
-    state.number, state.positions, state.charges = (
-        host.number,
-        sites.positions.ctypes.data,
-        sites.charges.ctypes.data,
-    )
+    state.number = host.number
+    state.positions = sites.positions.ctypes.data
+    state.charges = sites.charges.ctypes.data
 
-    ids, types = (
-        array_at(host.ids, (host.rows,), rules.like_ids),
-        array_at(host.types, (host.rows,), sites.types),
-    )
+    ids = array_at(host.ids, (host.rows,), rules.like_ids)
+    types = array_at(host.types, (host.rows,), sites.types)
     state.checksum = (host.owned - sites.owned) * 2654435761 % MODULUS
     if rules.with_bonds and host.rebuilt and host.counts:
-        counts, partners = (
-            array_at(host.counts, (host.owned, 3), types),
-            array_at(host.partners, (host.owned, host.width), ids),
-        )
+        counts = array_at(host.counts, (host.owned, 3), types)
+        partners = array_at(host.partners, (host.owned, host.width), ids)
         state.checksum += digest_bonds(ids, counts, partners) - rules.digest
     elif host.rebuilt:
         state.checksum -= rules.digest
@@ -85,10 +79,8 @@ def read_host(
     if not found or (strayed and (host.per_atom or not rules.may_stray)):
         state.reasons |= NEW_ATOMS
         return
-    positions, charges = (
-        array_at(host.positions, (host.rows, 3), padding),
-        array_at(host.charges, (host.rows,), padding),
-    )
+    positions = array_at(host.positions, (host.rows, 3), padding)
+    charges = array_at(host.charges, (host.rows,), padding)
     read_sites(sites, positions, charges, state.given, rules.length, rules.charge)
 
 

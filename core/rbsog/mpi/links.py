@@ -26,10 +26,8 @@ def hand_out(comm: MPICommunicator, special: SpecialPairs, ids: Array) -> Links:
 
     Rank ``id % size`` learns where an atom is and what its pairs are. This happens once.
     """
-    ends, terms = (
-        np.vstack([special.pairs, special.pairs[:, ::-1]]),
-        np.tile(special.terms(), (2, 1)),
-    )
+    ends = np.vstack([special.pairs, special.pairs[:, ::-1]])
+    terms = np.tile(special.terms(), (2, 1))
     ends, terms = comm.deliver(ends[:, 0] % comm.size, ends, terms)
     active_first = np.argsort(~terms.any(axis=1), kind="stable")
     kept = active_first[np.unique(pair_keys(ends[active_first]), return_index=True)[1]]
@@ -53,10 +51,8 @@ def owners_of(
     Also return whether every rank has found all among its `neighbours`. Only a pair that is longer
     than the neighbours' reach makes all ranks talk.
     """
-    ranks, copies = (
-        np.repeat(np.array(neighbours, int), len(offered)),
-        np.tile(offered, len(neighbours)),
-    )
+    ranks = np.repeat(np.array(neighbours, int), len(offered))
+    copies = np.tile(offered, len(neighbours))
     homes, rows = comm.swap(ranks, copies[:, None].astype(float), neighbours)
     found = Names(heard := rows.ravel().astype(np.int64)).first(wanted)
     if near := not comm.sum(np.array([(found < 0).sum()], float))[0]:

@@ -191,10 +191,8 @@ def _take_own(
     """Point the state at copies of this rank's rows, and write a digest of the whole arrays."""
     whole = array_at(addresses[0], (atoms, 3), positions), array_at(addresses[1], (atoms,), charges)
     for n, atom in enumerate(ids):
-        (positions[n, 0], positions[n, 1], positions[n, 2]), charges[n] = (
-            row(whole[0], atom),
-            whole[1][atom],
-        )
+        (positions[n, 0], positions[n, 1], positions[n, 2]) = row(whole[0], atom)
+        charges[n] = whole[1][atom]
     state.positions, state.charges = positions.ctypes.data, charges.ctypes.data
     state.digest = _weighted_sum(array_at(addresses[0], (3 * atoms,), ids))
     state.digest += 48271 * _weighted_sum(array_at(addresses[1], (atoms,), ids))

@@ -46,14 +46,10 @@ def map_sites(atoms: HostAtoms, water: Water | None, cores: bool) -> SiteMap:
             f"atom {hydrogens[wrong][0]} should be a TIP4P hydrogen near its oxygen, but is "
             "missing or of another type. Number each molecule O, H, H."
         )
-    rows, sites = (
-        np.concatenate([np.arange(atoms.owned), doubled, found]),
-        atoms.owned + len(doubled),
-    )
-    index, weight = (
-        Names(np.concatenate([ids, ids[doubled], hydrogens])).index,
-        water.weight if water else 0.0,
-    )
+    rows = np.concatenate([np.arange(atoms.owned), doubled, found])
+    sites = atoms.owned + len(doubled)
+    index = Names(np.concatenate([ids, ids[doubled], hydrogens])).index
+    weight = water.weight if water else 0.0
     return SiteMap(
         index,
         atoms.types[rows],
@@ -189,11 +185,9 @@ def _list_links(index: Index, counts: Array, partners: Array, wanted: Array, lin
     for atom in range(len(counts)):
         for slot in range(counts[atom, 2]):
             kind = _kind(counts, atom, slot)
-            links[0, count], links[1, count], links[2, count] = (
-                index.ids[atom],
-                partners[atom, slot],
-                kind,
-            )
+            links[0, count] = index.ids[atom]
+            links[1, count] = partners[atom, slot]
+            links[2, count] = kind
             count += wanted[kind] and first_copy(index, partners[atom, slot]) >= 0
     return count
 

@@ -107,10 +107,8 @@ def _bisect(records: Array, width: int, first_node: int, last_node: int, tree: T
         count = last - first
         if count == 1:
             for d in range(3):
-                tree.leaves[d, first], tree.leaves[3 + d, first] = (
-                    boxes[node, d],
-                    boxes[node, 4 + d],
-                )
+                tree.leaves[d, first] = boxes[node, d]
+                tree.leaves[3 + d, first] = boxes[node, 4 + d]
             for slot in range(start, stop):
                 tree.atoms[slot] = atom = np.int32(records[slot, 3])
                 tree.slots[atom] = slot

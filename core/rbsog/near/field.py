@@ -141,9 +141,8 @@ class NearField:
     def _plan_passes(self, local: LocalAtoms) -> Iterator[PassPlan]:
         """Yield the passes: for Coulomb, for Gaussian charges, and for each short-range term."""
         cutoff, tolerance = self._settings.cutoff, self._settings.tolerance
-        fused = (
-            self._fused and not self.careful
-        )  # a contact is excluded from Coulomb's passes alone
+        # A contact is excluded from Coulomb's passes alone.
+        fused = self._fused and not self.careful
         everyone = np.arange(local.clustered)
         self.barriers.release()
         plain = PassPlan(

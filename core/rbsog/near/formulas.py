@@ -65,11 +65,9 @@ class Sums:
         self, pairs: Array, shifts: Array, energies_of: PairEnergies, switch: float, cutoff: float
     ) -> None:
         """Add the (n, 2) pairs within the cutoff, whose second atoms move by (n, 3) lattice vectors."""
-        rows, apart, r = (
-            np.empty(len(pairs), np.int64),
-            np.empty(shifts.shape),
-            np.empty(len(pairs)),
-        )
+        rows = np.empty(len(pairs), np.int64)
+        apart = np.empty(shifts.shape)
+        r = np.empty(len(pairs))
         count = _separate(self.positions, pairs, shifts, self.cell.matrix, cutoff, rows, apart, r)
         rows, apart, r = rows[:count], apart[:count], np.sqrt(r[:count])
         energies, slopes = energies_of(rows, r)
@@ -134,11 +132,9 @@ class FormulaPairs:
         """List the pairs of each central atom, and of its images near the cell, with those around."""
         from scipy.spatial import KDTree  # slow to import
 
-        term, central, margins = (
-            self._term,
-            np.flatnonzero(self._central),
-            self._reach / cell.heights,
-        )
+        term = self._term
+        central = np.flatnonzero(self._central)
+        margins = self._reach / cell.heights
         own, others = (transform(positions[each], cell.inverse) for each in (central, self._around))
         spans = (range(-n, n + 1) for n in np.ceil(margins).astype(int))
         moves = np.array(list(itertools.product(*spans))) - np.floor(own)[:, None]

@@ -178,10 +178,8 @@ def _evaluate(
             near, push = coulomb.coulomb(r2, inverse_r, inverse_r2)
         if smearing is not None:  # and so does this
             smeared = correction(smearing, _take(staged, at, _FIRST), r2, inverse_r, inverse_r2)
-            near, push = (
-                near + smeared[0],
-                where(r2 < _TOUCHING, nothing + np.nan, push + smeared[1]),
-            )
+            near = near + smeared[0]
+            push = where(r2 < _TOUCHING, nothing + np.nan, push + smeared[1])
         if coulomb is not None or smearing is not None:
             charges = _take(staged, at, _CHARGES)
             electric, u = fma(charges, near, electric), u + charges * near

@@ -319,10 +319,8 @@ class Driver:
         assert fields is not None
         assert rebuild is not None
         if wanted not in self._recorded:
-            frame, request = (
-                self._frame(call.cell, charge_totals),
-                Request(call.request.step, *wanted),
-            )
+            frame = self._frame(call.cell, charge_totals)
+            request = Request(call.request.step, *wanted)
             new_step = self.state["number"] != self.state["last_number"]
             far = fields.far_terms(rebuild.local, frame, request.exact, new_step)
             parts = fields, far, rebuild, frame, self._partition

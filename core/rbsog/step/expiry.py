@@ -178,10 +178,8 @@ def finish_step(chunk: Chunk, state: State) -> None:
 @inline
 def _outgrown(state: State, limits: Limits, found: Array) -> int:
     """LISTS_EXPIRED if the atoms or the cell have moved too far since the rebuild, or else 0."""
-    (largest, typical), (least, greatest) = (
-        drift_of(found, limits.atoms),
-        stretches(limits.inverse, state.matrix[:]),
-    )
+    (largest, typical) = drift_of(found, limits.atoms)
+    (least, greatest) = stretches(limits.inverse, state.matrix[:])
     edge = max(state.sizes[0, 0], state.sizes[0, 1], state.sizes[0, 2])
     holds = edge <= limits.edge and largest + max(1 - least, greatest - 1) * edge <= limits.move
     holds &= greatest <= _MOST_STRETCH

@@ -137,12 +137,10 @@ class RecordedStep:
 
     def _agreeing(self, fixed: int, used: Array) -> list[Job]:
         """The reduction's jobs, which sum the `fixed` part and the `used` one, and may stop."""
-        state, limits, message, length = (
-            self.frame.state,
-            self._limits,
-            self._message,
-            np.array([0, fixed]),
-        )
+        state = self.frame.state
+        limits = self._limits
+        message = self._message
+        length = np.array([0, fixed])
         return [
             post_reasons(state, limits, self._found, self._moments, used, message, length),
             *self._comm.summing(message, length),

@@ -67,7 +67,7 @@ class SplineMesh:
         self._points = workspace.array("grid", float, na, nb, nc + order)
         self._weights = workspace.array("weights", float, threads, 3, 3, order)
         self._green = workspace.array("green", float, 2, na, nb, nc // 2 + 1)
-        self._green_for = np.zeros((3, 3))  # the reciprocal cell
+        self._workspace = workspace
 
     def add_to(
         self, atoms: SortedAtoms, lattices: Lattices, weights: Array, sums: Array, virial: Array
@@ -79,9 +79,11 @@ class SplineMesh:
         spline, green, threads, nc = self._spline, self._green, self._threads, self._shape[2]
         grid = SplineGrid(self._points, lattices.matrices[0, INVERSE] * self._shape, self._weights)
         reciprocal, volume = lattices.matrices[0, RECIPROCAL], lattices.volumes[0]
-        if not np.array_equal(reciprocal, self._green_for):
-            run([_fill_green(*self._kernel, reciprocal, volume, self._windows, green)], threads)
-            self._green_for = reciprocal
+        (split, cutoff), contents = self._kernel, self._workspace.contents
+        wanted = split.extent, cutoff, self._shape, spline.span, reciprocal.tobytes()
+        if contents.pop("green", None) != wanted:
+            run([_fill_green(split, cutoff, reciprocal, volume, self._windows, green)], threads)
+        contents["green"] = wanted
         virials, dipolar = np.zeros((threads, 3, 3)), atoms.size > 1 or None
         for channel, weight in enumerate(weights):
             line = MOMENTS + channel * atoms.size
@@ -163,12 +165,10 @@ def _spread(
     dipolar: bool | None,
 ) -> None:
     """Put the moments that start at this `line` on the grid. A thread writes only its own planes."""
-    points, w, values, order = (
-        grid.points,
-        grid.weights[chunk.number],
-        atoms.values,
-        len(spline.span),
-    )
+    points = grid.points
+    w = grid.weights[chunk.number]
+    values = atoms.values
+    order = len(spline.span)
     (na, nb, length), (first, last) = points.shape, chunk.of(len(points))
     for a, b in np.ndindex(last - first, nb):
         for c in range(np.uint64(length)):

@@ -1,5 +1,6 @@
 """The gradient and the curvature of the energies of many structures, and their equilibrium."""
 
+import copy
 import dataclasses
 import threading
 from collections.abc import Iterator, Sequence
@@ -37,6 +38,7 @@ class StructureSolver:
             settings, precision="double", near_kernel="polynomial", table=None
         )
         self._engines: dict[str, Engine] = {}
+        self._last: tuple[Any, PeriodicGroup] | None = None
         self._workspace, self._lock = Workspace(), threading.Lock()
 
     @staticmethod
@@ -57,10 +59,8 @@ class StructureSolver:
     ) -> tuple[Array, Variables]:
         """The (channels, structures) energies in eV, and the gradient of their weighted sum."""
         moments, energies = _checked(moments), np.zeros((len(moments), len(structures.cells)))
-        weights, gradient = (
-            energies + 1 if weights is None else weights,
-            _zeros(structures, moments),
-        )
+        weights = energies + 1 if weights is None else weights
+        gradient = _zeros(structures, moments)
         with self._lock:
             for group in self._groups(structures, moments.shape, self._settings, step):
                 at, own = group.variables(moments[:, group.atoms]), group.weights(weights)
@@ -155,6 +155,23 @@ class StructureSolver:
         return slopes, product
 
     def _groups(
+        self, structures: Structures, shape: tuple[int, ...], settings: Settings, step: int | None
+    ) -> Iterator[StructureGroup]:
+        """The groups of `_divide`. A lone compiled one is kept, since a backward pass wants it too."""
+        given = [each.tobytes() if isinstance(each, np.ndarray) else each for each in structures]
+        key, last, self._last = (given, shape, settings.near_kernel, settings.P), self._last, None
+        if last and last[0] == key:
+            yield last[1]
+            self._last = last
+            return
+        count, group = 0, None
+        for group in self._divide(copy.deepcopy(structures), shape, settings, step):
+            count += 1
+            yield group
+        if count == 1 and isinstance(group, PeriodicGroup):
+            self._last = key, group
+
+    def _divide(
         self, structures: Structures, shape: tuple[int, ...], settings: Settings, step: int | None
     ) -> Iterator[StructureGroup]:
         """Divide the structures by the way in which moments of this `shape` are best summed.

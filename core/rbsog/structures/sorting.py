@@ -224,10 +224,8 @@ def find_runs(
             centre = w - (da * az + db * bz) * per_cz
             extent = (math.sqrt(chord2) + (abs(az) + abs(bz)) / 2) * per_cz
             home = a == own_a and b == own_b
-            low, high = (
-                own_c if home else math.floor(centre - extent),
-                math.floor(centre + extent) + 1,
-            )
+            low = own_c if home else math.floor(centre - extent)
+            high = math.floor(centre + extent) + 1
             image_b, image_c = math.floor((b + 0.5) * per_nb), math.floor((low + 0.5) * per_nc)
             column = (plane * nb + b - image_b * nb) * nc
             start = i + 1 if home else edges[np.uint64(column + low - image_c * nc)]

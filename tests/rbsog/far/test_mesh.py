@@ -40,10 +40,10 @@ def test_every_tolerance_is_met(cell, tolerance):
 @pytest.mark.parametrize("shape", [(5, 6, 8), (9, 32, 15), (40, 45, 50), (4, 5, 270), (125, 96, 6)])
 @pytest.mark.parametrize(("dtype", "rounding"), [(np.float32, 1e-6), (np.float64, 1e-14)])
 def test_the_fft_is_numpys(shape, dtype, rounding):
-    convolution, box = (
-        Convolution(Gaussians(np.ones(1), np.ones(1), 1.0), shape, 6, dtype, 3, new_state()),
-        np.random.default_rng(0).normal(size=shape),
+    convolution = Convolution(
+        Gaussians(np.ones(1), np.ones(1), 1.0), shape, 6, dtype, 3, new_state()
     )
+    box = np.random.default_rng(0).normal(size=shape)
     convolution.box[:, :, : shape[2]] = box
     run([convolution.planes], 3)
     run(convolution.columns[1:2], 3)
@@ -100,12 +100,10 @@ def test_forces_and_virial_are_the_derivatives_even_on_the_planes_of_the_grid():
 
 def test_the_energy_follows_the_cell_smoothly_and_has_no_history():
     positions, cell, charges = frame_of(rock_salt(5, rattle=0.3))
-    engine, scales, grids, energies = (
-        Engine(precision="double", **MESH),
-        np.linspace(1, 1.2, 200),
-        [],
-        [],
-    )
+    engine = Engine(precision="double", **MESH)
+    scales = np.linspace(1, 1.2, 200)
+    grids = []
+    energies = []
     for scale in scales:
         energies.append(engine.compute(scale * positions, scale * cell, charges).energy)
         grids.append(engine.summary().grid)

@@ -52,10 +52,8 @@ def test_group_pairs_miss_nothing_as_atoms_drift_wrap_and_are_strained():
     images = np.array(list(itertools.product(range(-2, 3), repeat=3)))
     for n in range(60):
         strain = np.eye(3) + random.normal(0, 0.01, (3, 3)) * (n % 3 == 0)
-        positions, cell = (
-            (positions + random.normal(0, 0.08, positions.shape)) @ strain,
-            cell @ strain,
-        )
+        positions = (positions + random.normal(0, 0.08, positions.shape)) @ strain
+        cell = cell @ strain
         positions[n] += cell[n % 3] * (n % 10 == 9)
         apart = positions[None, :, None] - positions[:8, None, None] + images @ cell
         r = np.linalg.norm(apart, axis=-1) + 1e-300
@@ -105,10 +103,8 @@ FEATURES = {
 
 @pytest.mark.parametrize("feature", FEATURES)
 def test_narrow_features_are_found_anywhere(feature):
-    random, smooth = (
-        np.random.default_rng(1),
-        0.01 * ((0.2 / DISTANCE) ** 12 - (0.2 / DISTANCE) ** 6),
-    )
+    random = np.random.default_rng(1)
+    smooth = 0.01 * ((0.2 / DISTANCE) ** 12 - (0.2 / DISTANCE) ** 6)
     for at in 10 ** random.uniform(-0.6, 0.99, 12):
         program = Interpreter(
             smooth + 0.01 * FEATURES[feature](at, at * 10 ** random.uniform(-5, -3))

@@ -178,10 +178,8 @@ def test_dispersion_is_the_true_mixing_rule_within_the_cutoff_and_the_lattice_su
     rest = quad(lambda r: r**-4 * (1 + np.tanh((r - 40) / 2.5)) / 2, CUTOFF, np.inf)[0]
     energy -= 2 * np.pi * rest * beyond[types[:, None], types].sum() / np.linalg.det(cell)
     lost = pair_terms(positions, cell, pairs, lambda r: within(*pairs.T, r))
-    result, coulomb = (
-        near(frame, exclusions=pairs, per_atom=True, **term),
-        near(frame, exclusions=pairs, per_atom=True),
-    )
+    result = near(frame, exclusions=pairs, per_atom=True, **term)
+    coulomb = near(frame, exclusions=pairs, per_atom=True)
     assert result.energy - coulomb.energy == pytest.approx(energy - lost[0], abs=1e-7)
     assert result.forces - coulomb.forces == pytest.approx(forces - lost[1], abs=1e-7)
     assert result.potentials == pytest.approx(coulomb.potentials, abs=1e-11)

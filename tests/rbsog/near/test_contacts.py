@@ -33,10 +33,8 @@ def test_two_charges_that_touch(apart, threads):
 
 @pytest.mark.parametrize("apart", [5e-3, 1e-4])
 def test_lennard_jones_beyond_single_precision(apart):
-    engine, positions = (
-        Engine(lennard_jones=LennardJones(3, [0.01, 0.01])),
-        1 + np.outer([0, apart], ALONG),
-    )
+    engine = Engine(lennard_jones=LennardJones(3, [0.01, 0.01]))
+    positions = 1 + np.outer([0, apart], ALONG)
     result = engine.compute(positions, 20 * np.eye(3), [0, 0])
     assert result.energy == pytest.approx(0.04 * (3 / apart) ** 12, rel=1e-2)
     assert result.forces[1] == pytest.approx(12 * result.energy / apart * ALONG, rel=1e-2)

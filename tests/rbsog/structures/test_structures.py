@@ -77,11 +77,9 @@ def test_atoms_on_the_faces_and_at_the_cutoff():
 def test_gaussian_charges_are_the_sum_over_their_own_modes(far_sum):
     """That needs no split, and has the background in it by leaving out k = 0."""
     rng, cell = np.random.default_rng(3), np.array([[6.0, 0, 0], [1, 7, 0], [-1, 2, 8]])
-    positions, charges, widths = (
-        rng.uniform(0, 6, (5, 3)),
-        rng.normal(1, size=5),
-        rng.uniform(0.8, 1.7, 5),
-    )
+    positions = rng.uniform(0, 6, (5, 3))
+    charges = rng.normal(1, size=5)
+    widths = rng.uniform(0.8, 1.7, 5)
     modes = np.array([m for m in itertools.product(range(-9, 10), repeat=3) if any(m)])
     k = 2 * np.pi * modes @ np.linalg.inv(cell).T
     k2 = (k * k).sum(axis=1)

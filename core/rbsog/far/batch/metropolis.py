@@ -47,9 +47,8 @@ class Metropolis(Sampler):
         low, high = (
             (modes.families + half) / (math.sqrt(2) * self._deviations) for half in (-0.5, 0.5)
         )
-        proposal = ((scipy.special.erfc(low) - scipy.special.erfc(high)) / 2).prod(
-            axis=1
-        )  # Eq. 3.22
+        # Eq. 3.22.
+        proposal = ((scipy.special.erfc(low) - scipy.special.erfc(high)) / 2).prod(axis=1)
         self._odds = np.append(self.target / np.repeat(proposal, 4), 0.0)  # -1 is off the list
 
         self._reach = modes.families.max(axis=0)

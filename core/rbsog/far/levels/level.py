@@ -38,10 +38,8 @@ class Axis(NamedTuple):
 
     def restriction(self, brick: Span) -> Array:
         """The matrix (own points, brick's points) that takes a brick's charges to this level."""
-        own, places = (
-            self.own(brick),
-            (brick.start + np.arange(brick.length)) * self.points / self.finest,
-        )
+        own = self.own(brick)
+        places = (brick.start + np.arange(brick.length)) * self.points / self.finest
         reached = np.floor(places - self.width / 2).astype(int) + 1 + np.arange(self.width)[:, None]
         weights = window_weights(self.width, reached - places)
         matrix = np.zeros((self.points, brick.length))

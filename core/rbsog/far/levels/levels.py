@@ -138,11 +138,9 @@ class Levels:
         clearing = parallel(erasing([level.halo for level in levels], dtype))
         sources, targets = [], []
         for level in levels:
-            ours, corner, shape = (
-                np.zeros(1),
-                np.array([[s.start for s in level.inside]]),
-                _box_of(level.own)[1:],
-            )
+            ours = np.zeros(1)
+            corner = np.array([[s.start for s in level.inside]])
+            shape = _box_of(level.own)[1:]
             sources.append(blocks_of(level.charges, ours, 0 * corner, shape))
             targets.append(blocks_of(level.halo, ours, corner, shape))
         placing = copying(np.vstack(sources), np.vstack(targets), dtype)
@@ -157,10 +155,8 @@ class Levels:
             sent, received = [NO_BLOCKS], [NO_BLOCKS]
             for level in self._levels * bool(others):
                 axis, grid = level.axes[n], tuple(each.points for each in level.axes)
-                filled, origin = (
-                    [*level.own[: n + 1], *level.around[n + 1 :]],
-                    _box_of(level.around)[0],
-                )
+                filled = [*level.own[: n + 1], *level.around[n + 1 :]]
+                origin = _box_of(level.around)[0]
 
                 def along_row(spans: list[Span], filled: list[Span] = filled, n: int = n) -> Array:
                     return np.array(

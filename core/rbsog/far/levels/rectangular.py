@@ -69,10 +69,8 @@ class RectangularLevel(Level):
         pattern[results, sources] = 1
         matrices = [AxisMatrix(pattern, axis, self.dtype) for _ in range(3)]
         entries = np.column_stack([matrices[0].places(results, sources), taps])
-        values, scratch = (
-            tuple(each.values.ravel() for each in matrices),
-            np.empty((3, len(stencil.fits[0]))),
-        )
+        values = tuple(each.values.ravel() for each in matrices)
+        scratch = np.empty((3, len(stencil.fits[0])))
         factor = axis, points, float(weight), float(width)
         return matrices, _fit(
             self._state, *factor, stencil, entries, scratch, values, np.full(1, -1)

@@ -94,11 +94,9 @@ class TiltedLevel(Level):
         and from a transform's samples to the waves. The last is the transpose of the fourth, with
         the weights of the way back.
         """
-        stencil, points, inside = (
-            self.axes[axis].stencil,
-            self.around[axis].length,
-            self.inside[axis],
-        )
+        stencil = self.axes[axis].stencil
+        points = self.around[axis].length
+        inside = self.inside[axis]
 
         def blocks(cosines: Array, sines: Array) -> Array:
             rows = padded(len(cosines), self.dtype) if axis == 2 else len(cosines)
@@ -217,18 +215,14 @@ def _correlate(chunk: Chunk, own: Array, every: Array, powers: Array) -> None:
                 ours, theirs = _family(own, a, b, c), _family(every, a, b, c)
                 w = x = y = z = nothing
                 for member in range(4):
-                    u, v, signs = (
-                        member_of(ours, member),
-                        member_of(theirs, member),
-                        _PARITIES[member],
-                    )
+                    u = member_of(ours, member)
+                    v = member_of(theirs, member)
+                    signs = _PARITIES[member]
                     power = u[0] * v[0] + u[1] * v[1]
-                    w, x, y, z = (
-                        w + power,
-                        x + power * signs[1],
-                        y + power * signs[2],
-                        z + power * signs[3],
-                    )
+                    w = w + power
+                    x = x + power * signs[1]
+                    y = y + power * signs[2]
+                    z = z + power * signs[3]
                 for n, part in enumerate((w, nothing, nothing, x, nothing, y, z, nothing)):
                     store(powers, _place(powers, a, b, c, n), part)
 
@@ -262,12 +256,10 @@ def _place(box: Array, a: int, b: int, c: int, product: int) -> int:
 @inline
 def _family(box: Array, a: int, b: int, c: int) -> tuple[Vector, ...]:
     """The eight products of a vector of families."""
-    at, x, y, z = (
-        _place(box, a, b, c, 0),
-        _place(box, 0, 0, 0, 4),
-        _place(box, 0, 0, 0, 2),
-        box.shape[2] >> 1,
-    )
+    at = _place(box, a, b, c, 0)
+    x = _place(box, 0, 0, 0, 4)
+    y = _place(box, 0, 0, 0, 2)
+    z = box.shape[2] >> 1
     cosine = load(box, at), load(box, at + z), load(box, at + y), load(box, at + y + z)
     at += x
     return (*cosine, load(box, at), load(box, at + z), load(box, at + y), load(box, at + y + z))

@@ -37,10 +37,8 @@ def transfer(comm: Communicator, sent: Array, received: Array, dtype: DTypeLike)
     Two ranks must list the blocks between them in the same order. The sent blocks are read when it
     starts, and the received ones are written when it ends.
     """
-    (outgoing, sent, packed), (incoming, received, arrived) = (
-        _pack(sent, dtype),
-        _pack(received, dtype),
-    )
+    (outgoing, sent, packed) = _pack(sent, dtype)
+    (incoming, received, arrived) = _pack(received, dtype)
     # What a rank sends itself stays where it was packed.
     arrived[received[:, RANK] == comm.rank] = packed[sent[:, RANK] == comm.rank]
     for messages in (outgoing, incoming):

@@ -27,11 +27,9 @@ class Slabs(NamedTuple):
 @task
 def fold(chunk: Chunk, slabs: Slabs, period: int, box: Array) -> None:
     """Overwrite the chunk's x planes of a periodic box with the sum of the sheets on them."""
-    (first, last), (sheets, lines, length), (_, ny, nz) = (
-        chunk.of(len(box)),
-        slabs.sheets.shape,
-        box.shape,
-    )
+    (first, last) = chunk.of(len(box))
+    (sheets, lines, length) = slabs.sheets.shape
+    (_, ny, nz) = box.shape
     erase(box, first, last)
     for n in range(sheets):
         x, y = slabs.planes[n] % len(box), 0

@@ -168,9 +168,7 @@ def _sum_modes(
             moment = power * load(factors, factors.size // 2 + at)
             energy, plain = energy + power * load(factors, at), plain + moment
             by_x, by_x2 = by_x + moment * x, by_x2 + moment * (x * x)
-        straight, crossed = (
-            (by_x2, plain * y * y, plain * z * z),
-            (plain * y * z, by_x * z, by_x * y),
-        )
+        straight = (by_x2, plain * y * y, plain * z * z)
+        crossed = (plain * y * z, by_x * z, by_x * y)
         add_to(summed, 0, sum_each((*straight, *crossed, energy, nothing)))
     to_virial(summed, state.reciprocal, 1.0)

@@ -122,11 +122,9 @@ def _project(
     products: Array,
 ) -> None:
     """Write the selected families' products from the charges' `planes`, two for each x index."""
-    (_, ny, nz), lines, edges = (
-        planes.shape,
-        scratch[chunk.number],
-        selection.columns[: selection.edges[0]],
-    )
+    (_, ny, nz) = planes.shape
+    lines = scratch[chunk.number]
+    edges = selection.columns[: selection.edges[0]]
     nothing = zeros(planes), zeros(planes)
     for column in range(chunk.number, len(edges) - 1, chunk.total):
         a, b = selection.families[edges[column], 0], np.uint64(selection.families[edges[column], 1])
@@ -144,10 +142,8 @@ def _project(
             for z in range(0, nz, lanes(planes)):
                 at = 2 * selection.families[n, 2] * nz + z
                 wave = load(along_z, at), load(along_z, at + nz)
-                cc, cs = (
-                    add_scaled(cc, load(lines, z), wave),
-                    add_scaled(cs, load(lines, nz + z), wave),
-                )
+                cc = add_scaled(cc, load(lines, z), wave)
+                cs = add_scaled(cs, load(lines, nz + z), wave)
                 sc = add_scaled(sc, load(lines, 2 * nz + z), wave)
                 ss = add_scaled(ss, load(lines, 3 * nz + z), wave)
             store(products, 8 * n, sum_each(cc + cs + sc + ss))
@@ -167,11 +163,9 @@ def _expand(
 
     The chunks take the indices along x in turns.
     """
-    (count, ny, nz), lines, edges = (
-        planes.shape,
-        scratch[chunk.number],
-        selection.columns[: selection.edges[0]],
-    )
+    (count, ny, nz) = planes.shape
+    lines = scratch[chunk.number]
+    edges = selection.columns[: selection.edges[0]]
     width = lanes(planes)
     for a in range(chunk.number, count // 2, chunk.total):
         for at in range(2 * a * ny * nz, 2 * (a + 1) * ny * nz, width):
@@ -193,10 +187,8 @@ def _expand(
             cc, cs = load(lines, z), load(lines, nz + z)
             sc, ss = load(lines, 2 * nz + z), load(lines, 3 * nz + z)
             for y in range(ny):
-                at, cosine, sine = (
-                    (2 * a * ny + y) * nz + z,
-                    along_y[b + b, y],
-                    along_y[b + b + np.uint64(1), y],
-                )
+                at = (2 * a * ny + y) * nz + z
+                cosine = along_y[b + b, y]
+                sine = along_y[b + b + np.uint64(1), y]
                 add_to(planes, at, cc * cosine + cs * sine)
                 add_to(planes, at + ny * nz, sc * cosine + ss * sine)

@@ -94,11 +94,9 @@ class Patch:
 
         ends = np.arange(chunks + 1) * atoms // chunks
         reached = keys[stencils.atoms[[ends[:-1], ends[1:] - 1]]] // strips if atoms else [[0], [0]]
-        (first, last), width, points = (
-            np.add(reached, [[-_PLANES], [_PLANES]]),
-            self.width,
-            self.grid[0],
-        )
+        (first, last) = np.add(reached, [[-_PLANES], [_PLANES]])
+        width = self.width
+        points = self.grid[0]
         if self._wraps[0]:
             last = np.minimum(last, first + points - 1)
         else:

@@ -90,11 +90,9 @@ def invert_columns(
     The result goes to `product`, which may be the spectrum, with real and imaginary parts
     exchanged.
     """
-    scratch, width, length = (
-        lines.scratch[chunk.number],
-        lanes(spectrum),
-        2 * lanes(spectrum) * spectrum.shape[2],
-    )
+    scratch = lines.scratch[chunk.number]
+    width = lanes(spectrum)
+    length = 2 * lanes(spectrum) * spectrum.shape[2]
     for column in columns_of(chunk, spectrum):
         for at in range(0, length, 2 * width):
             real, imaginary = get(spectrum, column * length + at)

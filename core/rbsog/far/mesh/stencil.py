@@ -126,10 +126,8 @@ def gather(
             corner = stencils.corners[np.uint64(start + n)]
             store(rows, 4 * (start + n), _contract(grid, corner, weights, n, window.span))
         for n in range(np.uint64(start), np.uint64(start + count)):
-            by_grid, charge = (
-                (a * rows[n, 0], b * rows[n, 1], c * rows[n, 2]),
-                stencils.offsets[n, 3],
-            )
+            by_grid = (a * rows[n, 0], b * rows[n, 1], c * rows[n, 2])
+            charge = stencils.offsets[n, 3]
             gradient = times(by_grid, state.reciprocal)
             for d in range(3):
                 rows[n, d] = -charge * gradient[d]
@@ -179,14 +177,10 @@ def _contract(grid: Array, corner: int, weights: Array, n: int, span: tuple[int,
     """The field's three derivatives along the grid, and its value."""
     plane, line, size = grid.shape[1] * grid.shape[2], grid.shape[2], row_length(span)
     at = 6 * size * n
-    along_y, slope_y = (
-        load_numbers(weights, at + 2 * size, span),
-        load_numbers(weights, at + 3 * size, span),
-    )
-    along_z, slope_z = (
-        load_row(weights, at + 4 * size, span),
-        load_row(weights, at + 5 * size, span),
-    )
+    along_y = load_numbers(weights, at + 2 * size, span)
+    slope_y = load_numbers(weights, at + 3 * size, span)
+    along_z = load_row(weights, at + 4 * size, span)
+    slope_z = load_row(weights, at + 5 * size, span)
     plain = by_x = by_y = along_z * 0
     for a in range(len(span)):
         points = load_row(grid, corner + a * plane, span)

@@ -32,10 +32,8 @@ class CoreShell(NamedTuple):
     def coulomb(self, r2: Vector, inverse_r: Vector, inverse_r2: Vector) -> tuple[Vector, Vector]:
         far, slope = horner(self.taylor, r2)
         energy, energy_rise, force, force_rise = look_up(self.lines, r2, self.drop, self.keep)
-        energy, force = (
-            where(r2 < 1, energy + energy_rise * r2, 0),
-            where(r2 < 1, force + force_rise * r2, 0),
-        )
+        energy = where(r2 < 1, energy + energy_rise * r2, 0)
+        force = where(r2 < 1, force + force_rise * r2, 0)
         in_core = r2 < self.core_radius2
         return (
             where(in_core, inverse_r - far, energy),

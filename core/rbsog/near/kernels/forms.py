@@ -122,10 +122,8 @@ def form_of(
 
     `unit` is the pass's energy in eV.
     """
-    modifier, per_atom = (
-        modifier_of(term, cutoff),
-        np.zeros((len(term.active_atoms()), FIELDS), dtype),
-    )
+    modifier = modifier_of(term, cutoff)
+    per_atom = np.zeros((len(term.active_atoms()), FIELDS), dtype)
     form: Form
     assert isinstance(term, LennardJones | PairPotentials)
     if isinstance(term, LennardJones):

@@ -94,10 +94,8 @@ class ScaledPowers(NamedTuple):
         if r2 * self.scale2 >= 1:
             return 0.0, 0.0, 0.0, 0.0
         nothing = zeros(self.coefficients)
-        square, (c12, c6) = (
-            nothing + r2 * self.scale2,
-            (self.coefficients[n, 0], self.coefficients[n, 1]),
-        )
+        square = nothing + r2 * self.scale2
+        (c12, c6) = (self.coefficients[n, 0], self.coefficients[n, 1])
         inverse_r, inverse_r2 = inverses(square)
         u, f = self.modifier.twelve_six(
             nothing + c12, nothing + c6, (square, inverse_r, inverse_r2)

@@ -131,10 +131,8 @@ def array_at(typer: Any, address: Any, shape: Any, like: Any) -> Any:
     result = types.Array(like.dtype, len(shape), "C")
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        array, element = (
-            context.make_array(result)(context, builder),
-            context.get_data_type(like.dtype),
-        )
+        array = context.make_array(result)(context, builder)
+        element = context.get_data_type(like.dtype)
         given = zip(cgutils.unpack_tuple(builder, values[1]), shape, strict=True)
         sizes = [context.cast(builder, value, kind, types.intp) for value, kind in given]
         strides = [WORD(context.get_abi_sizeof(element))]

@@ -218,10 +218,8 @@ def append_flagged(
     vector = register_of(array)
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        register, target = (
-            context.get_value_type(vector),
-            address(context, builder, signature, values, INT32),
-        )
+        register = context.get_value_type(vector)
+        target = address(context, builder, signature, values, INT32)
         items, marks = (
             builder.load(
                 address(context, builder, vector(source, start), (values[n], values[4]), register),

@@ -29,11 +29,9 @@ SHARED = {"seed": 4, "cutoff": 4.0, "coulomb_cutoff": 4.0, "precision": "double"
 def gives_ewalds_sum(name, tolerance):
     frame, known = LEVELLED[name], np.load(os.environ["EWALD_SUMS"])
     engine = Engine(comm=WORLD, tolerance=tolerance, **SHARED)
-    result, forces, virial = (
-        engine.compute(*frame),
-        known[f"{name} forces"],
-        known[f"{name} virial"],
-    )
+    result = engine.compute(*frame)
+    forces = known[f"{name} forces"]
+    virial = known[f"{name} virial"]
     assert engine.summary().method == ("levels" if WORLD.size > 1 else "mesh")
     assert result.energy == pytest.approx(known[f"{name} energy"], rel=10 * tolerance)
     assert rms(result.forces - forces) < 20 * tolerance * rms(forces)

@@ -80,10 +80,8 @@ def distributed(frame, steps):
     domain = Domain(WORLD, *atoms, arrays={"velocities": velocities[ids]}, P=40, **own, **DOUBLE)
     serial, held = Engine(P=40, **whole, **DOUBLE), set()
     for step in range(steps):
-        found, expected = (
-            domain.compute(),
-            serial.compute(frame.positions + step * velocities, *frame[1:]),
-        )
+        found = domain.compute()
+        expected = serial.compute(frame.positions + step * velocities, *frame[1:])
         assert_close(found.energy, expected.energy)
         assert_close(found.virial, expected.virial)
         assert_close(found.forces, expected.forces[domain.ids])
@@ -162,9 +160,8 @@ def case_metropolis():
 
 
 def case_thin_domains():
-    replicated(
-        tiny, 3, P="all", per_atom=True, **model(tiny)
-    )  # domains far thinner than the cutoff
+    # Domains far thinner than the cutoff.
+    replicated(tiny, 3, P="all", per_atom=True, **model(tiny))
 
 
 def case_boundaries():
