@@ -28,6 +28,7 @@ class Frame(NamedTuple):
     charges: Array
     cell: Cell
     charge_totals: ChargeTotals
+    skin: float  # of the outer pair lists, in angstrom: atoms may move by half of it
     threads: int
     state: State
 

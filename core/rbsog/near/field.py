@@ -21,7 +21,7 @@ from rbsog.near.local_atoms import GaussianCharges, LocalAtoms
 from rbsog.near.pair_loop import Variant
 from rbsog.near.passes import PairPass, PassPlan
 from rbsog.near.sites import FIELDS, SIZE
-from rbsog.near.skin import OUTER_SKIN, Slack, soft_slack
+from rbsog.near.skin import Slack, soft_slack
 from rbsog.near.special import SpecialSum
 from rbsog.runtime.memory import Array, Buffer, Workspace
 from rbsog.runtime.threads import Stage, parallel, side_by_side, timed
@@ -52,11 +52,7 @@ class NearField:
 
     def rebuild(self, local: LocalAtoms, frame: Frame) -> None:
         """Build the pair lists of every pass for these atoms. The frame holds their ghosts too."""
-        self._local, cutoff, had_contacts = (
-            local,
-            self._settings.longest_cutoff,
-            len(self._contacts),
-        )
+        self._local, had_contacts = local, len(self._contacts)
         self._contacts = NO_CONTACTS
         if self.careful:
             self._contacts = find_contacts(
@@ -66,11 +62,11 @@ class NearField:
             self._planned_for = None
         self.careful = careful
         self._plan(local, frame.threads)
-        lists, skin = [], OUTER_SKIN * cutoff
+        lists = []
         for n, (cutoff, variant, members, _, slack) in enumerate(self._plans):
             atoms = local, frame, members, NO_CONTACTS if variant.form else self._contacts
             memory = self._workspaces[n], self._spare
-            lists.append(PairLists(*atoms, cutoff, skin, slack, self._dtype, *memory))
+            lists.append(PairLists(*atoms, cutoff, slack, self._dtype, *memory))
         self._passes = self._passes_with(lists, frame)
 
     def update_parameters(self, local: LocalAtoms, frame: Frame) -> bool:

@@ -37,8 +37,8 @@ class _Pruned(NamedTuple):
 class PairLists:
     """The outer and the inner pair list of one pass, and the jobs that keep the inner one valid.
 
-    They cover the atoms `members`, which may move by half the `skin` before a rebuild. `cutoff` and
-    `skin` are in angstrom. A step runs the jobs in this order: `scaling` (serial), `placing`,
+    They cover the atoms `members`, which may move by half the frame's skin before a rebuild.
+    `cutoff` is in angstrom. A step runs the jobs in this order: `scaling` (serial), `placing`,
     `deciding` (serial), and `refreshing`, which copies the clusters and prunes if need be.
     """
 
@@ -49,7 +49,6 @@ class PairLists:
         members: Array,
         contacts: Array,
         cutoff: float,
-        skin: float,
         slack: Slack,
         dtype: DTypeLike,
         workspace: Workspace,
@@ -61,7 +60,7 @@ class PairLists:
         """
         self._cutoff, self._slack = cutoff, slack
         self._inner_radius = SOFT_INNER_RADIUS if slack.worst else 1 + INNER_SKIN
-        self._radius = max(self._inner_radius, 1 - slack.worst + skin / cutoff)
+        self._radius = max(self._inner_radius, 1 - slack.worst + frame.skin / cutoff)
         width, threads, matrix = lane_count(dtype), frame.threads, frame.cell.matrix / cutoff
         owned = int(members.searchsorted(local.owned))
         tree = build_tree(frame.fractional, matrix, members, owned, width, threads, spare)

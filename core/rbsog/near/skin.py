@@ -17,7 +17,7 @@ from rbsog.runtime.compiler import method
 from rbsog.split import solve_split
 
 # Chosen on water at 2 fs. They change the speed, and the result by no more than is said above.
-OUTER_SKIN = 0.33  # of the longest cutoff
+OUTER_SKIN, WIDE_SKIN = 0.33, 0.55  # of the longest cutoff
 INNER_SKIN = 0.07
 SOFT_INNER_RADIUS = 1.02
 ROUNDING = 1e-4  # of distances in single precision
@@ -43,6 +43,20 @@ class Slack(NamedTuple):
             return worst <= 0
         # Two bounds on the sixth-power mean of (2 d - skin), over the atoms where that is positive.
         return (worst * typical / largest if skin > 0 else 2 * typical - skin) <= self.typical
+
+
+def outer_skin(served: int, atoms: int, ranks: int, height: float) -> float:
+    """The next outer list's skin, after the last one `served` so many steps.
+
+    A rebuild has a fixed cost of some milliseconds, so the trajectory of a small system gains from
+    a wide skin. One configuration does not, and on many ranks the ghosts cost what it saves. The
+    cell's least `height` must leave the excluded pairs their nearest images.
+    """
+    return (
+        WIDE_SKIN
+        if served >= 8 and atoms <= 30_000 and ranks <= 4 and height >= 2.5
+        else OUTER_SKIN
+    )
 
 
 @functools.cache

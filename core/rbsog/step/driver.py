@@ -12,6 +12,7 @@ from rbsog.geometry.frame import ChargeTotals, Frame
 from rbsog.geometry.tracking import FOUND, HAS_JUMPED, LOST, Tracker, check_extent, follow_atoms
 from rbsog.geometry.vacuum import gather_slab, vacuum_warning
 from rbsog.near.layout import Layout, choose_layout, for_empty_space
+from rbsog.near.skin import outer_skin
 from rbsog.result import Request, Result
 from rbsog.runtime.communicator import Communicator, Exchange
 from rbsog.runtime.cpus import default_threads, useful_threads
@@ -78,6 +79,10 @@ class Driver:
         self._threads, self._has_batches = 1, isinstance(settings.P, int)
         self._fields: Fields | None = None
         self._laid_out_for = 0.0  # the volume
+        self._skin, self._rebuilt_at = (
+            0.0,
+            0,
+        )  # of the last rebuild: in angstrom, and in evaluations
         self._tracker: Tracker | None = None
         self._rebuild: Rebuild | None = None
         self._recorded: dict[Wanted, RecordedStep] = {}
@@ -351,9 +356,13 @@ class Driver:
     def _rebuild_for(self, call: Call, charge_totals: ChargeTotals) -> Call:
         """Let the atoms migrate, and find their ghosts. Return this rank's new input."""
         partition, fields = self._partition, self._fields_for(charge_totals.atoms, call.cell)
-        reach = fields.reach(partition.smearing_reach)
-        fields.check_workload(charge_totals.atoms, call.cell, reach)
-        self._fields = fields  # only now, so that a refused cell changes nothing
+        atoms, cutoff = charge_totals.atoms, fields.settings.longest_cutoff
+        steps, height = int(self.state["evaluations"]), call.cell.heights.min() / cutoff
+        skin = cutoff * outer_skin(steps - self._rebuilt_at, atoms, self.comm.size, height)
+        reach = fields.reach(partition.smearing_reach, skin)
+        fields.check_workload(atoms, call.cell, reach, skin)
+        # Only now, so that a refused cell changes nothing.
+        self._fields, self._skin, self._rebuilt_at = fields, skin, steps
         tracker, self._tracker = self._tracker or self._restart(call), None
         call, tracker, local = partition.rebuild(call, tracker, reach)
         tracker.mark(len(local.names) - local.owned, with_positions=not local.special.periodic)
@@ -432,6 +441,7 @@ class Driver:
             *own,
             cell,
             charge_totals,
+            self._skin,
             self._threads,
             self.state,
         )

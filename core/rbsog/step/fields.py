@@ -16,7 +16,6 @@ from rbsog.near.field import NearField
 from rbsog.near.layout import Layout
 from rbsog.near.limits import check_workload
 from rbsog.near.local_atoms import LocalAtoms
-from rbsog.near.skin import OUTER_SKIN
 from rbsog.runtime.communicator import Communicator
 from rbsog.runtime.memory import Array
 from rbsog.runtime.target import INSTRUCTION_SET, lane_count
@@ -76,24 +75,21 @@ class Fields:
         """Whether the precision is enough for a cell of this size."""
         return bool(cell.lengths.max() <= self.longest_edge)
 
-    def reach(self, smearing_reach: float) -> Reach:
+    def reach(self, smearing_reach: float, skin: float) -> Reach:
         """The pair lists' radii, given the distance from which Gaussian charges act as points."""
         if not self.near:
             return Reach(0.0, 0.0)
         longest = max(self.settings.longest_cutoff, smearing_reach)
-        skin = OUTER_SKIN * longest
         return Reach(max(self._split.cutoff, smearing_reach) + skin, longest + skin)
 
-    def check_workload(self, atoms: int, cell: Cell, reach: Reach) -> None:
+    def check_workload(self, atoms: int, cell: Cell, reach: Reach, skin: float) -> None:
         """Refuse absurd sizes before any work is done.
 
         The limit on modes is that of `cutoff`, so that our choice of a shorter one refuses nothing.
         """
         settings = self.settings
         if self.near:
-            check_workload(
-                atoms, self._comm.size, cell, reach.longest / (1 + OUTER_SKIN), reach.longest
-            )
+            check_workload(atoms, self._comm.size, cell, reach.longest - skin, reach.longest)
         if self._coulomb:
             radius = min(settings.longest_cutoff, 2 * self._split.cutoff)
             asked = coulomb_gaussians(

@@ -9,6 +9,8 @@ from scipy.spatial import KDTree
 
 from rbsog import Engine, LennardJones
 from rbsog.near import limits, lists
+from rbsog.near.field import NearField
+from rbsog.near.skin import OUTER_SKIN, WIDE_SKIN
 from reference import rms
 from systems import CELLS, disordered, neighbour_pairs, random_lennard_jones
 
@@ -43,6 +45,17 @@ def test_moving_atoms_and_cell(cell, speed, strain_rate):
 
     lj = random_lennard_jones(len(charges))
     assert_no_history(frames(), lennard_jones=lj, exclusions=neighbour_pairs(frame))
+
+
+def test_a_trajectory_gets_a_wider_skin_and_still_misses_no_pair(monkeypatch):
+    skins, rebuild = [], NearField.rebuild
+    monkeypatch.setattr(NearField, "rebuild", lambda *a: skins.append(a[2].skin) or rebuild(*a))
+    positions, cell, charges = disordered(CELLS["cubic"])
+    velocities = 0.015 * np.random.default_rng(1).normal(size=positions.shape) + 0.03
+    frames = ((positions + step * velocities, cell, charges) for step in range(40))
+    assert_no_history(frames, lennard_jones=random_lennard_jones(len(charges)))
+    assert set(skins) == {6 * OUTER_SKIN, 6 * WIDE_SKIN}
+    assert skins.count(6 * WIDE_SKIN) <= 2  # the fresh engines have the others
 
 
 def test_two_atoms_that_approach_head_on():

@@ -21,7 +21,7 @@ from rbsog.geometry.frame import Frame
 from rbsog.runtime.memory import Array, Workspace
 from rbsog.runtime.threads import Job, run
 
-_MARGIN = 1.75  # angstrom that atoms may move before a patch around them is outgrown
+_MARGIN = 0.53  # skins that atoms may move before a patch around them is outgrown
 _PLANES = 2  # that they may cross before they are sorted among the chunks again
 
 
@@ -48,7 +48,8 @@ class Patch:
         self._wraps = np.ones(3, bool)
         if snug:
             box = box_around(frame.fractional) if len(frame.charges) else np.zeros((2, 3))
-            first, last = np.floor((box + np.outer([-1, 1], _MARGIN / frame.cell.heights)) * points)
+            margins = _MARGIN * frame.skin / frame.cell.heights
+            first, last = np.floor((box + np.outer([-1, 1], margins)) * points)
             self._wraps = last - first + width >= points
             low, high = np.where(self._wraps, low, first), np.where(self._wraps, high, last + 1)
         size = (high - low).astype(int) + width - 1
