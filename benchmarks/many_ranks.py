@@ -18,7 +18,7 @@ from common import arguments, panels, print_table, save, seconds, sized, use_cor
 from rbsog.runtime.memory import Array
 from stand_ins import LIST_LIFE, OneRank, Step
 
-ROUNDS, FRAMES = sized((7, 60), (1, 2))
+ROUNDS, FRAMES = sized((7, 150), (1, 2))
 FAR_GRIDS = sized([(4, 4, 4), (6, 6, 6), (9, 9, 9), (13, 13, 12)], [(4, 4, 4)])
 GRIDS = sized([(2, 2, 2), (3, 3, 3), (4, 4, 4), (6, 6, 6), (8, 8, 8), (16, 16, 8)], [(4, 4, 4)])
 WEAK, STRONG = sized((2703, 72_981), (300, 5000))  # atoms in the paper: for each core, and in all

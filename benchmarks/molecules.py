@@ -16,7 +16,6 @@ _DATA = Path(app.__file__).parent / "data"
 _AMBER, _CHARMM = ("amber14-all.xml", "amber14/tip3p.xml"), ("charmm36.xml", "charmm36/water.xml")
 SHIPPED = {
     "villin": ("test.pdb", _AMBER, app.PME),
-    "villin, CHARMM36": ("test.pdb", _CHARMM, app.PME),
     "villin, LJPME": ("test.pdb", _AMBER, app.LJPME),
     "POPC bilayer": ("POPC.pdb", _AMBER, app.PME),
 }

@@ -30,7 +30,7 @@ from rbsog import Engine, NoiseWarning, PairPotentials
 from rbsog.runtime.memory import Array
 from rbsog_ase import RBSOGCalculator
 
-ROUNDS, FRAMES = sized((7, 50), (1, 2))
+ROUNDS, FRAMES = sized((5, 120), (1, 2))
 INTERACTIONS = {"lennard_jones", "pair_potentials", "widths"}
 
 FIRST_FORCE = """

@@ -36,7 +36,7 @@ LIST_LIFE = 16  # steps: the more atoms a job has, the sooner one of them has us
 # Assumed: seconds for a round of messages and for each message in it, and a rank's bytes per second.
 LATENCY, OVERHEAD, BANDWIDTH = 2e-6, 0.5e-6, 5e9
 # What a rebuild of real ranks adds: seconds, and small reductions.
-MIGRATION = 1.5e-3
+MIGRATION = 2e-3
 COLLECTIVES = 7
 TILT = np.array([[1, 0, 0], [0.3, 1, 0], [0.2, -0.3, 1]])
 

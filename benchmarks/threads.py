@@ -27,7 +27,7 @@ from rbsog.runtime.threads import Chunk, Program, parallel, queue, rest, run, ta
 from rbsog.runtime.threads import pool as pools
 from rbsog.runtime.threads.machine import nanoseconds
 
-MODELLED, STEPS = (2, 4, 8, 16, 32), sized(50, 3)
+MODELLED, STEPS = (2, 4, 8, 16, 32), sized(120, 3)
 
 
 @task
