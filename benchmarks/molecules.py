@@ -13,7 +13,7 @@ import water
 from rbsog_openmm import replace_pme
 
 _DATA = Path(app.__file__).parent / "data"
-_AMBER, _CHARMM = ("amber14-all.xml", "amber14/tip3p.xml"), ("charmm36.xml", "charmm36/water.xml")
+_AMBER = "amber14-all.xml", "amber14/tip3p.xml"
 SHIPPED = {
     "villin": ("test.pdb", _AMBER, app.PME),
     "villin, LJPME": ("test.pdb", _AMBER, app.LJPME),

@@ -45,9 +45,7 @@ class RBSOGForce(openmm.PythonForce):
         if comm is not None:
             serve(comm)
         own = ("sigma", "epsilon", "exclusions", "exceptions", "periodic_exceptions", "switch")
-        settings = engine_settings(
-            keywords, (*own, "mixing", "dispersion_correction", "comm"), comm is not None
-        )
+        settings = engine_settings(keywords, (*own, "mixing", "dispersion_correction", "comm"))
         charges = checks.finite_array(
             "charges", strip("charges", charges, unit.elementary_charge), (None,)
         )

@@ -79,7 +79,7 @@ def replace_pme(
         "cutoff": paired.getCutoffDistance(),
         **given,
     }
-    settings = engine_settings(chosen, own, comm is not None)
+    settings = engine_settings(chosen, own)
     settings = settings_for(system, nonbonded, electrodes, settings, given)
     model = read_forces(system, nonbonded, electrodes, settings, comm is not None, dispersion)
     if model.dispersion and not lennard_jones:

@@ -6,6 +6,8 @@ import pytest
 
 from processes import ROOT, run, skip_without_imports_of
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 # Arguments for a short run, and a pattern for what it must print.

@@ -95,6 +95,7 @@ def test_gaussian_charges_and_ends_by_pair_are_kept():
         assert (calculator.seed, calculator.get_potential_energy(ATOMS)) == (13, expected)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "page", sorted(DATA.glob("manual-*/*")), ids=lambda p: f"{p.parent.name}/{p.stem}"
 )

@@ -141,9 +141,7 @@ def digest_of(parts: Iterable[bytes]) -> str:
     return digest.hexdigest()
 
 
-def engine_settings(
-    keywords: Mapping[str, Any], also: tuple[str, ...], parallel: bool
-) -> dict[str, Any]:
+def engine_settings(keywords: Mapping[str, Any], also: tuple[str, ...]) -> dict[str, Any]:
     """Check the shared keywords, and convert those that have units."""
     converted = dict(keywords)
 
@@ -161,7 +159,6 @@ def engine_settings(
     if isinstance(table := converted.get("table"), Mapping) and "core_radius" in table:
         converted["table"] = {**table, "core_radius": length("core_radius", table["core_radius"])}
     settings = asdict(Settings.of(converted, also))
-    exact = settings["P"] == "all" or (settings["P"] == "auto" and not parallel)
-    if exact and converted.get("seed") is None:
+    if not isinstance(settings["P"], int) and converted.get("seed") is None:
         settings["seed"] = 0  # no batch is ever drawn, and tools compare Systems by their XML
     return settings

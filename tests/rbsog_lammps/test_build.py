@@ -13,6 +13,8 @@ from lammps_scripts import salt
 from lammps_systems import SHARE, replace_pppm, start
 from rbsog_lammps import build, installation
 
+pytestmark = pytest.mark.slow
+
 HEADERS = SHARE.parents[1] / "include" / "lammps"
 LAUNCHER = [sys.executable, "-m", "rbsog_lammps"]
 

@@ -11,6 +11,8 @@ from lammps_scripts import SCRIPTS, salt
 from lammps_systems import SHARE, chains_data
 from processes import assert_case, assert_passes, cases_on, mpiexec
 
+pytestmark = pytest.mark.slow
+
 BENCH, ON_RANKS = SHARE / "bench", Path(__file__).parent / "on_ranks"
 FEW = ["migration", "tip4p", "charged slab", "bond/create", "overlay", "atom/swap", "kept tip4p"]
 OTHERS = ["respa", "migration", "batch", "overlap"]

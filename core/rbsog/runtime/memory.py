@@ -1,6 +1,7 @@
 """Aligned scratch arrays that outlive a step, so that steps do not fault in fresh pages."""
 
 import collections
+import ctypes
 import math
 from typing import Any
 
@@ -14,7 +15,10 @@ _CACHE_LINE = 64
 
 def address_of(array: Array) -> int:
     """Where the array's first element lies in memory."""
-    return array.__array_interface__["data"][0]
+    try:
+        return ctypes.addressof(ctypes.c_char.from_buffer(array.data))  # several times as quick
+    except (TypeError, ValueError, BufferError):  # it is read-only, strided or empty
+        return array.__array_interface__["data"][0]
 
 
 class Buffer:

@@ -9,6 +9,8 @@ from processes import assert_case, assert_passes, cases_on, mpiexec
 from reference import ewald, numerical_virial
 from systems import LEVELLED
 
+pytestmark = pytest.mark.slow
+
 SCRIPTS = Path(__file__).parent / "on_ranks"
 ON_MANY = [
     "the_default_limits",

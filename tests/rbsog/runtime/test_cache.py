@@ -18,6 +18,8 @@ from processes import python
 from rbsog.runtime import locks
 from rbsog.runtime.sources import Sources
 
+pytestmark = pytest.mark.slow
+
 PACKAGE = Path(rbsog.__file__).parent
 KERNEL = """
 from rbsog.runtime.compiler import kernel

@@ -16,6 +16,8 @@ from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
 from reference import rms
 from systems import frame_of, random_lennard_jones, rock_salt
 
+pytestmark = pytest.mark.slow
+
 FRAME = frame_of(rock_salt(8, rattle=0.2))
 
 
