@@ -47,7 +47,7 @@ def measure(
             gromacs = Gromacs(box, threads, folder)
             solvers[f"GROMACS PME ({gromacs.simd})"] = gromacs
 
-    # Our outer lists last 25 to 60 steps, and the peers' lists 10 or fewer.
+    # Our outer lists last 25 to 80 steps, and the peers' lists 10 or fewer.
     steps = 3 * _SLICES * sized(max(4, 50_000 // system.getNumParticles()), 1)
     for solver in ours.values():
         solver.run(steps)

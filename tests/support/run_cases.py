@@ -2,6 +2,7 @@
 
 import runpy
 import sys
+import time
 import traceback
 
 from mpi4py import MPI
@@ -23,5 +24,6 @@ try:
         script[f"case_{function}"](*argument)
         report("passed", name)
 except BaseException:
-    traceback.print_exc()
+    print(traceback.format_exc(), file=sys.stderr, flush=True)
+    time.sleep(1)  # or mpiexec would drop that
     WORLD.Abort(1)

@@ -12,15 +12,10 @@ from systems import LEVELLED
 pytestmark = pytest.mark.slow
 
 SCRIPTS = Path(__file__).parent / "on_ranks"
-ON_MANY = [
-    "the_default_limits",
-    "ewalds_sum",
-    "gradient",
-    "barostat",
-    "batch",
-    "any_division",
-    "other_ranks",
-]
+ON_ANY = ["the_default_limits", "ewalds_sum", "gradient", "barostat", "batch", "any_division"]
+ON_FEW = [*ON_ANY, "tolerances", "quiet_batch", "slab", "dispersion", "screened_sum"]
+ON_MANY = [*ON_ANY, "other_ranks"]  # which compares two jobs of several ranks each
+LEVELS = {1: ON_FEW, 2: ON_FEW, 3: ON_FEW, 8: ON_MANY, 12: ON_MANY}
 
 
 @pytest.mark.parametrize(
@@ -43,7 +38,7 @@ def ewald_sums(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("job", "case"),
-    [c for n in (1, 2, 3, 8, 12) for c in cases_on(n, SCRIPTS / "levels.py", ON_MANY * (n > 3))],
+    [c for n, names in LEVELS.items() for c in cases_on(n, SCRIPTS / "levels.py", names)],
 )
 def test_levels_give_ewalds_sum_on_any_ranks(job, case, ewald_sums):
     assert_case(job, case, EWALD_SUMS=ewald_sums)
