@@ -135,6 +135,7 @@ def test_many_curves_are_left_to_lammps_in_a_short_run():
     assert found == pytest.approx(wanted, rel=1e-4)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("threads", ["", "package omp 2\nsuffix omp\n"])
 def test_lammps_keeps_a_run_in_which_our_mesh_would_cost_more_than_its_own(threads):
     """A wide slab needs much vacuum for our tolerance. It is served again once the tool is gone."""

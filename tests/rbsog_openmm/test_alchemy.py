@@ -99,6 +99,7 @@ def scan(context, name="lambda", values=LAMBDAS):
     return np.subtract(energies, energies[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", CASES)
 def test_differences_between_states_with_no_new_list_or_table(case, monkeypatch):
     system = CASES[case]()
@@ -132,6 +133,7 @@ def test_switching_at_every_step_follows_pme(case):
     assert works[0] == pytest.approx(works[1], abs=0.15)
 
 
+@pytest.mark.slow
 def test_a_parameter_of_all_pairs_gets_tables_once_it_rests(monkeypatch):
     monkeypatch.setattr(tables, "PATIENCE", 3)
     system, positions, force = with_custom(EXPONENTIAL.replace("13", "steepness"))

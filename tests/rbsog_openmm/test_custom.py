@@ -212,6 +212,7 @@ def test_a_fall_through_a_barrier_is_an_error():
     assert evaluate(context)[0] == pytest.approx(energy, rel=1e-6)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("files", "options"),
     [

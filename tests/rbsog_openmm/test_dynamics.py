@@ -175,6 +175,7 @@ def test_current_pressure_matches_pme():
     assert pressures[1] == pytest.approx(pressures[0], abs=2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "count", [0, pytest.param(70, marks=pytest.mark.filterwarnings("ignore:positions or"))]
 )
@@ -219,6 +220,7 @@ def test_a_checkpoint_resumes():
     assert positions_of(second.context) == pytest.approx(positions_of(first.context), abs=1e-6)
 
 
+@pytest.mark.slow
 def test_drude_dynamics():
     _, system, positions = water("swm4ndp", ewaldErrorTolerance=1e-6)
     ends = []

@@ -36,6 +36,7 @@ def test_charges_energy_and_forces_are_openmms(method, constrained):
     assert "(NonbondedForce) is taken over" in str(get_summary(ours))
 
 
+@pytest.mark.slow
 def test_the_virial_is_the_energys_derivative():
     system, positions, force, _ = cell(mass=10)
     force.setCGErrorTolerance(1e-7)

@@ -45,6 +45,7 @@ def test_water_models(model):
     assert_agree(ours, tight_pme(system, positions), energy=2e-5, force=1e-5)
 
 
+@pytest.mark.slow
 def test_solvated_protein():
     pdb = app.PDBFile(str(DATA / "test.pdb"))
     system = app.ForceField("amber14-all.xml", "amber14/tip3p.xml").createSystem(

@@ -169,6 +169,7 @@ def test_an_unpicklable_force_is_kept():
         evaluate(second)
 
 
+@pytest.mark.slow
 def test_a_script_may_end_with_mpi_finalize():
     done = assert_passes(2, WORKERS, "finalize", MPIEXEC_TIMEOUT="100")
     assert done.stdout.count("passed") == 1
@@ -237,10 +238,12 @@ def test_dynamics_does_not_warn(integrator):
     assert caught == []
 
 
+@pytest.mark.slow
 def test_openmm_workers_serve_and_exit():
     assert assert_passes(3, WORKERS).stdout.count("passed") == 1
 
 
+@pytest.mark.slow
 def test_openmm_workers_exit_when_the_simulation_fails():
     done = mpiexec(2, WORKERS, "fail")
     assert done.returncode != 0

@@ -317,6 +317,7 @@ def test_the_inert_forces_add_nothing_on_the_cpu_platform(staying):
         assert found == pytest.approx(expected, rel=1e-6, abs=1e-3)
 
 
+@pytest.mark.slow
 def test_a_copy_keeps_indices_parameters_and_its_original():
     def script(swap):
         system, positions, *_ = built()
@@ -368,6 +369,7 @@ def swapped_xml():
     return [XmlSerializer.serialize(replace_pme(system, in_place=each)) for each in (False, True)]
 
 
+@pytest.mark.slow
 def test_two_processes_and_a_loaded_copy_write_the_same_xml():
     code = "import test_in_place as t; print(*t.swapped_xml(), end='')"
     options = {

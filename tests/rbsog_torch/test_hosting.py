@@ -15,9 +15,7 @@ from rbsog import Engine
 from rbsog.near.layout import LATTICE_BASE
 from rbsog.settings import SETTING_NAMES
 from rbsog_torch import RBSOGModule, operators
-from torch_systems import crystal, dense_energy, joined
-
-LARGE = (10, 10, 12)  # cells, for which an engine is the quicker
+from torch_systems import LARGE, Labelled, crystal, dense_energy, joined
 
 
 class Model(torch.nn.Module):
@@ -111,18 +109,7 @@ def test_a_change_in_place_is_noticed():
         energy.backward()
 
 
-class Labelled(torch.utils.data.Dataset):
-    def __init__(self):
-        self.module = RBSOGModule(threads=2)
-
-    def __len__(self):
-        return 2
-
-    def __getitem__(self, n):
-        cells = [(3, 3, 3)] * 8 + [LARGE]
-        return self.module(*joined([crystal(n, each) for each in cells]))
-
-
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(fork|worker processes)")
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_in_the_workers_of_a_data_loader(start):
@@ -150,6 +137,7 @@ def test_it_takes_pytorchs_number_of_threads(monkeypatch):
     assert asked == [1, 3, 2]
 
 
+@pytest.mark.slow
 def test_the_operators_pass_pytorchs_own_checks():
     (positions, cells, batch), settings = sample(0, 1), RBSOGModule()._exact
     widths = torch.full((6,), 0.5, dtype=torch.float64, requires_grad=True)
@@ -166,6 +154,7 @@ def test_the_operators_pass_pytorchs_own_checks():
     torch.library.opcheck(operators.equilibrium, (*system, values, 12 + values, weights))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keywords", [{}, {"P": 5, "seed": 0, "noise": 10.0}])
 def test_one_compiled_graph_serves_all_sizes(keywords):
     torch.compiler.reset()

@@ -65,6 +65,7 @@ def test_gradcheck_and_gradgradcheck(module, method):
     assert gradgradcheck(function, inputs, nondet_tol=1e-6)
 
 
+@pytest.mark.slow
 def test_gradgradcheck_of_a_mixed_batch_with_channels_and_widths():
     """At the default tolerance, for a crystal, a slab and a molecule."""
     positions, cells, charges, batch = joined([crystal(n, (1, 1, 1)) for n in range(3)])

@@ -159,6 +159,7 @@ def test_a_scripted_module_counts_its_batches_and_refuses_what_eager_does():
         scripted(torch.autograd.forward_ad.make_dual(X, X), CELL, Q)
 
 
+@pytest.mark.slow
 def test_another_process_loads_a_scripted_model_once_it_has_imported_the_package(tmp_path):
     torch.jit.script(RBSOGModule()).save(tmp_path / "model.pt")
     script = (

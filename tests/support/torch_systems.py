@@ -5,6 +5,7 @@ import math
 
 import torch
 
+from rbsog_torch import RBSOGModule
 from reference import COULOMB
 
 
@@ -125,3 +126,20 @@ def leaves(*tensors):
 def assert_near(found, right, error):
     for a, b in zip(found, right, strict=True):
         assert (a - b).norm() < error * b.norm()
+
+
+LARGE = (10, 10, 12)  # cells, for which an engine is the quicker
+
+
+class Labelled(torch.utils.data.Dataset):
+    """Here, where a spawned worker can import it."""
+
+    def __init__(self):
+        self.module = RBSOGModule(threads=2)
+
+    def __len__(self):
+        return 2
+
+    def __getitem__(self, n):
+        cells = [(3, 3, 3)] * 8 + [LARGE]
+        return self.module(*joined([crystal(n, each) for each in cells]))

@@ -100,6 +100,7 @@ def test_a_mixing_rule_is_recognised_and_both_kinds_of_term_add_up():
     assert both.energy - alone.energy == pytest.approx(alone.energy - plain.energy, rel=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", ["force", "table-shift"])
 def test_scaled_pairs(case):
     options, pairs = CASES[case][0], neighbour_pairs(FRAME)
@@ -153,6 +154,7 @@ def test_the_lattice_sum_of_an_fcc_crystal(tolerance, far_sum):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["lennard_jones", "geometric", "matrix"])
 def test_dispersion_is_the_true_mixing_rule_within_the_cutoff_and_the_lattice_sum_beyond(kind):
     positions, cell, charges = frame = disordered(CELLS["tiny"])
@@ -283,6 +285,7 @@ ENDS = np.array([[5.5, 7, 6, 5.2], [7, 6.5, 6, 5.5], [6, 6, np.inf, 7], [5.2, 5.
 SHIFTED = np.add.outer(range(4), range(4)) % 2 == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("curves", "tolerance"), [({}, 1e-4), (CURVES, 1e-9)])
 def test_each_pair_has_its_own_cutoff_shift_and_tail(curves, tolerance):
     plain, ends = model({"curves": curves} if curves else {})[0], np.minimum(ENDS, CUTOFF)
@@ -358,6 +361,7 @@ def test_bad_potentials(options, message):
         Engine(pair_potentials=PairPotentials([0, 1], **options))
 
 
+@pytest.mark.slow
 def test_the_last_of_thousands_of_types_have_their_own_rows():
     """Beyond 4,096 types, the number of a pair's row is more than a float32 can hold."""
     c12 = np.zeros((4099, 4099))

@@ -9,21 +9,15 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
+from picklable import FRAME, forces
 from processes import python
 from rbsog import Engine
 from rbsog.runtime.cpus import granted_cpus
 from rbsog.runtime.target import INSTRUCTION_SET, VECTOR_BYTES
 from reference import rms
-from systems import frame_of, random_lennard_jones, rock_salt
+from systems import random_lennard_jones
 
 pytestmark = pytest.mark.slow
-
-FRAME = frame_of(rock_salt(8, rattle=0.2))
-
-
-def forces(seed, threads=2):
-    engine = Engine(P=300, seed=seed, noise=1, threads=threads)
-    return [engine.compute(*FRAME).forces for _ in range(3)]
 
 
 @pytest.mark.parametrize("far_sum", ["direct", "mesh"])

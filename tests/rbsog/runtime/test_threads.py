@@ -217,12 +217,14 @@ def keep_busy():
 """
 
 
+@pytest.mark.slow
 def test_no_cpu_is_used_between_steps():
     code = "check(engine); time.sleep(0.1); start = time.process_time(); time.sleep(0.5)\n"
     used = python(PROGRAM + code + "print(time.process_time() - start)", OPENBLAS_NUM_THREADS="1")
     assert float(used.stdout) < 0.01
 
 
+@pytest.mark.slow
 @posix
 def test_forks_in_the_middle_of_another_threads_step():
     python(
@@ -240,6 +242,7 @@ for n in range(30):
     )
 
 
+@pytest.mark.slow
 @posix
 def test_interrupts_at_any_moment():
     python(
@@ -261,6 +264,7 @@ for n in range(300):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("delay", [0, 0.013, 0.05])
 def test_exit_in_the_middle_of_a_step(delay):
     code = f"threading.Thread(target=keep_busy, daemon=True).start(); time.sleep({delay})\n"
