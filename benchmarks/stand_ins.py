@@ -25,7 +25,7 @@ from rbsog.near.skin import OUTER_SKIN
 from rbsog.result import Request
 from rbsog.runtime.communicator import Communicator, Exchange, Messages
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import Job
+from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.settings import Settings
 from rbsog.split import base_for, solve_split
 from rbsog.state import CLOCKS
@@ -72,7 +72,7 @@ class StandIns(Communicator):
         self._origins = np.rint(places / grid * points).astype(int)
         self.ghosts = self.arriving = np.empty((0, 4))  # their coordinates and charges
         self.reductions: list[Array] = []  # their lengths, as the last step left them
-        self.rounds: list[list[int]] = []
+        self.rounds: list[tuple[Array, list[int]]] = []  # whether each has run, and its bytes
 
     def gather(self, values: Array) -> Array:
         """Only patches are gathered: their origins and extents."""
@@ -89,8 +89,14 @@ class StandIns(Communicator):
         if received.buffer.shape == self.ghosts.shape:
             self.arriving = received.buffer
             self.arriving[:] = self.ghosts
-        self.rounds.append([sent.buffer[rows].nbytes for rows in sent.rows.values()])
-        return Exchange([], [])
+        has_run = np.zeros(1, bool)
+        self.rounds.append((has_run, [sent.buffer[rows].nbytes for rows in sent.rows.values()]))
+        return Exchange([_raise_flag(has_run)], [])
+
+
+@task
+def _raise_flag(chunk: Chunk, flag: Array) -> None:
+    flag[0] = True
 
 
 class Brick(Partition):
@@ -170,7 +176,7 @@ class OneRank:
         self._driver.take(self._brick)
         self._step(frames[0])
         # The messages of a plain step, which is now recorded.
-        self._rounds = list(filter(None, self._comm.rounds))
+        self._rounds = [sizes for has_run, sizes in self._comm.rounds if has_run[0] and sizes]
 
     def __call__(self) -> Step:
         """Run from one rebuild to the next."""

@@ -34,7 +34,8 @@ class Assembly:
         self.with_potentials = request.per_atom or request.potentials
         self.potentials = np.zeros(atoms * self.with_potentials)
         self.tallies = np.zeros((atoms * self.per_atom, TALLIES))
-        self.atoms, self._state, self._like = atoms, state, np.empty(0, dtype)
+        self.atoms, self.threads = atoms, threads
+        self._state, self._like = state, np.empty(0, dtype)
         self._chunks = np.zeros((threads, RESULTS + 2))  # a cache line's multiple for each
         self._rows: list[tuple[Array, Array, bool]] = []
         self._totals: list[tuple[Array, bool]] = []
@@ -65,7 +66,7 @@ class Assembly:
         """The job that writes the forces and potentials, once all rows are complete."""
         terms = [(address_of(v), address_of(s), len(s), coulomb) for v, s, coulomb in self._rows]
         table = np.array(terms, np.int64).reshape(-1, 4)
-        scratch = np.empty((len(self._chunks), _BLOCK + 4, 4)), self._like, np.empty(0, np.int32)
+        scratch = np.empty((self.threads, _BLOCK + 4, 4)), self._like, np.empty(0, np.int32)
         return _assemble(self._state, self.atoms, table, *scratch, self.potentials, self._chunks)
 
     def adding_up(self) -> Job:

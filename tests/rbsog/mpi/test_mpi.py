@@ -15,7 +15,13 @@ SCRIPTS = Path(__file__).parent / "on_ranks"
 ON_ANY = ["the_default_limits", "ewalds_sum", "gradient", "barostat", "batch", "any_division"]
 ON_FEW = [*ON_ANY, "tolerances", "quiet_batch", "slab", "dispersion", "screened_sum"]
 ON_MANY = [*ON_ANY, "other_ranks"]  # which compares two jobs of several ranks each
-LEVELS = {1: ON_FEW, 2: ON_FEW, 3: ON_FEW, 8: ON_MANY, 12: ON_MANY}
+LEVELS = {
+    1: ON_FEW,
+    2: [*ON_FEW, "atoms_arrive_and_wake_a_second_thread"],
+    3: ON_FEW,
+    8: [*ON_MANY, "dispersion"],  # which has per-atom values in a rectangular cell
+    12: ON_MANY,
+}
 
 
 @pytest.mark.parametrize(

@@ -49,6 +49,10 @@ class Bricks(NamedTuple):
         places = np.argwhere(self.ranks == rank).tolist()
         return tuple(places[0]) if places else None
 
+    def row_of(self, place: tuple[int, ...], axis: int) -> Array:
+        """The ranks whose bricks are in line with this one along an axis, in order."""
+        return np.moveaxis(self.ranks, axis, 2)[place[:axis] + place[axis + 1 :]]
+
 
 def divide_grid(grid: tuple[int, ...], origins: Array, extents: Array) -> Bricks:
     """Divide the grid into bricks, and give each to a rank whose patch is near it.

@@ -7,12 +7,13 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.far.gaussians import Gaussians
-from rbsog.far.levels.bricks import Span
+from rbsog.far.levels.bricks import Bricks, Span
+from rbsog.far.levels.halos import Margins, Round, embedding, find_margins
 from rbsog.far.levels.stencil import Stencil
 from rbsog.far.mesh.matrices import new_box
 from rbsog.far.mesh.window import window_weights
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import Stage
+from rbsog.runtime.threads import Job, Stage
 
 
 class Axis(NamedTuple):
@@ -48,31 +49,54 @@ class Axis(NamedTuple):
 
 
 class Level:
-    """One rank's part of one level: its boxes of charges and potential. Subclasses convolve them.
+    """One rank's part of one level, for the brick at this `place`. Subclasses convolve its charges.
 
-    `charges` has those of this rank's brick alone, on its `own` points. `halo` has those of all
-    ranks, on the wider box `around`. A field, such as `potential`, has the shape of `charges`.
+    `charges` has those of this rank's brick alone, on its `own` points. The convolution reads those
+    of all ranks, on the wider spans `around`. A field has the shape of `charges`.
     """
 
-    potential: Array
+    rounds: list[Round]  # what follows the `charges`, and comes before the totals and any field
 
     def __init__(
-        self, gaussians: Gaussians, axes: list[Axis], brick: list[Span], dtype: DTypeLike
+        self,
+        gaussians: Gaussians,
+        axes: list[Axis],
+        bricks: Bricks,
+        place: tuple[int, ...],
+        dtype: DTypeLike,
     ) -> None:
         self.gaussians, self.axes, self.dtype = gaussians, axes, dtype
-        self.own = [axis.own(span) for axis, span in zip(axes, brick, strict=True)]
-        self.around = [axis.with_halo(span) for axis, span in zip(axes, self.own, strict=True)]
+        self.own: list[Span] = []
+        self.around: list[Span] = []
+        self.margins: list[Margins] = []
+        for n, (axis, spans, layer) in enumerate(zip(axes, bricks.spans, place, strict=True)):
+            own = [axis.own(span) for span in spans]
+            around = [axis.with_halo(span) for span in own]
+            self.own.append(own[layer])
+            self.around.append(around[layer])
+            self.margins.append(
+                find_margins(n, axis.points, bricks.row_of(place, n), own, around, layer)
+            )
         self.charges = new_box(tuple(span.length for span in self.own), dtype)
-        self.halo = new_box(tuple(span.length for span in self.around), dtype)
         self.inside = tuple(
             slice(own.start - around.start, own.start - around.start + own.length)
             for own, around in zip(self.own, self.around, strict=True)
         )
 
-    def convolving(self, threads: int) -> tuple[list[Stage], Array]:
-        """The stages that write the `potential`, and the totals (chunks, 8) that they may fill."""
+    def totalling(self, threads: int) -> tuple[list[Stage], Array]:
+        """The stages that find this rank's share of the totals, and their array (chunks, 8)."""
         raise NotImplementedError
 
-    def strained(self, which: int) -> tuple[list[Stage], Array]:
-        """The stages that write a field of `far.strain` after `convolving`, and its box."""
+    def field(self, which: int) -> tuple[list[Round], Array]:
+        """The rounds that write a field of `far.strain`, and its box."""
         raise NotImplementedError
+
+    def _widening(self, box: Array, *axes: int) -> tuple[Job, Array]:
+        """The job that copies a box of the own points into zeros that span the halo on these axes.
+
+        The second result is that wider box.
+        """
+        spans = [(self.around if n in axes else self.own)[n] for n in range(3)]
+        wider = new_box(tuple(span.length for span in spans), self.dtype)
+        corner = [own.start - span.start for own, span in zip(self.own, spans, strict=True)]
+        return embedding(box, self.own[2].length, corner, wider), wider

@@ -2,8 +2,8 @@
 
 1. The patches are added up on the bricks.
 2. The window takes each brick's charges to the coarser levels.
-3. Along z, y and x in turn, the ranks of a row add their planes to each other's halos.
-4. Each level is convolved, and the window brings its field back to the brick.
+3. Each level is convolved. Along z, y and x in turn, the ranks of a row fill each other's halos.
+4. The window brings each level's field back to the brick.
 5. The patches get the field from the bricks.
 
 That is five rounds of messages to a few neighbours, however many levels and ranks there are.
@@ -17,19 +17,20 @@ from numpy.typing import DTypeLike
 from rbsog.assembly import Assembly
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.levels.bricks import Bricks, Span, divide_grid, overlaps
+from rbsog.far.levels.halos import Round, in_step
 from rbsog.far.levels.hierarchy import narrow_levels
 from rbsog.far.levels.level import Axis, Level
 from rbsog.far.levels.rectangular import RectangularLevel
 from rbsog.far.levels.stencil import stencil_for
 from rbsog.far.levels.tilted import TiltedLevel
-from rbsog.far.levels.transfer import NO_BLOCKS, blocks_of, copying, erasing, transfer
+from rbsog.far.levels.transfer import NO_BLOCKS, blocks_of, erasing, transfer
 from rbsog.far.mesh.matrices import AxisMatrix, in_turn
 from rbsog.far.mesh.window import Shape, points_for, width_for
-from rbsog.far.strain import POTENTIAL
 from rbsog.geometry.frame import Frame
 from rbsog.runtime.communicator import Communicator, Exchange
 from rbsog.runtime.memory import Array
-from rbsog.runtime.threads import Stage, parallel, serial, side_by_side
+from rbsog.runtime.threads import Stage, parallel, side_by_side
+from rbsog.state import word_of
 
 
 class Levels:
@@ -51,7 +52,7 @@ class Levels:
         comm: Communicator,
     ) -> None:
         self._grid, self._dtype, self._comm, self._state = grid, dtype, comm, frame.state
-        self._threads, width = frame.threads, width_for(tolerance)
+        width = width_for(tolerance)
         sizes = np.transpose([frame.cell.lengths, frame.cell.heights]).tolist()
         self._hierarchy: list[tuple[Gaussians, list[Axis]]] = []
         for own in narrow_levels(gaussians, count, tolerance):
@@ -84,23 +85,22 @@ class Levels:
         self.collecting = Exchange([erasing(brick, self._dtype), *start], wait)
 
     def convolving(self, assembly: Assembly, short_range: bool) -> list[Stage]:
-        """The stages from the bricks' charges to each level's own potential and totals."""
-        convolutions = []
+        """The stages from the bricks' charges to the totals. They come before any `field`."""
+        totalling = []
         for level in self._levels:
-            stages, totals = level.convolving(self._threads)
+            stages, totals = level.totalling(assembly.threads)
             assembly.add_totals(totals, short_range)
-            convolutions.append(stages)
-        return [*self._filling, *side_by_side(*convolutions)]
+            totalling.append(stages)
+        return [*self._convolving, *side_by_side(*totalling)]
 
     def field(self, which: int) -> tuple[list[Stage], Exchange]:
         """The stages that sum one field of `far.strain` on the bricks, and its way back.
 
         The second result is the exchange that adds the field to the patches' boxes.
         """
-        if which == POTENTIAL:
-            stages, brick = self._potential
-        else:
-            stages, brick = self._summing([level.strained(which) for level in self._levels])
+        if which not in self._fields:
+            self._fields[which] = self._summing(which)
+        stages, brick = self._fields[which]
         return stages, transfer(self._comm, self._of_brick(brick), self._of_patch, self._dtype)
 
     def _of_brick(self, boxes: list[Array]) -> Array:
@@ -112,87 +112,42 @@ class Levels:
         """Make this rank's levels, and the stages that do not depend on where the atoms are."""
         self._boxes, self._brick = bricks.boxes(), [Span(0, 0)] * 3
         self._levels: list[Level] = []
-        self._filling: list[Stage] = []
         self._prolongations: list[list[AxisMatrix]] = []
+        self._fields: dict[int, tuple[list[Stage], list[Array]]] = {}
         if (place := bricks.place_of(self._comm.rank)) is not None:
-            self._brick = brick = [
-                spans[layer] for spans, layer in zip(bricks.spans, place, strict=True)
-            ]
+            self._brick = [spans[layer] for spans, layer in zip(bricks.spans, place, strict=True)]
             kind = TiltedLevel if self.most_tilt == math.inf else RectangularLevel
             self._levels = [
-                kind(*each, brick, self._dtype, self._state) for each in self._hierarchy
+                kind(*each, bricks, place, self._dtype, self._state) for each in self._hierarchy
             ]
-            self._filling = [*self._restricting(brick), *self._exchanging(bricks, place)]
-        self._potential = self._summing([([], level.potential) for level in self._levels])
+        self._convolving = self._restricting() + self._in_step([x.rounds for x in self._levels])
 
-    def _restricting(self, brick: list[Span]) -> list[Stage]:
-        """Take the brick's charges to each level, and put them in the middle of an empty halo."""
+    def _restricting(self) -> list[Stage]:
+        """The stages that take the brick's charges to the coarser levels."""
         levels, dtype, restrictions = self._levels, self._dtype, []
         for level in levels[1:]:
-            matrices = [
-                axis.restriction(span) for axis, span in zip(level.axes, brick, strict=True)
-            ]
+            matrices = list(map(Axis.restriction, level.axes, self._brick))
             down = [AxisMatrix(matrix, n, dtype) for n, matrix in enumerate(matrices)]
             self._prolongations.append([AxisMatrix(matrices[n].T, n, dtype) for n in (2, 1, 0)])
             restrictions.append(map(parallel, in_turn(down, levels[0].charges, level.charges)[0]))
-        clearing = parallel(erasing([level.halo for level in levels], dtype))
-        sources, targets = [], []
-        for level in levels:
-            ours = np.zeros(1)
-            corner = np.array([[s.start for s in level.inside]])
-            shape = _box_of(level.own)[1:]
-            sources.append(blocks_of(level.charges, ours, 0 * corner, shape))
-            targets.append(blocks_of(level.halo, ours, corner, shape))
-        placing = copying(np.vstack(sources), np.vstack(targets), dtype)
-        return [*side_by_side(*restrictions, [clearing]), serial(placing)]
+        return side_by_side(*restrictions)
 
-    def _exchanging(self, bricks: Bricks, place: tuple[int, ...]) -> list[Stage]:
-        """The stages that fill the halos, axis by axis. Each passes on what the last brought."""
-        stages = []
-        for n in (2, 1, 0):
-            row = np.moveaxis(bricks.ranks, n, 2)[place[:n] + place[n + 1 :]]
-            others = [layer for layer in range(len(row)) if layer != place[n]]
-            sent, received = [NO_BLOCKS], [NO_BLOCKS]
-            for level in self._levels * bool(others):
-                axis, grid = level.axes[n], tuple(each.points for each in level.axes)
-                filled = [*level.own[: n + 1], *level.around[n + 1 :]]
-                origin = _box_of(level.around)[0]
+    def _summing(self, which: int) -> tuple[list[Stage], list[Array]]:
+        """The stages that compute a field on each level, and add them all to the finest level's.
 
-                def along_row(spans: list[Span], filled: list[Span] = filled, n: int = n) -> Array:
-                    return np.array(
-                        [_box_of([*filled[:n], span, *filled[n + 1 :]]) for span in spans]
-                    )
-
-                theirs = [axis.own(bricks.spans[n][layer]) for layer in others]
-                ours, our_halo = along_row([level.own[n]]), along_row([level.around[n]])
-                pairs, corners, _, shapes = overlaps(
-                    ours, along_row(list(map(axis.with_halo, theirs))), grid
-                )
-                sent.append(
-                    blocks_of(level.halo, row[others][pairs], corners + ours[0, 0] - origin, shapes)
-                )
-                pairs, _, corners, shapes = overlaps(along_row(theirs), our_halo, grid)
-                corners = corners + our_halo[0, 0] - origin
-                received.append(blocks_of(level.halo, row[others][pairs], corners, shapes))
-            start, wait = transfer(self._comm, np.vstack(sent), np.vstack(received), self._dtype)
-            stages.append(serial(*start, *wait))
-        return stages
-
-    def _summing(self, fields: list[tuple[list[Stage], Array]]) -> tuple[list[Stage], list[Array]]:
-        """The stages that compute each level's field, and add them all to the finest level's.
-
-        `fields` has each level's stages and box. The second result holds the finest box, if this
-        rank has a brick.
+        The second result holds the finest box, if this rank has a brick.
         """
+        fields = [level.field(which) for level in self._levels]
         boxes = [box for _, box in fields]
         prolongations = [
             map(parallel, in_turn(up, box, boxes[0], add=True)[0])
             for up, box in zip(self._prolongations, boxes[1:], strict=True)
         ]
-        return [
-            *side_by_side(*(stages for stages, _ in fields)),
-            *side_by_side(*prolongations),
-        ], boxes[:1]
+        stages = self._in_step([rounds for rounds, _ in fields]) + side_by_side(*prolongations)
+        return stages, boxes[:1]
+
+    def _in_step(self, levels: list[list[Round]]) -> list[Stage]:
+        return in_step(levels, self._comm, word_of(self._state, "wants_totals"), self._dtype)
 
 
 def _box_of(spans: list[Span]) -> Array:

@@ -12,7 +12,8 @@ from numpy.typing import DTypeLike
 
 from rbsog.assembly import TOTALS
 from rbsog.far.gaussians import Gaussians
-from rbsog.far.levels.bricks import Span
+from rbsog.far.levels.bricks import Bricks
+from rbsog.far.levels.halos import Halo, Round
 from rbsog.far.levels.level import Axis, Level
 from rbsog.far.mesh.matrices import AxisMatrix, in_turn, new_box, padded
 from rbsog.far.modes import SIGNS
@@ -38,19 +39,32 @@ class TiltedLevel(Level):
         self,
         gaussians: Gaussians,
         axes: list[Axis],
-        brick: list[Span],
+        bricks: Bricks,
+        place: tuple[int, ...],
         dtype: DTypeLike,
         state: State,
     ) -> None:
-        super().__init__(gaussians, axes, brick, dtype)
-        self._state, self._stale = state, np.zeros(2, np.int64)  # a flag, and the cell's version
+        super().__init__(gaussians, axes, bricks, place, dtype)
+        self._stale = np.zeros(2, np.int64)  # a flag, and the cell's version
         matrices = zip(*map(self._matrices, range(3)), strict=True)
         forth, own_forth, self._back, self._from_samples, to_samples = map(list, matrices)
         self._indices = tuple(axis.stencil.angles * axis.points / (2 * np.pi) for axis in axes)
         self._transform = np.empty((*map(len, self._indices), 4, 2))
-        self._forth, self._waves = in_turn(forth, self.halo)
+        kernel = gaussians, math.prod(axis.points for axis in axes), self._indices
+        sampling = _sample(state, *kernel, self._transform, self._stale)
+
+        widening, box = self._widening(self.charges, 0, 1, 2)
+        transforming, self._waves = in_turn(forth, box)
         self._product = new_box(self._waves.shape, dtype)
-        self._stages, self.potential = self._field(POTENTIAL)
+        # The halo along each axis passes on what those before it have brought.
+        length = self.around[2].length
+        x, y, z = (Halo(box[self.inside[:n]], length, self.margins[n]) for n in range(3))
+        self.rounds = [
+            Round([serial(sampling), parallel(widening)], [z]),
+            Round([], [y]),
+            Round([], [x]),
+            Round(list(map(parallel, transforming))),
+        ]
 
         own_jobs, own_waves = in_turn(own_forth, self.charges)
         correlating = _correlate(own_waves, self._waves, self._product)
@@ -61,21 +75,11 @@ class TiltedLevel(Level):
         for stage in self._summing:
             stage.jobs[0].when(word_of(state, "wants_totals"))
 
-    def convolving(self, threads: int) -> tuple[list[Stage], Array]:
-        points = math.prod(axis.points for axis in self.axes)
-        kernel = self.gaussians, points, self._indices
-        sampling = serial(_sample(self._state, *kernel, self._transform, self._stale))
-        return [sampling, *map(parallel, self._forth), *self._stages, *self._summing], self._totals
+    def totalling(self, threads: int) -> tuple[list[Stage], Array]:
+        return self._summing, self._totals
 
-    def strained(self, which: int) -> tuple[list[Stage], Array]:
-        return self._field(which)
-
-    def _field(self, which: int) -> tuple[list[Stage], Array]:
-        """The stages that write one field of `far.strain`, and its box.
-
-        They turn the sampled transform into the stencil's, multiply the charges' waves by that, and
-        transform back.
-        """
+    def field(self, which: int) -> tuple[list[Round], Array]:
+        """Turn the sampled transform into the stencil's, multiply the waves by it, and go back."""
         x, y, z = map(len, self._indices)
         samples = new_box((2 * x, 2 * y, 2 * padded(z, self.dtype)), self.dtype)
         fitting, kernel = in_turn(self._from_samples, samples)
@@ -83,9 +87,8 @@ class TiltedLevel(Level):
         if which == POTENTIAL:
             jobs = [job.when(self._stale[:1]) for job in jobs]
         back, field = in_turn(self._back, self._product)
-        return list(
-            map(parallel, [*jobs, _multiply(self._waves, kernel, self._product), *back])
-        ), field
+        jobs += [_multiply(self._waves, kernel, self._product), *back]
+        return [Round(list(map(parallel, jobs)))], field
 
     def _matrices(self, axis: int) -> list[AxisMatrix]:
         """The five matrices that the transforms apply along one axis.

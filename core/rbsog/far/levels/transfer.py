@@ -5,19 +5,16 @@ from collections.abc import Iterable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.far.mesh.blocks import add_run
+from rbsog.far.mesh.blocks import add_run, copy_run
 from rbsog.runtime.communicator import Communicator, Exchange, Messages, rows_by_rank
-from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array, address_of
 from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.threads.machine import array_at
-from rbsog.runtime.vector import load_row, store
 
 # A table of blocks has a row for each: another rank, or this one; the block's shape; and its
 # layout, which is its address and the bytes from plane to plane and from line to line.
 RANK, SHAPE, LAYOUT = 0, slice(1, 4), slice(4, 7)
 NO_BLOCKS = np.empty((0, 7), np.int64)
-_RUN, _HALF, _ONE = tuple(range(8)), tuple(range(4)), (0,)
 
 
 def blocks_of(box: Array, ranks: Array, corners: Array, shapes: Array) -> Array:
@@ -51,11 +48,6 @@ def transfer(comm: Communicator, sent: Array, received: Array, dtype: DTypeLike)
     return Exchange([packing, *start], [*wait, unpacking.keeping(outgoing)])
 
 
-def copying(sources: Array, targets: Array, dtype: DTypeLike) -> Job:
-    """The serial job that copies blocks to others of this rank."""
-    return _move(np.hstack([sources[:, 1:], targets[:, LAYOUT]]), False, np.empty(0, dtype))
-
-
 def erasing(boxes: Iterable[Array], dtype: DTypeLike) -> Job:
     """The job that fills contiguous arrays with zeros."""
     table = np.array([(address_of(box), box.size) for box in boxes], np.int64).reshape(-1, 2)
@@ -87,28 +79,12 @@ def _move(chunk: Chunk, table: Array, add: bool, like: Array) -> None:
         for x in range(nx):
             source, target = row[3] + x * row[4], row[6] + x * row[7]
             for _ in range(ny):
-                line = array_at(source, (nz,), like), array_at(target, (nz,), like)
+                run = array_at(source, (nz,), like), 0, array_at(target, (nz,), like), 0, nz
                 if add:
-                    add_run(line[0], 0, line[1], 0, nz)
+                    add_run(*run)
                 else:
-                    _copy_line(*line)
+                    copy_run(*run)
                 source, target = source + row[5], target + row[8]
-
-
-@inline
-def _copy_line(source: Array, target: Array) -> None:
-    """Lines are short, so the last vector overlaps the others instead of leaving a remainder."""
-    count = len(source)
-    if count >= len(_RUN):
-        for at in range(0, count, len(_RUN)):
-            start = min(at, count - len(_RUN))
-            store(target, start, load_row(source, start, _RUN))
-    elif count >= len(_HALF):
-        store(target, 0, load_row(source, 0, _HALF))
-        store(target, count - len(_HALF), load_row(source, count - len(_HALF), _HALF))
-    else:
-        for at in range(count):
-            store(target, at, load_row(source, at, _ONE))
 
 
 @task

@@ -10,7 +10,7 @@ import numpy as np
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array
 from rbsog.runtime.threads import Chunk, task
-from rbsog.runtime.vector import add_to, load_row
+from rbsog.runtime.vector import add_to, load_row, store
 
 _RUN, _HALF, _ONE = tuple(range(8)), tuple(range(4)), (0,)
 
@@ -53,10 +53,9 @@ def unfold(chunk: Chunk, box: Array, period: int, slabs: Slabs) -> None:
     for n in range(slabs.edges[chunk.number], slabs.edges[chunk.number + 1]):
         x, y = slabs.planes[n] % len(box), 0
         if slabs.touched[n]:
-            erase(slabs.sheets, n, n + 1)
             for line in range(n * lines, (n + 1) * lines):
                 for z in range(0, length, period):
-                    add_run(
+                    copy_run(
                         box,
                         (x * ny + y) * nz,
                         slabs.sheets,
@@ -87,3 +86,20 @@ def add_run(source: Array, start: int, target: Array, at: int, count: int) -> No
         add_to(target, at + whole, load_row(source, start + whole, _HALF))
     for n in range(count - count % len(_HALF), count):
         add_to(target, at + n, load_row(source, start + n, _ONE))
+
+
+@inline
+def copy_run(source: Array, start: int, target: Array, at: int, count: int) -> None:
+    """Copy as `add_run` adds. The last vector overlaps the others instead of leaving a remainder."""
+    if count >= len(_RUN):
+        last = count - len(_RUN)
+        for n in range(0, last, len(_RUN)):
+            store(target, at + n, load_row(source, start + n, _RUN))
+        store(target, at + last, load_row(source, start + last, _RUN))
+    elif count >= len(_HALF):
+        last = count - len(_HALF)
+        store(target, at, load_row(source, start, _HALF))
+        store(target, at + last, load_row(source, start + last, _HALF))
+    else:
+        for n in range(count):
+            store(target, at + n, load_row(source, start + n, _ONE))

@@ -47,9 +47,9 @@ class Job:
         self.address = bind(self.record, *arguments)
         self.condition = self.clock = 0  # addresses of words, if there are any
 
-    def when(self, flag: Array) -> "Job":
-        """Skip the job while this word, an int64 array of one element, is zero."""
-        self.condition = address_of(flag)
+    def when(self, flag: Array | None) -> "Job":
+        """Skip the job while this word, an int64 array of one element, is zero. None is never."""
+        self.condition = 0 if flag is None else address_of(flag)
         return self.keeping(flag)
 
     def keeping(self, arrays: Any) -> "Job":

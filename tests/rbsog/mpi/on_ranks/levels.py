@@ -71,32 +71,39 @@ def forces_are_the_gradient(frame):
     assert (behind - ahead) / 2 == pytest.approx(work, rel=1e-6)
 
 
+def far_driver(comm, screening=None, **keywords):
+    return Driver(Settings.of({"part": "far", **SHARED, **keywords}), comm, screening)
+
+
+def far_field(driver, frame, ids):
+    """Of a frame, of which this rank now gets the atoms `ids`."""
+    nothing = Links(*np.empty((2, 0), np.int64), np.empty((0, 8)))
+    driver.take(Resident(driver.comm, ids, nothing, ShortRange(), 4.0), exchanged=True)
+    request = Request(0, False, False, False)
+    call = Call(frame.positions[ids], Cell.of(frame.cell), frame.charges[ids], request)
+    return driver.compute(lambda: call, None, None, None, 0, request[1:])
+
+
 def any_division_will_do(frame, screening=None):
     """A host's tiles of unequal sizes, thin slices, and ranks that have no atom."""
     fractional, size = frame.positions @ np.linalg.inv(frame.cell) % 1, WORLD.size
     tiles = np.where(fractional[:, 0] < 0.3, fractional[:, 1] / 2, 0.5 + fractional[:, 2] ** 2 / 2)
     slices, crowded = (fractional[:, 2] + 0.3) % 1, fractional[:, 1] / 2
 
-    def far_field(comm, ids):
-        driver = Driver(Settings.of({"part": "far", **SHARED}), comm, screening)
-        nothing = Links(*np.empty((2, 0), np.int64), np.empty((0, 8)))
-        driver.take(Resident(comm, ids, nothing, ShortRange(), 4.0))
-        request = Request(0, False, False, False)
-        call = Call(frame.positions[ids], Cell.of(frame.cell), frame.charges[ids], request)
-        return driver.compute(lambda: call, None, None, None, 0, request[1:])
-
-    serial, found = far_field(MPICommunicator(MPI.COMM_SELF), np.arange(len(fractional))), []
+    alone = far_driver(MPICommunicator(MPI.COMM_SELF), screening)
+    serial, found = far_field(alone, frame, np.arange(len(fractional))), []
     for homes in (tiles, slices, crowded):
-        ids = np.flatnonzero(homes * size // 1 == WORLD.rank)
-        result, forces = far_field(MPICommunicator(WORLD), ids), np.zeros_like(frame.positions)
+        ids, forces = np.flatnonzero(homes * size // 1 == WORLD.rank), 0 * frame.positions
+        result = far_field(far_driver(MPICommunicator(WORLD), screening), frame, ids)
         forces[ids] = result.forces
-        found.append((result.energy, WORLD.allreduce(forces)))
+        found.append((result.energy, WORLD.allreduce(forces), result.virial))
         assert result.virial == pytest.approx(serial.virial, abs=3e-4 * abs(serial.virial).max())
     assert found[0][0] == pytest.approx(serial.energy, rel=1e-4)  # the tolerance
     assert rms(found[0][1] - serial.forces) < 1e-3 * rms(serial.forces)
-    for energy, forces in found[1:]:
+    for energy, forces, virial in found[1:]:
         assert energy == pytest.approx(found[0][0], rel=1e-12)
         assert forces == pytest.approx(found[0][1], abs=1e-11)
+        assert virial == pytest.approx(found[0][2], abs=1e-10)
 
 
 rectangular, tilted = LEVELLED["rectangular"], LEVELLED["tilted"]
@@ -129,6 +136,18 @@ def case_batch():
 
 def case_any_division():
     any_division_will_do(rectangular)
+
+
+def case_atoms_arrive_and_wake_a_second_thread():
+    """The levels outlast a migration, and the number of threads follows a rank's atoms."""
+    frame, driver = disordered(rectangular.cell, 3.0), far_driver(MPICommunicator(WORLD), threads=2)
+    ids, results, threads = np.arange(len(frame.charges)), [], []
+    for homes in (ids % WORLD.size, 0 * ids):
+        results.append(far_field(driver, frame, ids[homes == WORLD.rank]))
+        threads.append(WORLD.bcast(driver.summary().threads))
+    assert threads == [1, 2]
+    assert results[1].energy == pytest.approx(results[0].energy, rel=1e-12)
+    assert results[1].virial == pytest.approx(results[0].virial, abs=1e-9)
 
 
 def case_other_ranks():
