@@ -21,7 +21,7 @@ from rbsog.interactions.short_range import ShortRange
 from rbsog.mpi.halo import GhostCopies, MPIHalo
 from rbsog.near.layout import Composition
 from rbsog.near.local_atoms import LocalAtoms
-from rbsog.near.skin import OUTER_SKIN
+from rbsog.near.skin import WIDE_SKIN
 from rbsog.result import Request
 from rbsog.runtime.communicator import Communicator, Exchange, Messages
 from rbsog.runtime.memory import Array
@@ -32,7 +32,7 @@ from rbsog.state import CLOCKS
 from rbsog.step.driver import Driver
 from rbsog.step.partition import Call, Partition, Reach
 
-LIST_LIFE = 16  # steps: the more atoms a job has, the sooner one of them has used up the skin
+LIST_LIFE = 36  # steps: the more atoms a job has, the sooner one of them has used up the skin
 # Assumed: seconds for a round of messages and for each message in it, and a rank's bytes per second.
 LATENCY, OVERHEAD, BANDWIDTH = 2e-6, 0.5e-6, 5e9
 # What a rebuild of real ranks adds: seconds, and small reductions.
@@ -164,7 +164,7 @@ class OneRank:
         self._shear = TILT if tilted else np.eye(3)
         edge = (atoms / box.atoms * np.prod(10 * box.edges)) ** (1 / 3)
         cutoff = 7.0 if P == "auto" else 10.0
-        self._cell, skin = edge * self._shear, 10 * OUTER_SKIN
+        self._cell, skin = edge * self._shear, 10 * WIDE_SKIN
         gaussians = coulomb_gaussians(solve_split(cutoff, base_for(1e-4)), 1e-4)
         self._comm = StandIns(np.array(grid), grid_for(Cell.of(self._cell), gaussians.reach))
         self._brick = Brick(
@@ -174,19 +174,20 @@ class OneRank:
         self._driver = Driver(settings, self._comm, in_lockstep=True)
         self._driver.state["wants_totals"], self._charges = barostat, box.charges[self._brick.atoms]
         self._driver.take(self._brick)
-        self._step(frames[0])
-        # The messages of a plain step, which is now recorded.
-        self._rounds = [sizes for has_run, sizes in self._comm.rounds if has_run[0] and sizes]
+        self()  # after which the engine knows that it follows a trajectory
 
     def __call__(self) -> Step:
         """Run from one rebuild to the next."""
         comm, clocks = self._comm, self._driver.state["nanoseconds"]
         self._driver.take(self._brick, exchanged=True)
         before = clocks.copy()
+        for has_run, _ in comm.rounds:
+            has_run[0] = False
         seconds = sum(map(self._step, self._frames)) / len(self._frames)
         far = 1e-6 * (clocks - before)[CLOCKS.index("far")] / len(self._frames)
         summed = 8 * int(comm.reductions[0][0])
-        return Step(comm.size, 1e3 * seconds, far, summed, self._rounds)
+        rounds = [sizes for has_run, sizes in comm.rounds if has_run[0] and sizes]
+        return Step(comm.size, 1e3 * seconds, far, summed, rounds)
 
     def _step(self, frame: Array) -> float:
         driver, brick, comm, owned = self._driver, self._brick, self._comm, self._brick.given_atoms

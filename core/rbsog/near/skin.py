@@ -18,6 +18,7 @@ from rbsog.split import solve_split
 
 # Chosen on water at 2 fs. They change the speed, and the result by no more than is said above.
 OUTER_SKIN, WIDE_SKIN = 0.33, 0.55  # of the longest cutoff
+_FEW_ATOMS = 15_000  # on each rank, or twice as many in a process without ghosts
 INNER_SKIN = 0.07
 SOFT_INNER_RADIUS = 1.02
 ROUNDING = 1e-4  # of distances in single precision
@@ -48,15 +49,12 @@ class Slack(NamedTuple):
 def outer_skin(served: int, atoms: int, ranks: int, height: float) -> float:
     """The next outer list's skin, after the last one `served` so many steps.
 
-    A rebuild has a fixed cost of some milliseconds, so the trajectory of a small system gains from
-    a wide skin. One configuration does not, and on many ranks the ghosts cost what it saves. The
-    cell's least `height` must leave the excluded pairs their nearest images.
+    A rebuild has a fixed cost of some milliseconds, so a trajectory gains from a wide skin where a
+    rank has few atoms. One configuration does not. The cell's least `height`, in cutoffs, must leave
+    the excluded pairs their nearest images.
     """
-    return (
-        WIDE_SKIN
-        if served >= 8 and atoms <= 30_000 and ranks <= 4 and height >= 2.5
-        else OUTER_SKIN
-    )
+    few = atoms <= _FEW_ATOMS * max(2, ranks)
+    return WIDE_SKIN if served >= 8 and few and height >= 2.5 else OUTER_SKIN
 
 
 @functools.cache
