@@ -138,7 +138,7 @@ class Engine:
 
         with self._lock:
             result = self._driver.compute(read, positions, cell, charges, step, wanted)
-            self._last = np.array(positions, float), np.array(cell, float), np.array(charges, float)
+            self._remember(positions, cell, charges, len(result.forces))
             return result
 
     def probe(self, points: ArrayLike, *, exclude: ArrayLike = ()) -> tuple[Array, Array]:
@@ -152,15 +152,26 @@ class Engine:
                 raise RuntimeError("there are no charges to probe yet: call compute() first")
             source, dipole = Charges.of(*last, self._widths, exclude), None
             if self._settings.boundary == "spherical":  # only the driver has followed the atoms
-                step = self._driver.next_step - 1
-                dipole = self.compute(*source[:3], step=step, exact=True, dipole=True).dipole
-                self._last = last
+                step, self._last = self._driver.next_step - 1, None
+                try:
+                    dipole = self.compute(*source[:3], step=step, exact=True, dipole=True).dipole
+                finally:
+                    self._last = last
             return self._prober.probe(points, source, dipole)
 
     def summary(self) -> Summary:
         """What was chosen for the last system: split, modes, method, precision, threads."""
         with self._lock:
             return self._driver.summary()
+
+    def _remember(self, positions: Any, cell: Any, charges: Any, atoms: int) -> None:
+        """Copy the input for `probe`. It reuses its arrays, since fresh pages cost more than that."""
+        last, self._last = self._last, None
+        if last is None or len(last[2]) != atoms:
+            last = np.empty((atoms, 3)), np.empty((3, 3)), np.empty(atoms)
+        if atoms:
+            last[0][:], last[2][:] = positions, charges
+        last[1][:], self._last = cell, last
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy has the same settings, seed and step, and builds its own lists and plan."""
