@@ -56,6 +56,7 @@ _FIELDS = [
     ("status", "i8"),  # what all ranks have agreed to stop for
     ("strayed", "i8"),  # whether an atom has left its patch of the grid
     ("rebuilt", "i8"),  # whether the lists were made for this very configuration
+    ("changes", "i8"),  # grows whenever an atom has moved, or Python has had to step in
     ("last_number", "i8"),  # of the last step that was completed
     ("moments", "f8", (MOMENTS,)),
     ("owed", "f8", (3,)),  # this rank's part of a net force that is yet to be taken back

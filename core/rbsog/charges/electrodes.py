@@ -17,6 +17,7 @@ import numpy as np
 
 from rbsog.charges.equilibration import Equilibration, NoMinimumError, NotConvergedError
 from rbsog.engine import Engine
+from rbsog.geometry.cell import Cell
 from rbsog.interactions.smearing import background_potentials
 from rbsog.result import Result
 from rbsog.runtime.memory import Array
@@ -80,36 +81,62 @@ class ElectrodeSolver:
 
         The `charges` of electrode atoms are ignored. The external field acts on positions as given.
         """
-        atoms, charges = electrodes.atoms, charges.copy()
-        widths = electrodes.widths_among(len(charges))
-        given = {"positions": positions, "cell": cell}
-        hardness, external = electrodes.hardness, -np.einsum("ij,j->i", positions, electrodes.field)
+        atoms, charges, field = electrodes.atoms, charges.copy(), electrodes.field
+        given, hardness = {"positions": positions, "cell": cell}, electrodes.hardness
+        background = _Background.of(self._settings, cell, electrodes.widths)
         if len(atoms):
             charges[atoms] = 0 if self.charges is None else self.charges[atoms]
             if electrodes.total_charge is not None:
                 charges[atoms] += (electrodes.total_charge - charges.sum()) / len(atoms)
             # Noise in the potentials would bias the forces, so these never come from a batch.
             exactly = request | {"exact": True, "potentials": True}
-            potentials = engine.compute(**given, charges=charges, **exactly).potentials + external
-            potentials -= _background(self._settings, cell, widths, charges)
-            gradient = potentials[atoms] + hardness * charges[atoms] - electrodes.potentials
+            found = engine.compute(**given, charges=charges, **exactly).potentials[atoms]
+            own, places = charges[atoms], positions.take(atoms, 0)
+            found -= background.potentials(own, charges.sum()) + np.einsum("ij,j->i", places, field)
             if not (self._capacitance and self._capacitance.serves(electrodes)):
                 self._capacitance = _Capacitance(self._settings, electrodes)
-            charges[atoms] += self._capacitance.correction(positions[atoms], cell, gradient)
+            gradient = found + hardness * own - electrodes.potentials
+            charges[atoms] += self._capacitance.correction(places, cell, gradient)
         result = engine.compute(**given, charges=charges, **request)
         self.charges, own = charges, charges[atoms]
 
-        background = (charges * _background(self._settings, cell, widths, charges)).sum() / 2
-        added = (own * (hardness * own / 2 - electrodes.potentials)).sum() + (
-            charges * external
-        ).sum()
-        moment = np.outer(np.einsum("i,ij->j", charges, positions), electrodes.field)
+        surplus = background.energy(own, charges.sum())
+        moment = np.outer(np.einsum("i,ij->j", charges, positions), field)
+        added = (own * (hardness * own / 2 - electrodes.potentials)).sum() - moment.trace()
+        for axis in np.flatnonzero(field):
+            result.forces[:, axis] += field[axis] * charges
         return dataclasses.replace(
             result,
-            energy=result.energy + float(added - background),
-            forces=result.forces + np.outer(charges, electrodes.field),
-            virial=result.virial + (moment + moment.T) / 2 - background * np.eye(3),
+            energy=result.energy + float(added - surplus),
+            virial=result.virial + (moment + moment.T) / 2 - surplus * np.eye(3),
         )
+
+
+class _Background(NamedTuple):
+    """What an engine adds because its background sees the electrodes' `widths`.
+
+    The methods take the electrode atoms' charges, and the `net` charge of all atoms.
+    """
+
+    widths: Array
+    volume: float
+
+    @classmethod
+    def of(cls, settings: Settings, cell: Array, widths: Array) -> "_Background":
+        """A slab has none, as if its volume were endless."""
+        return cls(widths, math.inf if settings.boundary == "slab" else Cell.of(cell).volume)
+
+    def potentials(self, charges: Array, net: float) -> Array:
+        """Its part of dE/dq at the electrode atoms."""
+        return background_potentials(self.widths, net, self._moment(charges), self.volume)
+
+    def energy(self, charges: Array, net: float) -> float:
+        """It is the net charge's energy in the potential that a point feels."""
+        felt = background_potentials(np.zeros(1), net, self._moment(charges), self.volume)
+        return net * float(felt[0])
+
+    def _moment(self, charges: Array) -> float:
+        return float((charges * self.widths**2).sum())
 
 
 class _Capacitance:
@@ -166,8 +193,9 @@ class _Capacitance:
 
     def _hessian(self, charges: Array) -> Array:
         result = self._engine.compute(self._positions, self._cell, charges, potentials=True)
-        background = _background(self._settings, self._cell, self._electrodes.widths, charges)
-        return result.potentials - background + self._hardness * charges
+        background = _Background.of(self._settings, self._cell, self._electrodes.widths)
+        surplus = background.potentials(charges, charges.sum())
+        return result.potentials - surplus + self._hardness * charges
 
     def _precondition(self, gradient: Array) -> Array:
         if self._inverse is None:
@@ -188,11 +216,3 @@ class _Capacitance:
         # Reading it is a step's whole cost here, so it is no more precise than the sums that made it.
         single = self._engine.summary().precision == "single"
         return np.linalg.inv(hessian).astype(np.float32 if single else float)
-
-
-def _background(settings: Settings, cell: Array, widths: Array, charges: Array) -> Array:
-    """What the engine adds to dE/dq because its background sees the widths. A slab has none."""
-    if settings.boundary == "slab":
-        return np.zeros_like(charges)
-    moment = (charges * widths**2).sum()
-    return background_potentials(widths, charges.sum(), moment, abs(np.linalg.det(cell)))

@@ -118,6 +118,8 @@ def follow_atoms(chunk: Chunk, state: State, tracked: Tracked, found: Array) -> 
         net, squares = net + charge, squares + charge * charge
     for n in range(3 * first, 3 * min(last, len(kept))):
         kept[0, n] = positions[0, n]
+    if jump:
+        state.changes += 1  # threads may lose each other's counts, but never all of them
     own = found[chunk.number]
     own[LARGEST], own[CUBES], own[LOST], own[HAS_JUMPED] = largest, cubes, lost, jump > JUMP
     own[CHARGES], own[CHARGES + 1] = net, squares

@@ -115,8 +115,9 @@ class NearField:
         return TOUCHING * max(self._split.cutoff, smeared.reach if smeared else 0.0)
 
     def _passes_with(self, lists: list[PairLists], frame: Frame) -> list[PairPass]:
+        owns_all = self._local.owned == len(self._local.names)
         return [
-            PairPass(plan, lists[n], self._workspaces[n], frame.state)
+            PairPass(plan, lists[n], self._workspaces[n], frame.state, owns_all)
             for n, plan in enumerate(self._plans)
         ]
 

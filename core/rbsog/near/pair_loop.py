@@ -23,6 +23,7 @@ from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.vector import (
     Vector,
     add_to,
+    bits_of,
     fma,
     halves,
     inverses,
@@ -177,9 +178,11 @@ def _evaluate(
         if coulomb is not None:  # which ends at zero by itself
             near, push = coulomb.coulomb(r2, inverse_r, inverse_r2)
         if smearing is not None:  # and so does this
-            smeared = correction(smearing, _take(staged, at, _FIRST), r2, inverse_r, inverse_r2)
-            near = near + smeared[0]
-            push = where(r2 < _TOUCHING, nothing + np.nan, push + smeared[1])
+            reach2 = _take(staged, at, _FIRST)
+            if bits_of(nothing < reach2):  # beside electrodes, most entries hold points alone
+                smeared = correction(smearing, reach2, r2, inverse_r, inverse_r2)
+                near, push = near + smeared[0], push + smeared[1]
+            push = where(r2 < _TOUCHING, nothing + np.nan, push)
         if coulomb is not None or smearing is not None:
             charges = _take(staged, at, _CHARGES)
             electric, u = fma(charges, near, electric), u + charges * near

@@ -269,6 +269,7 @@ class Driver:
 
     def _expire(self, status: int) -> None:
         """Drop all that a status says has expired, and all that depends on it."""
+        self.state["changes"] += 1
         if status & JUMPED:
             self._tracker, status = None, status | LISTS_EXPIRED | PLAN_EXPIRED
         if status & LISTS_EXPIRED:

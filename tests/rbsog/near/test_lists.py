@@ -58,6 +58,29 @@ def test_a_trajectory_gets_a_wider_skin_and_still_misses_no_pair(monkeypatch):
     assert skins.count(6 * WIDE_SKIN) <= 2  # the fresh engines have the others
 
 
+@pytest.mark.parametrize("threads", [1, 2])
+def test_a_pass_without_charges_is_kept_only_while_nothing_moves(threads):
+    """The atoms lie in one plane, so the cell's height changes while their coordinates do not."""
+    positions, _, charges = disordered(np.diag([128.0, 128, 8]), spacing=3.5)
+    positions, charges = positions[::2] * [1, 1, 0], charges[::2]
+    keywords = {"precision": "double", "cutoff": 6.0, "coulomb_cutoff": 4.0, "part": "near"}
+    keywords |= {"lennard_jones": random_lennard_jones(len(charges)), "threads": threads}
+    engine, random, height = Engine(**keywords), np.random.default_rng(2), 5.0
+    for step, change in enumerate(2 * ["none", "none", "atom", "none", "cell", "none", "failure"]):
+        charges = random.permutation(charges)
+        positions[-1, 0] += 0.01 * (change in ("atom", "failure"))
+        height += 0.01 * (change == "cell")
+        frame = positions, np.diag([128, 128, height]), charges
+        if change == "failure":  # which has already moved the atom when it stops
+            with pytest.raises(ValueError, match="finite"):
+                engine.compute(*frame[:2], charges * np.nan)
+        for asked in ({}, {"potentials": True}, {"per_atom": True})[: 1 + step % 3]:
+            kept, fresh = (each.compute(*frame, **asked) for each in (engine, Engine(**keywords)))
+            for name in ("forces", "energy", "virial", *["energies"] * ("per_atom" in asked)):
+                assert getattr(kept, name) == pytest.approx(getattr(fresh, name), abs=1e-9)
+    assert engine.summary().threads == threads
+
+
 def test_two_atoms_that_approach_head_on():
     frame = positions, cell, charges = disordered(np.eye(3) * 30, spacing=7)
 
