@@ -9,7 +9,7 @@ import math
 from typing import NamedTuple
 
 from rbsog.interactions.dispersion import split_dispersion
-from rbsog.runtime.compiler import inline
+from rbsog.runtime.compiler import method
 from rbsog.runtime.memory import Array
 from rbsog.split import Split
 from rbsog.units import COULOMB
@@ -37,6 +37,24 @@ class Gaussians(NamedTuple):
         """The kernel's integral over all space, which is its transform at k = 0."""
         return math.pi**1.5 * float((self.weights * self.widths**3).sum())
 
+    @method
+    def transform_at(self, k2: float) -> tuple[float, float]:
+        """The faded Fourier transform at k^2, and its derivative by k^2. At k = 0 they are zero."""
+        weights, widths, limit = self
+        start, end = ((1 - FADE) * limit) ** 2, ((1 + FADE) * limit) ** 2
+        if not 0 < k2 < end:
+            return 0.0, 0.0
+        value = slope = 0.0
+        for n in range(len(widths)):
+            spread = widths[n] ** 2 / 4
+            if (spread - widths[0] ** 2 / 4) * k2 > 40:  # the rest is below rounding
+                break
+            term = math.pi**1.5 * weights[n] * widths[n] ** 3 * math.exp(-spread * k2)
+            value, slope = value + term, slope - spread * term
+        x = max(0.0, (k2 - start) / (end - start))
+        kept, rate = 1 - x * x * (3 - 2 * x), 6 * x * (x - 1) / (end - start)
+        return value * kept, slope * kept + value * rate
+
 
 @functools.lru_cache(maxsize=64)
 def coulomb_gaussians(split: Split, tolerance: float) -> Gaussians:
@@ -48,22 +66,3 @@ def dispersion_gaussians(sign: float, cutoff: float, tolerance: float) -> Gaussi
     """The far part of -sign / r^6. Its strengths are the square roots of C6."""
     weights, widths, limit, _ = split_dispersion(tolerance)
     return Gaussians(-sign * weights / cutoff**6, widths * cutoff, limit / cutoff)
-
-
-@inline
-def transform_at(gaussians: Gaussians, k2: float) -> tuple[float, float]:
-    """The faded Fourier transform at k^2, and its derivative by k^2. Both are zero at k = 0."""
-    weights, widths, limit = gaussians
-    start, end = ((1 - FADE) * limit) ** 2, ((1 + FADE) * limit) ** 2
-    if not 0 < k2 < end:
-        return 0.0, 0.0
-    value = slope = 0.0
-    for n in range(len(widths)):
-        spread = widths[n] ** 2 / 4
-        if (spread - widths[0] ** 2 / 4) * k2 > 40:  # the rest is below rounding
-            break
-        term = math.pi**1.5 * weights[n] * widths[n] ** 3 * math.exp(-spread * k2)
-        value, slope = value + term, slope - spread * term
-    x = max(0.0, (k2 - start) / (end - start))
-    kept, rate = 1 - x * x * (3 - 2 * x), 6 * x * (x - 1) / (end - start)
-    return value * kept, slope * kept + value * rate

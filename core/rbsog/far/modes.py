@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from rbsog.far.gaussians import Gaussians, transform_at
+from rbsog.far.gaussians import Gaussians
 from rbsog.geometry.cell import Cell
 from rbsog.runtime.compiler import kernel, method
 from rbsog.runtime.memory import Array
@@ -167,7 +167,7 @@ def fill_spectrum(
             k = times((a, b * SIGNS[member, 1], c * SIGNS[member, 2]), reciprocal)
             if norm2(k) != k2:  # in a rectangular cell the members are alike
                 k2 = norm2(k)
-                value, slope = transform_at(gaussians, k2)
+                value, slope = gaussians.transform_at(k2)
             for d in range(3):
                 spectrum.wavevectors[n, member, d] = k[d]
             spectrum.squares[n, member] = k2

@@ -12,7 +12,7 @@ import numpy as np
 from rbsog.assembly import TOTALS, Assembly
 from rbsog.far.batch.noise import NoiseMonitor
 from rbsog.far.batch.sampler import Sampler
-from rbsog.far.gaussians import Gaussians, transform_at
+from rbsog.far.gaussians import Gaussians
 from rbsog.far.modes import SIGNS, Batch, Selection, select_all
 from rbsog.far.products import add_member, member_of, waves_of
 from rbsog.far.strain import POTENTIAL, gathering, to_virial
@@ -199,7 +199,7 @@ def _transform(state: State, kernel: _Kernel, families: Array) -> None:
         for member in range(4):
             square = norm2(times((a, b * SIGNS[member, 1], c * SIGNS[member, 2]), state.reciprocal))
             if square != k2:  # in a rectangular cell the members are alike
-                k2, (value, slope) = square, transform_at(kernel.gaussians, square)
+                k2, (value, slope) = square, kernel.gaussians.transform_at(square)
             own = kernel.spectrum[n, member]
             own[0], own[1], own[2] = value / state.volume, slope / state.volume, k2
 

@@ -45,7 +45,7 @@ class Workspace:
 
     def __init__(self) -> None:
         self._buffers: dict[str, Buffer] = collections.defaultdict(Buffer)
-        self.contents: dict[str, Any] = {}  # by name: whatever tells that an array is still valid
+        self.contents: dict[str, Any] = {}  # by name: any other thing that is worth keeping
 
     def array(self, name: str, dtype: DTypeLike, *shape: int) -> Array:
         """An uninitialised array, which reuses the memory of the previous one of this name."""

@@ -2,7 +2,8 @@
 
 A dipole spreads with the window's slope, its force takes the window's curvature, and training on
 forces differentiates that once more. So the window is a B-spline, which is smooth enough, where an
-`Engine` has a more compact one that is not. The forces are the gradient of the mesh's energy.
+`Engine` has a more compact one that is not. The convolution is the engine's, and the forces are the
+gradient of the mesh's energy.
 """
 
 import functools
@@ -10,16 +11,21 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy
 from numpy.polynomial import Polynomial
 
+from rbsog.far.mesh.blocks import erase
+from rbsog.far.mesh.convolve import Convolution
+from rbsog.far.mesh.fourier import fast_length
+from rbsog.far.strain import POTENTIAL
+from rbsog.result import FROM_VOIGT
 from rbsog.runtime.compiler import inline
 from rbsog.runtime.memory import Array, Workspace
-from rbsog.runtime.threads import Chunk, rest, run, task
-from rbsog.runtime.triples import norm2, times
+from rbsog.runtime.threads import Chunk, Program, parallel, task
+from rbsog.runtime.triples import times
 from rbsog.runtime.vector import Vector, add_to, load_row, row_length, store, sum_lanes
+from rbsog.state import new_state
 from rbsog.structures.sorting import MOMENTS, SortedAtoms
-from rbsog.structures.splits import UnitSplit, far_transform
+from rbsog.structures.splits import FarKernel, UnitSplit
 from rbsog.structures.values import INVERSE, LENGTHS, RECIPROCAL, Lattices
 
 
@@ -31,9 +37,10 @@ class Spline(NamedTuple):
 
 
 class SplineGrid(NamedTuple):
-    """One channel's charges or potential. Each row ends with a copy of its start."""
+    """One channel's charges or potential. Each row goes on with a copy of its start."""
 
-    points: Array  # (na, nb, nc + order)
+    points: Array  # (na, nb, nc + order or more)
+    shape: tuple[int, ...]  # (na, nb, nc)
     to_grid: Array  # (3, 3): from a Cartesian vector to one in grid spacings
     weights: Array  # (threads, 3, 3, order): for each axis, an atom's weights and two derivatives
 
@@ -61,13 +68,18 @@ class SplineMesh:
         """`order` and `fineness` are from `spline_for`."""
         half_waves = split.gaussians.reach / cutoff * lattices.sizes[0, LENGTHS] / math.pi
         least = np.maximum(order, np.ceil(fineness * half_waves)).astype(int).tolist()
-        self._shape = na, nb, nc = [scipy.fft.next_fast_len(each, real=True) for each in least]
-        self._kernel, self._spline, self._threads = (split, cutoff), _make_spline(order), threads
-        self._windows = tuple(np.sinc(np.fft.fftfreq(n)) ** (-2 * order) for n in self._shape)
-        self._points = workspace.array("grid", float, na, nb, nc + order)
+        self._shape = shape = tuple(map(fast_length, least))
+        self._spline, self._threads = _make_spline(order), threads
         self._weights = workspace.array("weights", float, threads, 3, 3, order)
-        self._green = workspace.array("green", float, 2, na, nb, nc // 2 + 1)
-        self._workspace = workspace
+        # The next structure often has the same grid, and even the same cell.
+        wanted, kept = (split.extent, cutoff, shape, order, threads), workspace.contents
+        if kept.get("mesh", [None])[0] != wanted:
+            kept.pop("mesh", None)
+            state, undo = new_state(), [_deconvolution(order, points) for points in shape]
+            state["wants_totals"] = True
+            kernel = FarKernel(split, float(cutoff))
+            kept["mesh"] = wanted, state, Convolution(kernel, undo, float, threads, state, order)
+        _, self._state, self._convolution = kept["mesh"]
 
     def add_to(
         self, atoms: SortedAtoms, lattices: Lattices, weights: Array, sums: Array, virial: Array
@@ -76,28 +88,28 @@ class SplineMesh:
 
         The channels have these `weights`.
         """
-        spline, green, threads, nc = self._spline, self._green, self._threads, self._shape[2]
-        grid = SplineGrid(self._points, lattices.matrices[0, INVERSE] * self._shape, self._weights)
-        reciprocal, volume = lattices.matrices[0, RECIPROCAL], lattices.volumes[0]
-        (split, cutoff), contents = self._kernel, self._workspace.contents
-        wanted = split.extent, cutoff, self._shape, spline.span, reciprocal.tobytes()
-        if contents.pop("green", None) != wanted:
-            run([_fill_green(split, cutoff, reciprocal, volume, self._windows, green)], threads)
-        contents["green"] = wanted
-        virials, dipolar = np.zeros((threads, 3, 3)), atoms.size > 1 or None
+        spline, state, convolution = self._spline, self._state, self._convolution
+        if (state["reciprocal"] != (reciprocal := lattices.matrices[0, RECIPROCAL])).any():
+            state["version"] += 1
+            state["reciprocal"], state["volume"] = reciprocal, lattices.volumes[0]
+        to_grid = lattices.matrices[0, INVERSE] * self._shape
+        grid = SplineGrid(convolution.box, self._shape, to_grid, self._weights)
+        (columns, planes), dipolar = convolution.inverting(POTENTIAL), atoms.size > 1 or None
         for channel, weight in enumerate(weights):
             line = MOMENTS + channel * atoms.size
-            run([_spread(atoms, line, spline, grid, dipolar)], threads)
-            rest()
-            spectrum = scipy.fft.rfftn(grid.points[..., :nc], workers=threads)
-            run([_convolve(green, reciprocal, weight, spectrum, virials)], threads)
-            rest()
-            options = {"norm": "forward", "workers": threads, "overwrite_x": True}
-            spectrum = scipy.fft.ifft2(spectrum, axes=(0, 1), **options)
-            grid.points[..., :nc] = scipy.fft.irfft(spectrum, nc, **options)
-            grid.points[..., nc:] = grid.points[..., : len(spline.span)]
-            run([_gather(atoms, line, weight, spline, grid, dipolar, sums)], threads)
-        virial += virials.sum(axis=0)
+            stages = [
+                parallel(_spread(atoms, line, spline, grid, dipolar), convolution.planes),
+                parallel(*convolution.columns, *columns),
+                parallel(planes, _repeat_starts(spline, grid)),
+                parallel(_gather(atoms, line, weight, spline, grid, dipolar, sums)),
+            ]
+            Program(stages, self._threads).run()
+            virial += weight * convolution.totals.sum(axis=0)[FROM_VOIGT]
+
+
+def _deconvolution(order: int, points: int) -> Array:
+    """1 / the spline's power for each mode of an axis, in FFT order, and zero at Nyquist's."""
+    return np.sinc(np.fft.fftfreq(points)) ** (-2 * order) * (2 * np.arange(points) != points)
 
 
 @functools.cache
@@ -108,51 +120,6 @@ def _make_spline(order: int) -> Spline:
         below, above = [0 * x, *pieces], [*pieces, 0 * x]
         pieces = [((x + n - 1 - p) * below[p] + (1 + p - x) * above[p]) / (n - 1) for p in range(n)]
     return Spline(tuple(range(order)), np.array([each.coef[::-1] for each in pieces]).T.copy())
-
-
-@task
-def _fill_green(
-    chunk: Chunk,
-    split: UnitSplit,
-    cutoff: float,
-    reciprocal: Array,
-    volume: float,
-    windows: tuple[Array, ...],
-    green: Array,
-) -> None:
-    """F(k) / V with the window divided out, and the like for its derivative by k^2."""
-    _, na, nb, half = green.shape
-    for a in range(*chunk.of(na)):
-        for b, c in np.ndindex(nb, half):
-            k2 = norm2(times((_signed(a, na), _signed(b, nb), c), reciprocal))
-            value = slope = 0.0
-            if k2 > 0 and 2 * a != na and 2 * b != nb and 2 * c != len(windows[2]):
-                value, slope = far_transform(split, cutoff, k2)
-            factor = windows[0][a] * windows[1][b] * windows[2][c] / volume
-            green[0, a, b, c], green[1, a, b, c] = factor * value, factor * slope
-
-
-@task
-def _convolve(
-    chunk: Chunk, green: Array, reciprocal: Array, weight: float, spectrum: Array, virials: Array
-) -> None:
-    """Turn the charges' `spectrum` into the potential's, and add to this thread's virial."""
-    (na, nb, half), virial = spectrum.shape, virials[chunk.number]
-    for a in range(*chunk.of(na)):
-        for b in range(nb):
-            energy = zeroth = first = second = 0.0  # the last three are moments of the index c
-            for c in range(np.uint64(half)):
-                s = spectrum[a, b, c]
-                power = (s.real * s.real + s.imag * s.imag) * (weight if c else weight / 2)
-                spectrum[a, b, c] = complex(s.real * green[0, a, b, c], s.imag * green[0, a, b, c])
-                energy, slope = energy + power * green[0, a, b, c], 2 * power * green[1, a, b, c]
-                zeroth, first, second = zeroth + slope, first + slope * c, second + slope * c * c
-            k, step = times((_signed(a, na), _signed(b, nb), 0), reciprocal), reciprocal[2]
-            for i in range(3):
-                virial[i, i] += energy
-                for j in range(3):
-                    virial[i, j] += k[i] * (zeroth * k[j] + first * step[j])
-                    virial[i, j] += step[i] * (first * k[j] + second * step[j])
 
 
 @task
@@ -170,14 +137,12 @@ def _spread(
     values = atoms.values
     order = len(spline.span)
     (na, nb, length), (first, last) = points.shape, chunk.of(len(points))
-    for a, b in np.ndindex(last - first, nb):
-        for c in range(np.uint64(length)):
-            points[first + a, b, c] = 0
+    erase(points, first, last)
     for slot in range(np.uint64(atoms.starts[1])):
         ahead = _wrap(min(int(atoms.fractional[0, slot] * na), na - 1) - first + na, na)
         if last - first <= ahead <= na - order:
             continue
-        a0, b0, c0 = _weigh(atoms.fractional, slot, spline, points.shape, w)
+        a0, b0, c0 = _weigh(atoms.fractional, slot, spline, grid.shape, w)
         z, dz = _row(w, 2, 0, spline), _row(w, 2, 1, spline)
         mu = _grid_dipole(values, line, slot, grid.to_grid, dipolar)
         for i in range(order):
@@ -195,7 +160,16 @@ def _spread(
                     before += tilted * w[1, 1, j]
                 store(points, at, before + plain * w[1, 0, j])
     for at in range(first * nb * length, last * nb * length, length):
-        add_to(points, at, load_row(points, at + length - order, spline.span))
+        add_to(points, at, load_row(points, at + grid.shape[2], spline.span))
+
+
+@task
+def _repeat_starts(chunk: Chunk, spline: Spline, grid: SplineGrid) -> None:
+    """Copy the start of each row of the chunk's planes to beyond its end."""
+    (na, nb, length), points = grid.points.shape, grid.points
+    first, last = chunk.of(na)
+    for at in range(first * nb * length, last * nb * length, length):
+        store(points, at + grid.shape[2], load_row(points, at, spline.span))
 
 
 @task
@@ -213,7 +187,7 @@ def _gather(
     points, w, values = grid.points, grid.weights[chunk.number], atoms.values
     (na, nb, length), (first, last) = points.shape, chunk.of(atoms.starts[1])
     for slot in range(np.uint64(first), np.uint64(last)):
-        a0, b0, c0 = _weigh(atoms.fractional, slot, spline, points.shape, w)
+        a0, b0, c0 = _weigh(atoms.fractional, slot, spline, grid.shape, w)
         z, dz, ddz = _row(w, 2, 0, spline), _row(w, 2, 1, spline), _row(w, 2, 2, spline)
         plain = x = y = xx = xy = yy = nothing = z * 0  # rows of the potential and its derivatives
         for i in range(len(spline.span)):
@@ -252,7 +226,7 @@ def _weigh(
     return (
         _weigh_axis(fractional, slot, spline, 0, shape[0], weights),
         _weigh_axis(fractional, slot, spline, 1, shape[1], weights),
-        _weigh_axis(fractional, slot, spline, 2, shape[2] - len(spline.span), weights),
+        _weigh_axis(fractional, slot, spline, 2, shape[2], weights),
     )
 
 
@@ -296,8 +270,3 @@ def _to_cartesian(rows: tuple[Vector, ...], to_grid: Array) -> tuple[float, floa
 @inline
 def _wrap(index: int, points: int) -> int:
     return index - points if index >= points else index
-
-
-@inline
-def _signed(index: int, points: int) -> int:
-    return index - points if 2 * index > points else index

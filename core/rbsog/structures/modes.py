@@ -17,7 +17,7 @@ from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.triples import norm2, times
 from rbsog.runtime.vector import Vector, add_to, horner, lanes, load, store, sum_each, zeros
 from rbsog.structures.sorting import MOMENTS, SortedAtoms, integers, slots_of
-from rbsog.structures.splits import UnitSplit, far_transform
+from rbsog.structures.splits import FarKernel, UnitSplit
 from rbsog.structures.values import LENGTHS, RECIPROCAL, Lattices
 
 Wave = tuple[Vector, Vector]  # cosine and sine
@@ -93,7 +93,7 @@ def sum_modes(
                 index = _next_index(index, highest)
                 k, more = times(index, reciprocal), index[0] <= highest[0]
                 if more and norm2(k) < work.reaches[n] ** 2:
-                    value, slope = far_transform(split, work.cutoffs[n], norm2(k))
+                    value, slope = FarKernel(split, work.cutoffs[n]).transform_at(norm2(k))
                     modes[count, 0], modes[count, 1], modes[count, 2] = k
                     modes[count, 3] = value / lattices.volumes[n]
                     modes[count, 4] = slope / lattices.volumes[n]

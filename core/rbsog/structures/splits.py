@@ -14,9 +14,9 @@ import numpy as np
 import scipy
 from numpy.polynomial import Chebyshev, Polynomial
 
-from rbsog.far.gaussians import Gaussians, transform_at
+from rbsog.far.gaussians import Gaussians
 from rbsog.near.kernels.polynomial import fit_far_kernel
-from rbsog.runtime.compiler import inline
+from rbsog.runtime.compiler import inline, method
 from rbsog.runtime.memory import Array
 from rbsog.runtime.vector import Vector
 from rbsog.settings import Settings
@@ -94,14 +94,20 @@ def _fit_erf(extent: float, order: int) -> Array:
     return fitted.convert(kind=Polynomial).coef[::-1].copy()
 
 
-@inline
-def far_transform(split: UnitSplit, cutoff: float, k2: float) -> tuple[float, float]:
-    """F's Fourier transform at the squared wavenumber k2 > 0, and its derivative by k2."""
-    scale = cutoff * cutoff
-    value, slope = transform_at(split.gaussians, scale * k2)
-    if split.extent:
-        return value / k2, (scale * slope - value / k2) / k2
-    return scale * value, scale * scale * slope
+class FarKernel(NamedTuple):
+    """A split's F, stretched to a `cutoff` in angstrom."""
+
+    split: UnitSplit
+    cutoff: float
+
+    @method
+    def transform_at(self, k2: float) -> tuple[float, float]:
+        """The Fourier transform at k^2, and its derivative by k^2. At k = 0 they are zero."""
+        scale = self.cutoff * self.cutoff
+        value, slope = self.split.gaussians.transform_at(scale * k2)
+        if self.split.extent and k2:
+            return value / k2, (scale * slope - value / k2) / k2
+        return scale * value, scale * scale * slope
 
 
 @inline

@@ -40,9 +40,8 @@ def test_every_tolerance_is_met(cell, tolerance):
 @pytest.mark.parametrize("shape", [(5, 6, 8), (9, 32, 15), (40, 45, 50), (4, 5, 270), (125, 96, 6)])
 @pytest.mark.parametrize(("dtype", "rounding"), [(np.float32, 1e-6), (np.float64, 1e-14)])
 def test_the_fft_is_numpys(shape, dtype, rounding):
-    convolution = Convolution(
-        Gaussians(np.ones(1), np.ones(1), 1.0), shape, 6, dtype, 3, new_state()
-    )
+    kernel, undo = Gaussians(np.ones(1), np.ones(1), 1.0), list(map(np.ones, shape))
+    convolution = Convolution(kernel, undo, dtype, 3, new_state())
     box = np.random.default_rng(0).normal(size=shape)
     convolution.box[:, :, : shape[2]] = box
     run([convolution.planes], 3)

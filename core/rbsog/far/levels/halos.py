@@ -30,7 +30,7 @@ class Margins(NamedTuple):
     received: Array
 
 
-class Halo(NamedTuple):
+class HaloBox(NamedTuple):
     """A `box` that spans the halo along the margins' axis. Its lines have this `length`, unpadded.
 
     At first it has this rank's part on its own points, and zeros around. Filling it adds the parts
@@ -54,7 +54,7 @@ class Round(NamedTuple):
     """Some of a level's stages, and the halos that are filled after them."""
 
     stages: list[Stage]
-    halos: Sequence[Halo] = ()
+    halos: Sequence[HaloBox] = ()
 
 
 def find_margins(
@@ -86,7 +86,7 @@ def in_step(
 ) -> list[Stage]:
     """The stages of several levels' rounds, in which all levels share each message."""
 
-    def filling(halos: list[Halo]) -> Exchange:
+    def filling(halos: list[HaloBox]) -> Exchange:
         sent = np.vstack([NO_BLOCKS, *(halo.blocks(halo.margins.sent) for halo in halos)])
         received = np.vstack([NO_BLOCKS, *(halo.blocks(halo.margins.received) for halo in halos)])
         return transfer(comm, sent, received, dtype) if len(sent) else Exchange([], [])

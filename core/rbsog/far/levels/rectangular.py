@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 from rbsog.assembly import TOTALS
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.levels.bricks import Bricks
-from rbsog.far.levels.halos import Halo, Round
+from rbsog.far.levels.halos import HaloBox, Round
 from rbsog.far.levels.level import Axis, Level
 from rbsog.far.levels.stencil import Stencil
 from rbsog.far.mesh.matrices import AxisMatrix, new_box
@@ -92,14 +92,14 @@ class RectangularLevel(Level):
         result add up in it.
         """
         widening, applying, written = [], [], set()
-        halos: dict[tuple[int, int], Halo] = {}
+        halos: dict[tuple[int, int], HaloBox] = {}
         for matrix, source, result, for_totals in filterings:
             axis, flag = matrix.axis, self._wants_totals if for_totals else None
             if len(self.margins[axis].received) or self.around[axis] != self.own[axis]:
                 if (key := (address_of(source), axis)) not in halos:
                     job, wider = self._widening(source, axis)
                     length = (self.around if axis == 2 else self.own)[2].length
-                    halos[key] = Halo(wider, length, self.margins[axis], for_totals)
+                    halos[key] = HaloBox(wider, length, self.margins[axis], for_totals)
                     widening.append(job.when(flag))
                 source = halos[key].box
             applying.append(

@@ -13,7 +13,7 @@ from numpy.typing import DTypeLike
 from rbsog.assembly import TOTALS
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.levels.bricks import Bricks
-from rbsog.far.levels.halos import Halo, Round
+from rbsog.far.levels.halos import HaloBox, Round
 from rbsog.far.levels.level import Axis, Level
 from rbsog.far.mesh.matrices import AxisMatrix, in_turn, new_box, padded
 from rbsog.far.modes import SIGNS
@@ -58,7 +58,7 @@ class TiltedLevel(Level):
         self._product = new_box(self._waves.shape, dtype)
         # The halo along each axis passes on what those before it have brought.
         length = self.around[2].length
-        x, y, z = (Halo(box[self.inside[:n]], length, self.margins[n]) for n in range(3))
+        x, y, z = (HaloBox(box[self.inside[:n]], length, self.margins[n]) for n in range(3))
         self.rounds = [
             Round([serial(sampling), parallel(widening)], [z]),
             Round([], [y]),

@@ -1,10 +1,12 @@
-"""Convolving the charges on the whole periodic grid with a sum of Gaussians, by FFT."""
+"""Convolving the charges on the whole periodic grid with a smooth kernel, by FFT."""
+
+from collections.abc import Sequence
+from typing import Protocol
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from rbsog.assembly import TOTALS
-from rbsog.far.gaussians import Gaussians, transform_at
 from rbsog.far.mesh.fourier import get, line_of
 from rbsog.far.mesh.matrices import new_box
 from rbsog.far.mesh.spectrum import (
@@ -15,7 +17,6 @@ from rbsog.far.mesh.spectrum import (
     transform_columns,
     transform_planes,
 )
-from rbsog.far.mesh.window import Shape, inverse_power
 from rbsog.far.strain import POTENTIAL, to_virial
 from rbsog.result import VOIGT
 from rbsog.runtime.memory import Array
@@ -24,6 +25,13 @@ from rbsog.runtime.threads import Chunk, Job, task
 from rbsog.runtime.triples import norm2, times
 from rbsog.runtime.vector import add_to, lanes, load, sum_each, zeros
 from rbsog.state import State, word_of
+
+
+class FourierKernel(Protocol):
+    """A named tuple, such as `Gaussians`, that knows its Fourier transform in compiled code."""
+
+    def transform_at(self, k2: float) -> tuple[float, float]:
+        """The transform at k^2, and its derivative by k^2."""
 
 
 class Convolution:
@@ -35,16 +43,21 @@ class Convolution:
 
     def __init__(
         self,
-        gaussians: Gaussians,
-        shape: Shape,
-        width: int,
+        kernel: FourierKernel,
+        deconvolution: Sequence[Array],
         dtype: DTypeLike,
         chunks: int,
         state: State,
+        spare: int = 0,
     ) -> None:
-        (nx, ny, nz), count = shape, lane_count(dtype)
+        """`deconvolution` has, for each axis and in FFT order, the factors that undo the window.
+
+        Their lengths are the grid's. The box has `spare` more points along z, which are not read.
+        """
+        nx, ny, nz = shape = tuple(map(len, deconvolution))
+        count = lane_count(dtype)
         blocks = ny // 2 // count + 1
-        self.box = box = new_box(shape, dtype)
+        self.box = box = new_box((nx, ny, nz + spare), dtype)
         self._spectrum = spectrum = new_box((nz, blocks, nx, 2, count), dtype)
         self._spare: tuple[Array, Array] | None = None
         # For each mode, what multiplies the charges' transform, and its derivative by k^2.
@@ -56,7 +69,7 @@ class Convolution:
         # A stored mode stands for -k too, unless that is stored as well.
         along_y = np.arange(blocks * count)
         twice = np.where(along_y > 0, 2, 1) * (2 * along_y < ny)
-        a, b, c = (inverse_power(width, points) for points in shape)
+        a, b, c = deconvolution
         undo = a, twice * np.resize(b, len(along_y)), c
         a, c = (np.rint(np.fft.fftfreq(points) * points).astype(dtype) for points in (nx, nz))
         self._indices = indices = a, along_y.astype(dtype), c
@@ -65,7 +78,7 @@ class Convolution:
         self.planes = transform_planes(lines, box, spectrum)
         summing = _sum_modes(state, spectrum, factors, indices, self.totals)
         self.columns = [
-            _fit(state, gaussians, indices, undo, factors, self._fitted),
+            _fit(state, kernel, indices, undo, factors, self._fitted),
             transform_columns(lines, spectrum),
             summing.when(word_of(state, "wants_totals")),
         ]
@@ -99,7 +112,7 @@ class Convolution:
 def _fit(
     chunk: Chunk,
     state: State,
-    gaussians: Gaussians,
+    kernel: FourierKernel,
     indices: tuple[Array, ...],
     undo: tuple[Array, ...],
     factors: Array,
@@ -121,7 +134,7 @@ def _fit(
                 k = times((indices[0][x], indices[1][y], indices[2][z]), state.reciprocal)
                 if norm2(k) != k2:  # in a rectangular cell the two are alike
                     k2 = norm2(k)
-                    value, slope = transform_at(gaussians, k2)
+                    value, slope = kernel.transform_at(k2)
                 factor = undo[0][x] * undo[1][y] * undo[2][z] / state.volume
                 factors[0, z, block, x, lane] = factor * value
                 factors[1, z, block, x, lane] = factor * slope

@@ -6,7 +6,7 @@ from rbsog.assembly import Assembly
 from rbsog.far.gaussians import Gaussians
 from rbsog.far.mesh.convolve import Convolution
 from rbsog.far.mesh.patch import Patch
-from rbsog.far.mesh.window import Shape
+from rbsog.far.mesh.window import Shape, inverse_power
 from rbsog.far.strain import gathering
 from rbsog.far.way import FarStages, Sampling, Way
 from rbsog.geometry.frame import Frame
@@ -29,7 +29,10 @@ class WholeMesh(Way):
     def place(self, frame: Frame) -> None:
         mesh = self.grid, self._width, self._dtype
         if frame.threads != self._threads:
-            self._convolution = Convolution(self._gaussians, *mesh, frame.threads, frame.state)
+            undo = [inverse_power(self._width, points) for points in self.grid]
+            self._convolution = Convolution(
+                self._gaussians, undo, self._dtype, frame.threads, frame.state
+            )
             self._threads = frame.threads
         self._frame, self._patch = frame, Patch(frame, *mesh, self._workspace)
 
