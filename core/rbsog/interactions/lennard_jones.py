@@ -1,5 +1,6 @@
 """Lennard-Jones parameters and their mixing rules."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -90,15 +91,16 @@ class LennardJones(PairTerm):
 
     def tail_shares(self, cutoff: float, comm: Communicator) -> Array:
         # Both rules make a power of the mixed sigma a polynomial in the atoms' own, so this is O(N).
-        own = np.sqrt(self.epsilon) * np.vander(self.sigma, 13, increasing=True).T
-        moments, shares = comm.sum(own.sum(axis=1)), np.zeros(own.shape[1])
+        factors = np.sqrt(self.epsilon), *[self.sigma] * 12
+        own = np.array(list(itertools.accumulate(factors, np.multiply)))  # by the power of sigma
+        moments, weights = comm.sum(own.sum(axis=1)), np.zeros(len(own))
         for power, tail in self._tails_by_power(cutoff):
             if self.mixing == "geometric":
-                shares += tail * own[power // 2] * moments[power // 2]
+                weights[power // 2] += tail * moments[power // 2]
             else:
                 for n in range(power + 1):
-                    shares += tail * math.comb(power, n) / 2**power * own[n] * moments[power - n]
-        return shares
+                    weights[n] += tail * math.comb(power, n) / 2**power * moments[power - n]
+        return np.einsum("n,ni->i", weights, own)
 
     def tail_shares_with_self_pairs(self, cutoff: float) -> Array:
         """`tail_shares` by OpenMM's convention, which averages over the N (N + 1) / 2 pairs i <= j."""
