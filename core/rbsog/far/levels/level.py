@@ -78,10 +78,6 @@ class Level:
                 find_margins(n, axis.points, bricks.row_of(place, n), own, around, layer)
             )
         self.charges = new_box(tuple(span.length for span in self.own), dtype)
-        self.inside = tuple(
-            slice(own.start - around.start, own.start - around.start + own.length)
-            for own, around in zip(self.own, self.around, strict=True)
-        )
 
     def totalling(self, threads: int) -> tuple[list[Stage], Array]:
         """The stages that find this rank's share of the totals, and their array (chunks, 8)."""

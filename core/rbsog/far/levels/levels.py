@@ -82,7 +82,7 @@ class Levels:
         self._in_brick = overlaps(patches, _box_of(self._brick)[None], grid)
         brick = [level.charges for level in self._levels[:1]]
         start, wait = transfer(comm, self._of_patch, self._of_brick(brick), self._dtype)
-        self.collecting = Exchange([erasing(brick, self._dtype), *start], wait)
+        self.collecting = Exchange([*map(erasing, brick), *start], wait)
 
     def convolving(self, assembly: Assembly, short_range: bool) -> list[Stage]:
         """The stages from the bricks' charges to the totals. They come before any `field`."""

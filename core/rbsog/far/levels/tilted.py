@@ -46,6 +46,10 @@ class TiltedLevel(Level):
     ) -> None:
         super().__init__(gaussians, axes, bricks, place, dtype)
         self._stale = np.zeros(2, np.int64)  # a flag, and the cell's version
+        self._inside = tuple(
+            slice(own.start - around.start, own.start - around.start + own.length)
+            for own, around in zip(self.own, self.around, strict=True)
+        )
         matrices = zip(*map(self._matrices, range(3)), strict=True)
         forth, own_forth, self._back, self._from_samples, to_samples = map(list, matrices)
         self._indices = tuple(axis.stencil.angles * axis.points / (2 * np.pi) for axis in axes)
@@ -58,7 +62,7 @@ class TiltedLevel(Level):
         self._product = new_box(self._waves.shape, dtype)
         # The halo along each axis passes on what those before it have brought.
         length = self.around[2].length
-        x, y, z = (HaloBox(box[self.inside[:n]], length, self.margins[n]) for n in range(3))
+        x, y, z = (HaloBox(box[self._inside[:n]], length, self.margins[n]) for n in range(3))
         self.rounds = [
             Round([serial(sampling), parallel(widening)], [z]),
             Round([], [y]),
@@ -99,7 +103,7 @@ class TiltedLevel(Level):
         """
         stencil = self.axes[axis].stencil
         points = self.around[axis].length
-        inside = self.inside[axis]
+        inside = self._inside[axis]
 
         def blocks(cosines: Array, sines: Array) -> Array:
             rows = padded(len(cosines), self.dtype) if axis == 2 else len(cosines)

@@ -1,14 +1,12 @@
 """Adding blocks of one rank's boxes to those of others, with one message for each neighbour."""
 
-from collections.abc import Iterable
-
 import numpy as np
 from numpy.typing import DTypeLike
 
-from rbsog.far.mesh.blocks import add_run, copy_run
+from rbsog.far.mesh.blocks import add_run, copy_run, erase
 from rbsog.runtime.communicator import Communicator, Exchange, Messages, rows_by_rank
 from rbsog.runtime.memory import Array, address_of
-from rbsog.runtime.threads import Chunk, Job, task
+from rbsog.runtime.threads import Chunk, task
 from rbsog.runtime.threads.machine import array_at
 
 # A table of blocks has a row for each: another rank, or this one; the block's shape; and its
@@ -48,12 +46,6 @@ def transfer(comm: Communicator, sent: Array, received: Array, dtype: DTypeLike)
     return Exchange([packing, *start], [*wait, unpacking.keeping(outgoing)])
 
 
-def erasing(boxes: Iterable[Array], dtype: DTypeLike) -> Job:
-    """The job that fills contiguous arrays with zeros."""
-    table = np.array([(address_of(box), box.size) for box in boxes], np.int64).reshape(-1, 2)
-    return _erase(table, np.empty(0, dtype))
-
-
 def _pack(blocks: Array, dtype: DTypeLike) -> tuple[Messages, Array, Array]:
     """A buffer for the blocks; the blocks in order of rank; and the layouts of their copies."""
     blocks = blocks[np.argsort(blocks[:, RANK], kind="stable")]
@@ -88,9 +80,7 @@ def _move(chunk: Chunk, table: Array, add: bool, like: Array) -> None:
 
 
 @task
-def _erase(chunk: Chunk, table: Array, like: Array) -> None:
-    """Zero the chunk's part of some arrays. A row of the table has one's address and size."""
-    for row in table:
-        (first, last), values = chunk.of(row[1]), array_at(row[0], (row[1],), like)
-        for n in range(np.uint64(first), np.uint64(last)):
-            values[n] = 0
+def erasing(chunk: Chunk, box: Array) -> None:
+    """Fill a box with zeros, so that blocks can be added up in it."""
+    first, last = chunk.of(len(box))
+    erase(box, first, last)
